@@ -1,0 +1,1 @@
+//! A thread-per-core memcached replacement for Linux.
