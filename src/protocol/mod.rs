@@ -1,0 +1,106 @@
+//! Bytes to commands and replies to bytes.
+//!
+//! Every protocol decodes into the one set of operations in [`op`], so that the store writes each
+//! rule once. Nothing here allocates, reads a clock or touches a socket.
+
+mod meta;
+pub mod op;
+pub mod reply;
+mod text;
+pub mod time;
+mod words;
+
+pub use text::Decoder;
+
+use op::Op;
+use time::Expiry;
+
+/// The memcached release whose protocol we match.
+pub const MEMCACHED_VERSION: &str = "1.6.45";
+
+pub const KEY_BYTES_MAX: usize = 250;
+
+/// Room for a key that is not sent verbatim.
+pub type KeyBuffer = [u8; KEY_BYTES_MAX];
+
+/// What a decoder found at the front of its input.
+#[derive(Debug, PartialEq)]
+pub enum Event<'a> {
+    /// One key of a `get` or `gets`. It is by far the commonest request, so it has a short form.
+    Get {
+        key: &'a [u8],
+        with_cas: bool,
+        last: bool,
+    },
+    Request(Request<'a>),
+    Admin(Admin),
+    /// An answer that needs no store, such as an error.
+    Reply(&'static [u8]),
+    /// Bytes were consumed and there is nothing to answer.
+    Skipped,
+    /// Nothing can be decoded until the input is this long.
+    Incomplete {
+        bytes_needed: usize,
+    },
+    /// Send this, after all earlier replies, and close.
+    Close(&'static [u8]),
+}
+
+/// An operation on one key, and how to word its outcome.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Request<'a> {
+    pub key: &'a [u8],
+    pub value: &'a [u8],
+    /// The flags of a meta command, which the reply answers in their order.
+    pub echo: &'a [u8],
+    pub op: Op,
+    pub style: Style,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Style {
+    /// `VALUE` blocks, with `END` after the last key.
+    Values {
+        with_cas: bool,
+        last: bool,
+    },
+    /// One line, such as `STORED`.
+    Line {
+        noreply: bool,
+    },
+    Meta {
+        quiet: bool,
+        with_value: bool,
+    },
+}
+
+/// A command about the server rather than one key.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Admin {
+    FlushAll { when: Option<Expiry>, noreply: bool },
+    Verbosity { level: u32, noreply: bool },
+    Stats(StatsPage),
+    ResetStats,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum StatsPage {
+    General,
+    Settings,
+}
+
+/// Whether an item is within `-I`. The sum is memcached's, so that both refuse the same items.
+pub fn item_fits(key_bytes: usize, value_bytes: usize, flags: u32, item_bytes_max: usize) -> bool {
+    const MEMCACHED_OVERHEAD_BYTES: usize = 59;
+    let flag_bytes = if flags == 0 { 0 } else { 4 };
+    key_bytes + value_bytes + flag_bytes + MEMCACHED_OVERHEAD_BYTES <= item_bytes_max
+}
+
+/// The shard that owns a key. Clients route by this, so it never changes.
+#[inline]
+pub fn shard_of(key: &[u8], shards: usize) -> usize {
+    if shards == 1 {
+        return 0;
+    }
+    ((u128::from(xxhash_rust::xxh3::xxh3_64(key)) * shards as u128) >> 64) as usize
+}

@@ -1,0 +1,253 @@
+//! Framing of the text protocol, which the meta commands share: lines and data blocks.
+
+mod admin;
+mod commands;
+pub mod reply;
+#[cfg(test)]
+mod tests;
+
+use super::op::{Get, Op, PutMode};
+use super::time::Expiry;
+use super::words::{Words, find};
+use super::{Event, KEY_BYTES_MAX, KeyBuffer, Request, Style, item_fits, meta};
+
+const LINE_BYTES_MAX: usize = 16 * 1024;
+/// Room for 33,000 keys of the greatest length.
+const KEY_LIST_BYTES_MAX: usize = 8 * 1024 * 1024;
+
+pub const BAD_FORMAT: &[u8] = b"CLIENT_ERROR bad command line format\r\n";
+const BAD_DATA_CHUNK: &[u8] = b"CLIENT_ERROR bad data chunk\r\n";
+const LINE_TOO_LONG: &[u8] = b"CLIENT_ERROR line too long\r\n";
+
+/// Turns one connection's input into events. However the input is split, the events are the same.
+#[derive(Debug, Default)]
+pub struct Decoder {
+    state: State,
+}
+
+#[derive(Debug, Clone, Copy)]
+enum State {
+    /// The first `searched` bytes hold no line end.
+    Line { searched: usize },
+    /// Inside the key list of a retrieval, all of which is in the input.
+    Keys { list: KeyList, list_bytes: usize, line_end_bytes: usize },
+    /// Inside the data block of a refused write.
+    Swallow { bytes: usize },
+}
+
+impl Default for State {
+    fn default() -> Self {
+        Self::Line { searched: 0 }
+    }
+}
+
+#[derive(Debug, Clone, Copy)]
+struct KeyList {
+    with_cas: bool,
+    touch: Option<Expiry>,
+}
+
+/// What a command line asks for.
+pub(super) enum Line<'a> {
+    Complete(Event<'a>),
+    /// A data block follows, for a request or to be swallowed after an error.
+    Block {
+        value_bytes: usize,
+        head: Result<Request<'a>, Event<'a>>,
+    },
+}
+
+pub(super) fn error(message: &'static [u8], noreply: bool) -> Event<'static> {
+    if noreply { Event::Skipped } else { Event::Reply(message) }
+}
+
+impl Decoder {
+    /// Decodes one event, and says how many bytes of `input` it used up.
+    #[inline]
+    pub fn decode<'a>(
+        &mut self,
+        input: &'a [u8],
+        key_buffer: &'a mut KeyBuffer,
+        item_bytes_max: usize,
+    ) -> (usize, Event<'a>) {
+        match self.state {
+            State::Line { searched } => {
+                let Some(offset) = find(b'\n', &input[searched..]) else {
+                    self.state = State::Line { searched: input.len() };
+                    if is_too_long(input) {
+                        return (input.len(), Event::Close(LINE_TOO_LONG));
+                    }
+                    return (0, Event::Incomplete { bytes_needed: input.len() + 1 });
+                };
+                self.state = State::default();
+                let line = &input[..searched + offset];
+                if let Some(key) = sole_get_key(line) {
+                    return (line.len() + 1, Event::Get { key, with_cas: false, last: true });
+                }
+                self.command(input, line, key_buffer, item_bytes_max)
+            }
+            State::Keys { list, list_bytes, line_end_bytes } => {
+                self.next_key(&input[..list_bytes], list, line_end_bytes)
+            }
+            State::Swallow { .. } if input.is_empty() => (0, Event::Incomplete { bytes_needed: 1 }),
+            State::Swallow { bytes } => {
+                let used = bytes.min(input.len());
+                self.state = match bytes - used {
+                    0 => State::default(),
+                    bytes => State::Swallow { bytes },
+                };
+                (used, Event::Skipped)
+            }
+        }
+    }
+
+    /// `line` is the front of `input`, up to the line feed.
+    fn command<'a>(
+        &mut self,
+        input: &'a [u8],
+        line: &'a [u8],
+        key_buffer: &'a mut KeyBuffer,
+        item_bytes_max: usize,
+    ) -> (usize, Event<'a>) {
+        let line_bytes = line.len() + 1;
+        if is_too_long(line) {
+            return (line_bytes, Event::Close(LINE_TOO_LONG));
+        }
+        if line_bytes < b"mn\r\n".len() {
+            return (line_bytes, Event::Reply(BAD_FORMAT));
+        }
+        let text = line.strip_suffix(b"\r").unwrap_or(line);
+        let (name, arguments) = text.split_at(find(b' ', text).unwrap_or(text.len()));
+        let words = Words(arguments);
+        let parsed = match name {
+            b"set" => commands::store(PutMode::Set, words),
+            b"get" | b"gets" | b"gat" | b"gats" => {
+                return match commands::retrieve(name, words) {
+                    Ok((list, keys)) => {
+                        let (used, event) = self.next_key(keys, list, line_bytes - text.len());
+                        (text.len() - keys.len() + used, event)
+                    }
+                    Err(event) => (line_bytes, event),
+                };
+            }
+            b"add" => commands::store(PutMode::Add, words),
+            b"replace" => commands::store(PutMode::Replace, words),
+            b"append" => commands::store(PutMode::Append, words),
+            b"prepend" => commands::store(PutMode::Prepend, words),
+            b"cas" => commands::store(PutMode::Swap, words),
+            b"ms" => meta::set(words, key_buffer),
+            _ => Line::Complete(match name {
+                b"mg" => meta::get(words, key_buffer),
+                b"md" => meta::delete(words, key_buffer),
+                b"ma" => meta::count(words, key_buffer),
+                b"me" => meta::inspect(words, key_buffer),
+                b"mn" => Event::Reply(b"MN\r\n"),
+                b"delete" => commands::delete(words),
+                b"incr" => commands::count(false, words),
+                b"decr" => commands::count(true, words),
+                b"touch" => commands::touch(words),
+                _ => admin::parse(name, words),
+            }),
+        };
+        match parsed {
+            Line::Complete(event) => (line_bytes, event),
+            Line::Block { value_bytes, head } => {
+                self.data_block(input, line_bytes, value_bytes, head, item_bytes_max)
+            }
+        }
+    }
+
+    /// `keys` holds at least one key.
+    #[inline]
+    fn next_key<'a>(
+        &mut self,
+        keys: &'a [u8],
+        list: KeyList,
+        line_end_bytes: usize,
+    ) -> (usize, Event<'a>) {
+        let mut words = Words(keys);
+        let key = words.next().unwrap_or_default();
+        let last = words.rest().iter().all(|&byte| byte == b' ');
+        let used = if last {
+            self.state = State::default();
+            keys.len() + line_end_bytes
+        } else {
+            self.state = State::Keys { list, list_bytes: words.rest().len(), line_end_bytes };
+            keys.len() - words.rest().len()
+        };
+        let KeyList { with_cas, touch } = list;
+        if touch.is_none() {
+            return (used, Event::Get { key, with_cas, last });
+        }
+        let op = Op::Get(Get { touch, ..Get::default() });
+        let style = Style::Values { with_cas, last };
+        (used, Event::Request(Request { key, value: b"", echo: b"", op, style }))
+    }
+
+    #[inline]
+    fn data_block<'a>(
+        &mut self,
+        input: &'a [u8],
+        line_bytes: usize,
+        value_bytes: usize,
+        head: Result<Request<'a>, Event<'a>>,
+        item_bytes_max: usize,
+    ) -> (usize, Event<'a>) {
+        let block_bytes = value_bytes + 2;
+        let request = match head.and_then(|head| check_size(head, value_bytes, item_bytes_max)) {
+            Ok(request) => request,
+            Err(event) => {
+                self.state = State::Swallow { bytes: block_bytes };
+                return (line_bytes, event);
+            }
+        };
+        let frame_bytes = line_bytes + block_bytes;
+        let Some(block) = input.get(line_bytes..frame_bytes) else {
+            return (0, Event::Incomplete { bytes_needed: frame_bytes });
+        };
+        let event = match block.strip_suffix(b"\r\n") {
+            Some(value) => Event::Request(Request { value, ..request }),
+            None => error(BAD_DATA_CHUNK, request.style == Style::Line { noreply: true }),
+        };
+        (frame_bytes, event)
+    }
+}
+
+/// The key of a plain `get key\r`, which skips the general parse.
+#[inline]
+fn sole_get_key(line: &[u8]) -> Option<&[u8]> {
+    let key = line.strip_prefix(b"get ")?.strip_suffix(b"\r")?;
+    ((1..=KEY_BYTES_MAX).contains(&key.len()) && find(b' ', key).is_none()).then_some(key)
+}
+
+#[inline]
+fn is_too_long(line: &[u8]) -> bool {
+    let is_key_list = || {
+        let names: [&[u8]; 4] = [b"get ", b"gets ", b"gat ", b"gats "];
+        names.iter().any(|name| line.starts_with(name))
+    };
+    line.len() > LINE_BYTES_MAX && (line.len() > KEY_LIST_BYTES_MAX || !is_key_list())
+}
+
+#[inline]
+fn check_size(
+    request: Request<'_>,
+    value_bytes: usize,
+    item_bytes_max: usize,
+) -> Result<Request<'_>, Event<'_>> {
+    match request.op {
+        Op::Put(put) if !item_fits(request.key.len(), value_bytes, put.flags, item_bytes_max) => {
+            let remove_old =
+                put.mode == PutMode::Set || matches!(request.style, Style::Meta { .. });
+            Err(Event::Request(Request { op: Op::Oversized { remove_old }, ..request }))
+        }
+        _ => Ok(request),
+    }
+}
+
+/// The length of a data block, which with its line end must fit a C `int`.
+#[inline]
+pub(super) fn block_length(word: &[u8]) -> Option<usize> {
+    let length: i32 = super::words::signed(word)?;
+    usize::try_from(length).ok().filter(|_| length <= i32::MAX - 2)
+}

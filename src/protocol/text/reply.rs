@@ -1,0 +1,67 @@
+//! Replies to the classic commands.
+
+use crate::protocol::op::{Op, Outcome, PutMode, Status};
+use crate::protocol::words::push_number;
+
+pub const TOO_LARGE: &[u8] = b"SERVER_ERROR object too large for cache\r\n";
+pub const NOT_A_NUMBER: &[u8] = b"CLIENT_ERROR cannot increment or decrement non-numeric value\r\n";
+
+pub fn out_of_memory(op: &Op) -> &'static [u8] {
+    match op {
+        Op::Put(_) => b"SERVER_ERROR out of memory storing object\r\n",
+        _ => b"SERVER_ERROR out of memory\r\n",
+    }
+}
+
+#[inline]
+pub fn value_line(out: &mut Vec<u8>, key: &[u8], flags: u32, value_bytes: u32, cas: Option<u64>) {
+    out.extend_from_slice(b"VALUE ");
+    out.extend_from_slice(key);
+    if flags == 0 {
+        out.extend_from_slice(b" 0 ");
+    } else {
+        out.push(b' ');
+        push_number(out, flags);
+        out.push(b' ');
+    }
+    push_number(out, value_bytes);
+    if let Some(cas) = cas {
+        out.push(b' ');
+        push_number(out, cas);
+    }
+    out.extend_from_slice(b"\r\n");
+}
+
+/// What follows a key's value, or stands for its miss.
+#[inline]
+pub fn after_value(out: &mut Vec<u8>, hit: bool, last: bool) {
+    match (hit, last) {
+        (true, true) => out.extend_from_slice(b"\r\nEND\r\n"),
+        (true, false) => out.extend_from_slice(b"\r\n"),
+        (false, true) => out.extend_from_slice(b"END\r\n"),
+        (false, false) => {}
+    }
+}
+
+#[inline]
+pub fn line(out: &mut Vec<u8>, op: &Op, outcome: &Outcome) {
+    let text: &[u8] = match (outcome.status, op) {
+        (Status::Done | Status::Created, Op::Put(_)) => {
+            return out.extend_from_slice(b"STORED\r\n");
+        }
+        (Status::Done | Status::Created, Op::Delete(_)) => b"DELETED\r\n",
+        (Status::Done | Status::Created, Op::Count(_)) => {
+            push_number(out, outcome.number);
+            b"\r\n"
+        }
+        (Status::Done | Status::Created, _) => b"TOUCHED\r\n",
+        (Status::NotFound, Op::Put(put)) if put.mode != PutMode::Swap => b"NOT_STORED\r\n",
+        (Status::NotFound, _) => b"NOT_FOUND\r\n",
+        (Status::NotStored, _) => b"NOT_STORED\r\n",
+        (Status::CasMismatch, _) => b"EXISTS\r\n",
+        (Status::NotANumber, _) => NOT_A_NUMBER,
+        (Status::TooLarge, _) => TOO_LARGE,
+        (Status::OutOfMemory, _) => out_of_memory(op),
+    };
+    out.extend_from_slice(text);
+}

@@ -1,0 +1,71 @@
+use super::*;
+
+/// The events of `input` fed in pieces of `step` bytes, up to a close.
+fn events(input: &[u8], step: usize) -> Vec<String> {
+    let mut decoder = Decoder::default();
+    let (mut start, mut end) = (0, 0);
+    let mut found = Vec::new();
+    loop {
+        let mut key_buffer = [0; KEY_BYTES_MAX];
+        let (used, event) = decoder.decode(&input[start..end], &mut key_buffer, 1024);
+        start += used;
+        match event {
+            Event::Incomplete { .. } if end == input.len() => return found,
+            Event::Incomplete { .. } => end = end.saturating_add(step).min(input.len()),
+            Event::Skipped => {}
+            Event::Get { key, last, .. } => found.push(format!("{} {last}", key.escape_ascii())),
+            Event::Request(request) => found.push(request.value.escape_ascii().to_string()),
+            Event::Admin(admin) => found.push(format!("{admin:?}")),
+            Event::Reply(text) => found.push(text.trim_ascii().escape_ascii().to_string()),
+            Event::Close(text) => {
+                found.push(format!("close: {}", text.trim_ascii().escape_ascii()));
+                return found;
+            }
+        }
+    }
+}
+
+#[track_caller]
+fn check(input: impl AsRef<[u8]>, expected: &[&str]) {
+    for step in [1, 7, usize::MAX] {
+        assert_eq!(events(input.as_ref(), step), expected, "in pieces of {step}");
+    }
+}
+
+#[test]
+fn a_key_list_ends_at_its_last_key() {
+    check("get a  b \r\ngets c\n", &["a false", "b true", "c true"]);
+}
+
+#[test]
+fn one_long_key_refuses_the_whole_list() {
+    let (longest, long) = ("k".repeat(250), "k".repeat(251));
+    check(format!("get a {longest}\r\n"), &["a false", &format!("{longest} true")]);
+    check(format!("get {longest} {long} b\r\n"), &["CLIENT_ERROR bad command line format"]);
+}
+
+#[test]
+fn a_value_may_hold_line_ends() {
+    check("set k 0 0 4\r\n\r\n\r\n\r\nmn\r\n", &["\\r\\n\\r\\n", "MN"]);
+}
+
+#[test]
+fn the_block_of_a_refused_write_is_never_run_as_commands() {
+    let bad_format = "CLIENT_ERROR bad command line format";
+    check("set k x 0 9\r\nflush_all\r\nmn\r\n", &[bad_format, "MN"]);
+    check("ms k 9 !\r\nflush_all\r\nmn\r\n", &[bad_format, "MN"]);
+    check("ms k 9 Z\r\nflush_all\r\nmn\r\n", &["CLIENT_ERROR invalid flag", "MN"]);
+    check(format!("set k 0 0 2000\r\n{}\r\nmn\r\n", "mn\r\n".repeat(500)), &["", "MN"]);
+}
+
+#[test]
+fn a_long_line_closes_wherever_it_is_split() {
+    let line = |bytes| format!("{}\nmn\r\n", "x".repeat(bytes));
+    check(line(LINE_BYTES_MAX), &["ERROR", "MN"]);
+    check(line(LINE_BYTES_MAX + 1), &["close: CLIENT_ERROR line too long"]);
+}
+
+#[test]
+fn an_http_request_is_closed_before_its_body() {
+    check("POST / HTTP/1.1\r\n\r\nflush_all\r\n", &["close: "]);
+}
