@@ -1,0 +1,345 @@
+//! The layout of an item in its slot.
+//!
+//! ```text
+//! header    8 bytes   key length 8 | marks 8 | last access 16 | deadline 23 | shape 9
+//! links     0 or 8    belong to the eviction policy
+//! key       1 to 250
+//! serial    4 to 8    the shard's write counter: the CAS token, and the test for a flush
+//! flags     0 to 4
+//! wide      0 or 12   a CAS token that the client chose, and a deadline beyond 30 days
+//! chain     0 or 8    the first chunk, and the length of the whole value
+//! length    0 or 2    of the value in this slot, if over 2 bytes of the slot are left
+//! value
+//! ```
+//!
+//! Deadline and last access are kept modulo a few weeks and hours. The sweep visits every item
+//! long before either could be misread.
+
+use super::arena::{Slot, array};
+use super::chain::CHAIN_FIELD_BYTES;
+use crate::protocol::time::{Deadline, RELATIVE_SECS_MAX};
+
+pub const HEADER_BYTES: usize = 8;
+pub const MARKS_AT: usize = 1;
+const ACCESS_AT: usize = 2;
+const SHAPE_AT: usize = 4;
+const WIDE_BYTES: usize = 12;
+
+/// The bits of the marks byte.
+pub mod mark {
+    pub const FETCHED: u8 = 1 << 3;
+    pub const STALE: u8 = 1 << 4;
+    /// A client holds the lease.
+    pub const WON: u8 = 1 << 5;
+    pub const BASE64_KEY: u8 = 1 << 6;
+    /// The value is on loan, so the item can be neither moved nor overwritten.
+    pub const PINNED: u8 = 1 << 7;
+}
+
+const DEADLINE_MASK: u32 = (1 << 22) - 1;
+const EXPIRES: u32 = 1 << 22;
+const PADDING_SHIFT: u32 = 23;
+const PADDING_IS_EXPLICIT: usize = 3;
+const FLAGS_SHIFT: u32 = 25;
+const FLAGS_BYTES: [usize; 4] = [0, 1, 2, 4];
+const SERIAL_SHIFT: u32 = 27;
+const SERIAL_BYTES: [usize; 4] = [4, 5, 6, 8];
+const WIDE: u32 = 1 << 29;
+const CHAINED: u32 = 1 << 30;
+
+/// For this long after its deadline, an item is still read as expired.
+pub const EXPIRED_SECS_MAX: u32 = DEADLINE_MASK - RELATIVE_SECS_MAX;
+
+const ACCESS_MASK: u32 = (1 << 15) - 1;
+const ACCESS_IS_COARSE: u32 = 1 << 15;
+const ACCESS_COARSE_SHIFT: u32 = 10;
+/// Every item must be swept this often, or its last access is misread.
+pub const SWEEP_INTERVAL_SECS: u32 = 1 << 13;
+
+/// All that an item holds besides key and value.
+#[derive(Debug, Clone, Copy, PartialEq, Default)]
+pub struct Meta {
+    pub marks: u8,
+    pub flags: u32,
+    pub deadline: Deadline,
+    pub serial: u64,
+    /// Replaces the token made from `serial`, unless 0.
+    pub own_cas: u64,
+}
+
+/// A decoded item.
+#[derive(Debug, Clone, Copy)]
+pub struct Item {
+    pub slot: Slot,
+    pub meta: Meta,
+    pub value_bytes: u32,
+    /// The part of the value in this slot.
+    pub head_value_at: u32,
+    pub head_value_bytes: u32,
+    pub first_chunk: Slot,
+    pub chain_field_at: u16,
+    shape: u32,
+}
+
+impl Meta {
+    #[inline]
+    fn shape(&self, now: u32) -> u32 {
+        let flags_width = u32::from(self.flags != 0)
+            + u32::from(self.flags > 0xff)
+            + u32::from(self.flags > 0xffff);
+        let serial_width = u32::from(self.serial >> 32 != 0)
+            + u32::from(self.serial >> 40 != 0)
+            + u32::from(self.serial >> 48 != 0);
+        let is_far = self.deadline != Deadline::NEVER
+            && self.deadline.0.saturating_sub(now) > RELATIVE_SECS_MAX;
+        let wide = if is_far || self.own_cas != 0 { WIDE } else { 0 };
+        flags_width << FLAGS_SHIFT | serial_width << SERIAL_SHIFT | wide
+    }
+
+    /// The bytes between key and value, in an item without chunks.
+    #[inline]
+    pub fn encoded_bytes(&self, now: u32) -> usize {
+        field_bytes(self.shape(now))
+    }
+
+    /// Writes the fields that follow the key, and returns the deadline's bits for the header.
+    #[inline]
+    fn encode(&self, fields: &mut [u8], shape: u32, now: u32) -> u32 {
+        let (serial_bytes, flags_bytes) = widths(shape);
+        write_number(&mut fields[..serial_bytes], self.serial);
+        let fields = &mut fields[serial_bytes..];
+        write_number(&mut fields[..flags_bytes], self.flags.into());
+        if shape & WIDE != 0 {
+            fields[flags_bytes..][..8].copy_from_slice(&self.own_cas.to_le_bytes());
+            fields[flags_bytes + 8..][..4].copy_from_slice(&self.deadline.0.to_le_bytes());
+        }
+        match self.deadline {
+            Deadline::NEVER => 0,
+            Deadline(at) => EXPIRES | at.max(now) & DEADLINE_MASK,
+        }
+    }
+}
+
+#[inline]
+fn widths(shape: u32) -> (usize, usize) {
+    let width = |shift: u32| (shape >> shift & 3) as usize;
+    (SERIAL_BYTES[width(SERIAL_SHIFT)], FLAGS_BYTES[width(FLAGS_SHIFT)])
+}
+
+#[inline]
+fn field_bytes(shape: u32) -> usize {
+    let (serial_bytes, flags_bytes) = widths(shape);
+    serial_bytes + flags_bytes + if shape & WIDE != 0 { WIDE_BYTES } else { 0 }
+}
+
+#[inline]
+fn read_number(bytes: &[u8]) -> u64 {
+    match bytes.try_into() {
+        Ok(four) => u32::from_le_bytes(four).into(),
+        Err(_) => bytes.iter().rev().fold(0, |number, &byte| number << 8 | u64::from(byte)),
+    }
+}
+
+#[inline]
+fn write_number(bytes: &mut [u8], number: u64) {
+    match <&mut [u8; 4]>::try_from(&mut *bytes) {
+        Ok(four) => *four = (number as u32).to_le_bytes(),
+        Err(_) => bytes.iter_mut().zip(number.to_le_bytes()).for_each(|(to, from)| *to = from),
+    }
+}
+
+#[inline]
+pub fn key(bytes: &[u8], key_at: usize) -> &[u8] {
+    &bytes[key_at..key_at + usize::from(bytes[0])]
+}
+
+impl Item {
+    /// `bytes` is the whole slot.
+    #[inline(always)]
+    pub fn decode(slot: Slot, bytes: &[u8], key_at: usize, now: u32) -> Self {
+        let header: [u8; HEADER_BYTES] = array(bytes, 0);
+        let shape = u32::from_le_bytes(array(&header, SHAPE_AT));
+        let (serial_bytes, flags_bytes) = widths(shape);
+        let mut at = key_at + usize::from(header[0]);
+        let serial = read_number(&bytes[at..at + serial_bytes]);
+        at += serial_bytes;
+        let flags = read_number(&bytes[at..at + flags_bytes]) as u32;
+        at += flags_bytes;
+        let remaining = shape.wrapping_sub(now) & DEADLINE_MASK;
+        let mut deadline = match remaining {
+            _ if shape & EXPIRES == 0 => Deadline::NEVER,
+            ..=RELATIVE_SECS_MAX => Deadline(now + remaining),
+            _ => Deadline(now),
+        };
+        let mut own_cas = 0;
+        if shape & WIDE != 0 {
+            own_cas = u64::from_le_bytes(array(bytes, at));
+            deadline = Deadline(u32::from_le_bytes(array(bytes, at + 8)));
+            at += WIDE_BYTES;
+        }
+        let chain_field_at = at;
+        let mut chain = None;
+        if shape & CHAINED != 0 {
+            let field = |at| u32::from_le_bytes(array(bytes, at));
+            chain = Some((Slot(field(at)), field(at + 4)));
+            at += CHAIN_FIELD_BYTES;
+        }
+        let head_value_bytes = match (shape >> PADDING_SHIFT & 3) as usize {
+            PADDING_IS_EXPLICIT => {
+                at += 2;
+                u16::from_le_bytes(array(bytes, at - 2)).into()
+            }
+            padding => (bytes.len() - at - padding) as u32,
+        };
+        let (first_chunk, value_bytes) = chain.unwrap_or((Slot::NONE, head_value_bytes));
+        Self {
+            slot,
+            meta: Meta { marks: header[MARKS_AT], flags, deadline, serial, own_cas },
+            value_bytes,
+            head_value_at: at as u32,
+            head_value_bytes,
+            first_chunk,
+            chain_field_at: chain_field_at as u16,
+            shape,
+        }
+    }
+
+    /// Writes all but the links and the value into the whole slot `bytes`, and returns where
+    /// the value goes. `chain` is the first chunk and the length of the whole value.
+    #[inline]
+    pub fn encode(
+        bytes: &mut [u8],
+        (key_at, key): (usize, &[u8]),
+        meta: &Meta,
+        head_value_bytes: usize,
+        chain: Option<(Slot, u32)>,
+        now: u32,
+    ) -> usize {
+        let mut shape = meta.shape(now);
+        let mut at = key_at + key.len();
+        bytes[key_at..at].copy_from_slice(key);
+        shape |= meta.encode(&mut bytes[at..], shape, now);
+        at += field_bytes(shape);
+        if let Some((first_chunk, value_bytes)) = chain {
+            shape |= CHAINED;
+            bytes[at..at + 4].copy_from_slice(&first_chunk.0.to_le_bytes());
+            bytes[at + 4..at + 8].copy_from_slice(&value_bytes.to_le_bytes());
+            at += CHAIN_FIELD_BYTES;
+        }
+        let padding = (bytes.len() - at - head_value_bytes).min(PADDING_IS_EXPLICIT);
+        if padding == PADDING_IS_EXPLICIT {
+            bytes[at..at + 2].copy_from_slice(&(head_value_bytes as u16).to_le_bytes());
+            at += 2;
+        }
+        shape |= (padding as u32) << PADDING_SHIFT;
+        bytes[..ACCESS_AT].copy_from_slice(&[key.len() as u8, meta.marks]);
+        bytes[ACCESS_AT..SHAPE_AT].copy_from_slice(&access_stamp(now));
+        bytes[SHAPE_AT..HEADER_BYTES].copy_from_slice(&shape.to_le_bytes());
+        at
+    }
+
+    /// Whether `meta` fits the fields that this item has.
+    pub fn has_room_for(&self, meta: &Meta, now: u32) -> bool {
+        let needed = meta.shape(now);
+        let (needed_widths, widths) = (widths(needed), widths(self.shape));
+        needed_widths.0 <= widths.0
+            && needed_widths.1 <= widths.1
+            && needed & WIDE <= self.shape & WIDE
+    }
+
+    /// Overwrites the metadata in `front`, the slot up to the value. It must have room.
+    pub fn amend(&mut self, front: &mut [u8], key_at: usize, meta: Meta, now: u32) {
+        let fields_at = key_at + usize::from(front[0]);
+        let deadline = meta.encode(&mut front[fields_at..], self.shape, now);
+        self.shape = self.shape & !(EXPIRES | DEADLINE_MASK) | deadline;
+        self.meta = meta;
+        front[MARKS_AT] = meta.marks;
+        front[SHAPE_AT..HEADER_BYTES].copy_from_slice(&self.shape.to_le_bytes());
+    }
+}
+
+fn access_stamp(now: u32) -> [u8; 2] {
+    ((now & ACCESS_MASK) as u16).to_le_bytes()
+}
+
+/// Leaves the cache line clean if the item was already used in this second.
+#[inline]
+pub fn note_access(header: &mut [u8], now: u32) {
+    if array(header, ACCESS_AT) != access_stamp(now) {
+        header[ACCESS_AT..SHAPE_AT].copy_from_slice(&access_stamp(now));
+    }
+}
+
+/// Exact for two hours at least, then to 17 minutes.
+#[inline]
+pub fn idle_secs(header: &[u8], now: u32) -> u32 {
+    let stamp = u32::from(u16::from_le_bytes(array(header, ACCESS_AT)));
+    if stamp & ACCESS_IS_COARSE == 0 {
+        now.wrapping_sub(stamp) & ACCESS_MASK
+    } else {
+        ((now >> ACCESS_COARSE_SHIFT).wrapping_sub(stamp) & ACCESS_MASK) << ACCESS_COARSE_SHIFT
+    }
+}
+
+/// Restates an old access in coarse units before the fine ones wrap. Idle times stop at 194 days.
+pub fn age_access(header: &mut [u8], now: u32) {
+    let idle = idle_secs(header, now).min(ACCESS_MASK << (ACCESS_COARSE_SHIFT - 1));
+    if idle >= SWEEP_INTERVAL_SECS {
+        let stamp = now.wrapping_sub(idle) >> ACCESS_COARSE_SHIFT & ACCESS_MASK | ACCESS_IS_COARSE;
+        header[ACCESS_AT..SHAPE_AT].copy_from_slice(&(stamp as u16).to_le_bytes());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_shape_reads_back() {
+        let mut rng = fastrand::Rng::with_seed(2);
+        for _ in 0..20_000 {
+            let now = rng.u32(..1 << 30);
+            let ttl = [0, 1, RELATIVE_SECS_MAX, RELATIVE_SECS_MAX + 1, 1 << 30][rng.usize(..5)];
+            let meta = Meta {
+                marks: rng.u8(..),
+                flags: rng.u32(..).checked_shr(rng.u32(..40)).unwrap_or(0),
+                deadline: if rng.bool() { Deadline::NEVER } else { Deadline(now + ttl) },
+                serial: rng.u64(..) >> rng.u32(..64),
+                own_cas: if rng.bool() { 0 } else { rng.u64(..) },
+            };
+            let name = vec![b'k'; rng.usize(1..=250)];
+            let chain = rng.bool().then(|| (Slot(rng.u32(..1 << 31)), rng.u32(..)));
+            let (value_bytes, padding) = (rng.usize(..100), rng.usize(..6));
+            let fixed = HEADER_BYTES + name.len() + meta.encoded_bytes(now);
+            let link = chain.map_or(0, |_| CHAIN_FIELD_BYTES);
+            let mut bytes = vec![0xff; fixed + link + value_bytes + padding];
+            let at =
+                Item::encode(&mut bytes, (HEADER_BYTES, &name), &meta, value_bytes, chain, now);
+
+            let item = Item::decode(Slot(0), &bytes, HEADER_BYTES, now);
+            assert_eq!((item.meta, key(&bytes, HEADER_BYTES)), (meta, &name[..]));
+            assert_eq!(
+                (item.head_value_at, item.head_value_bytes),
+                (at as u32, value_bytes as u32)
+            );
+            assert_eq!(item.first_chunk.some().map(|first| (first, item.value_bytes)), chain);
+            if meta.deadline != Deadline::NEVER {
+                let later = meta.deadline.0 + rng.u32(..=EXPIRED_SECS_MAX);
+                assert!(
+                    Item::decode(Slot(0), &bytes, HEADER_BYTES, later).meta.deadline.0 <= later
+                );
+            }
+        }
+    }
+
+    #[test]
+    fn idle_time_outlasts_its_sixteen_bits() {
+        let mut header = [0; HEADER_BYTES];
+        note_access(&mut header, 1000);
+        assert_eq!(idle_secs(&header, 1007), 7);
+        for now in (1000..3_000_000).step_by(SWEEP_INTERVAL_SECS as usize) {
+            age_access(&mut header, now);
+            assert!(idle_secs(&header, now).abs_diff(now - 1000) <= 1 << ACCESS_COARSE_SHIFT);
+        }
+    }
+}

@@ -1,0 +1,159 @@
+//! Mapped memory, handed out as owned pages.
+#![allow(unsafe_code)]
+
+use std::io;
+use std::ops::Range;
+use std::ptr::{self, NonNull};
+use std::slice;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+const HUGE_PAGE_BYTES: usize = 2 << 20;
+
+/// Address space for all of a cache's pages. Memory is touched only as pages are used.
+pub struct Region {
+    base: NonNull<u8>,
+    bytes: usize,
+    carved_bytes: AtomicUsize,
+}
+
+// SAFETY: the region only does arithmetic on `base`; pages own the memory.
+unsafe impl Send for Region {}
+// SAFETY: as above, and the one mutable field is atomic.
+unsafe impl Sync for Region {}
+
+impl Region {
+    pub fn reserve(bytes: usize) -> io::Result<Self> {
+        let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
+        let protection = libc::PROT_READ | libc::PROT_WRITE;
+        // SAFETY: a new anonymous mapping aliases nothing.
+        let mapping = unsafe {
+            libc::mmap(ptr::null_mut(), bytes + HUGE_PAGE_BYTES, protection, flags, -1, 0)
+        };
+        if mapping == libc::MAP_FAILED {
+            return Err(io::Error::last_os_error());
+        }
+        let mapping = mapping.cast::<u8>();
+        let base = mapping.wrapping_add(mapping.align_offset(HUGE_PAGE_BYTES));
+        let base = NonNull::new(base).ok_or(io::ErrorKind::OutOfMemory)?;
+        let region = Self { base, bytes, carved_bytes: AtomicUsize::new(0) };
+        region.advise(libc::MADV_HUGEPAGE);
+        Ok(region)
+    }
+
+    /// A page that was never handed out before.
+    pub fn carve(&self, page_bytes: usize) -> Option<Page> {
+        let advance = |at: usize| Some(at + page_bytes).filter(|&end| end <= self.bytes);
+        let at =
+            self.carved_bytes.fetch_update(Ordering::Relaxed, Ordering::Relaxed, advance).ok()?;
+        // SAFETY: `at` is inside the mapping.
+        Some(Page { start: unsafe { self.base.add(at) }, bytes: page_bytes as u32 })
+    }
+
+    /// Advice is best effort: a kernel without huge pages refuses it, and nothing changes.
+    fn advise(&self, advice: libc::c_int) {
+        // SAFETY: the range is our own mapping.
+        unsafe { libc::madvise(self.base.as_ptr().cast(), self.bytes, advice) };
+    }
+}
+
+impl Drop for Region {
+    /// Frees the memory but keeps the addresses, so that no page or span can dangle.
+    fn drop(&mut self) {
+        self.advise(libc::MADV_DONTNEED);
+    }
+}
+
+/// Sole ownership of one page. The default is empty.
+///
+/// Access is by range and never to the whole, since parts may be on loan to another core.
+pub struct Page {
+    start: NonNull<u8>,
+    bytes: u32,
+}
+
+// SAFETY: a page owns its memory, like a `Box<[u8]>`.
+unsafe impl Send for Page {}
+
+impl Default for Page {
+    fn default() -> Self {
+        Self { start: NonNull::dangling(), bytes: 0 }
+    }
+}
+
+impl Page {
+    #[inline]
+    fn locate(&self, range: &Range<usize>) -> *mut u8 {
+        assert!(range.start <= range.end && range.end <= self.bytes as usize);
+        self.start.as_ptr().wrapping_add(range.start)
+    }
+
+    #[inline]
+    pub fn get(&self, range: Range<usize>) -> &[u8] {
+        // SAFETY: the range is inside the page, which is mapped and ours.
+        unsafe { slice::from_raw_parts(self.locate(&range), range.end - range.start) }
+    }
+
+    #[inline]
+    pub fn get_mut(&mut self, range: Range<usize>) -> &mut [u8] {
+        // SAFETY: as in `get`, and the store writes no range that it has lent.
+        unsafe { slice::from_raw_parts_mut(self.locate(&range), range.end - range.start) }
+    }
+
+    pub fn clear(&mut self) {
+        self.get_mut(0..self.bytes as usize).fill(0);
+    }
+
+    /// The caller keeps the range unchanged until the span is gone. The store's pins see to that.
+    pub(super) fn lend(&self, range: Range<usize>) -> Span {
+        Span { start: self.locate(&range), bytes: range.end - range.start }
+    }
+
+    #[inline]
+    pub fn prefetch(&self, offset: usize) {
+        let address = self.start.as_ptr().wrapping_add(offset);
+        #[cfg(target_arch = "x86_64")]
+        // SAFETY: a prefetch never faults, whatever the address.
+        unsafe {
+            std::arch::x86_64::_mm_prefetch(address.cast(), std::arch::x86_64::_MM_HINT_T0);
+        }
+        #[cfg(target_arch = "aarch64")]
+        // SAFETY: as above.
+        unsafe {
+            std::arch::asm!("prfm pldl1keep, [{}]", in(reg) address, options(nostack, readonly));
+        }
+        let _ = address;
+    }
+}
+
+/// Part of a pinned value, which any core may read.
+#[derive(Debug, Clone, Copy)]
+pub struct Span {
+    start: *const u8,
+    bytes: usize,
+}
+
+// SAFETY: the bytes stay mapped for good, and unchanged while their item is pinned.
+unsafe impl Send for Span {}
+
+impl Span {
+    pub fn as_bytes(&self) -> &[u8] {
+        // SAFETY: as above.
+        unsafe { slice::from_raw_parts(self.start, self.bytes) }
+    }
+}
+
+/// Bit `i` is set if `bytes[i]` is `needle`.
+#[inline]
+pub fn match_bytes(bytes: &[u8; 16], needle: u8) -> u32 {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: every x86-64 processor has SSE2, and the load covers exactly `bytes`.
+    unsafe {
+        use std::arch::x86_64::{
+            _mm_cmpeq_epi8, _mm_loadu_si128, _mm_movemask_epi8, _mm_set1_epi8,
+        };
+        let vector = _mm_loadu_si128(bytes.as_ptr().cast());
+        _mm_movemask_epi8(_mm_cmpeq_epi8(vector, _mm_set1_epi8(needle as i8))) as u32
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    bytes.iter().rev().fold(0, |mask, &byte| mask << 1 | u32::from(byte == needle))
+}

@@ -1,0 +1,273 @@
+//! One shard of the cache. Only its core touches it, and it reads no clock.
+//!
+//! An operation that needs memory first says so and changes nothing. Room is made, which may
+//! move or evict other items, and the operation runs again. So no write is ever half done.
+
+mod arena;
+mod chain;
+mod classes;
+mod eviction;
+mod index;
+mod item;
+mod memory;
+mod ops;
+mod pins;
+mod pool;
+mod room;
+mod sweep;
+#[cfg(test)]
+mod tests;
+mod write;
+
+use std::hash::{BuildHasher, Hasher, RandomState};
+use std::sync::{Arc, OnceLock};
+
+use foldhash::SharedSeed;
+use foldhash::quality::FoldHasher;
+
+pub use item::Item;
+pub use memory::Span;
+pub use pins::Pin;
+pub use pool::Pool;
+pub use room::Starved;
+
+use crate::protocol::time::{Clock, Deadline};
+use crate::stats::{Counter, Counters, ShardGauges};
+use arena::{Arena, Slot};
+use chain::Cursor;
+use eviction::Eviction;
+use index::Index;
+use item::{HEADER_BYTES, MARKS_AT, Meta, mark};
+use pins::Pins;
+use sweep::Sweep;
+
+/// The most that one shard can address.
+pub const SHARD_BYTES_MAX: usize = arena::PAGES_MAX * classes::PAGE_BYTES_MAX;
+
+#[derive(Debug, Clone, Copy)]
+pub struct Settings {
+    pub item_bytes_max: usize,
+    /// Must be secret, so that nobody can craft keys that collide in the index.
+    pub hash_seed: u64,
+}
+
+impl Settings {
+    pub fn random_seed() -> u64 {
+        static SEED: OnceLock<u64> = OnceLock::new();
+        *SEED.get_or_init(|| RandomState::new().hash_one(0))
+    }
+}
+
+/// A key and its hash from [`Store::hash`].
+#[derive(Clone, Copy)]
+pub struct Key<'a> {
+    pub bytes: &'a [u8],
+    pub hash: u64,
+}
+
+struct KeyHasher {
+    seed: u64,
+    shared: SharedSeed,
+}
+
+impl KeyHasher {
+    #[inline]
+    fn hash(&self, key: &[u8]) -> u64 {
+        let mut hasher = FoldHasher::with_seed(self.seed, &self.shared);
+        hasher.write(key);
+        hasher.finish()
+    }
+}
+
+pub struct Store {
+    shard: usize,
+    pool: Arc<Pool>,
+    settings: Settings,
+    hasher: KeyHasher,
+    arena: Arena,
+    index: Index,
+    eviction: Eviction,
+    pins: Pins,
+    sweep: Sweep,
+    /// Items and their hashes, between the two stages of a sweep.
+    doomed: Vec<(Slot, u64)>,
+    /// Where the key starts in every item.
+    key_at: usize,
+    clock: Clock,
+    next_serial: u64,
+    /// Items with a lower serial have been flushed.
+    first_live_serial: u64,
+    delayed_flush: Deadline,
+    item_bytes: u64,
+    lendable_pages: u32,
+    pub counters: Counters,
+}
+
+impl Store {
+    pub fn new(shard: usize, pool: Arc<Pool>, settings: Settings, clock: Clock) -> Self {
+        let eviction = Eviction::new();
+        let seed = settings.hash_seed;
+        Self {
+            shard,
+            settings,
+            hasher: KeyHasher { seed, shared: SharedSeed::from_u64(seed.rotate_left(32)) },
+            arena: Arena::new(&pool.geometry),
+            index: Index::new(pool.geometry.page_bytes),
+            key_at: HEADER_BYTES + eviction.link_bytes(),
+            eviction,
+            pins: Pins::default(),
+            sweep: Sweep::default(),
+            doomed: Vec::new(),
+            clock,
+            next_serial: 1,
+            first_live_serial: 1,
+            delayed_flush: Deadline::NEVER,
+            item_bytes: 0,
+            lendable_pages: 0,
+            counters: Counters::default(),
+            pool,
+        }
+    }
+
+    pub fn clock(&self) -> Clock {
+        self.clock
+    }
+
+    /// A clock that is behind the last one is ignored, so nothing comes back to life.
+    #[inline]
+    pub fn set_clock(&mut self, clock: Clock) {
+        if clock.secs < self.clock.secs {
+            return;
+        }
+        self.clock = clock;
+        if clock.has_passed(self.delayed_flush) {
+            self.flush(None);
+        }
+        if self.sweep.is_too_late(clock.secs) {
+            self.flush_now();
+        }
+    }
+
+    /// Takes constant time. As in memcached, a flush cancels an earlier delayed one.
+    pub fn flush(&mut self, at: Option<Deadline>) {
+        self.delayed_flush = at.filter(|&at| !self.clock.has_passed(at)).unwrap_or(Deadline::NEVER);
+        if self.delayed_flush == Deadline::NEVER {
+            self.flush_now();
+        }
+    }
+
+    fn flush_now(&mut self) {
+        self.first_live_serial = self.next_serial;
+        self.sweep.restart(self.clock.secs);
+    }
+
+    #[inline]
+    pub fn hash(&self, key: &[u8]) -> u64 {
+        self.hasher.hash(key)
+    }
+
+    /// The first stage of a batch.
+    #[inline]
+    pub fn prefetch_bucket(&self, hash: u64) {
+        self.index.prefetch(hash);
+    }
+
+    /// The second stage of a batch.
+    #[inline]
+    pub fn prefetch_item(&self, hash: u64) {
+        if let Some(slot) = self.index.find(hash, |_| true) {
+            self.arena.prefetch(slot);
+        }
+    }
+
+    /// A plain `get`. Like every [`Item`], the result is good until the store next changes.
+    #[inline]
+    pub fn get(&mut self, key: Key) -> Option<Item> {
+        let item = self.find_live(key);
+        match &item {
+            Some(item) => {
+                self.note_use(item.slot, mark::FETCHED);
+                self.counters.bump(Counter::GetHits);
+            }
+            None => self.counters.bump(Counter::GetMisses),
+        }
+        item
+    }
+
+    /// Tokens of different shards differ too.
+    #[inline]
+    pub fn cas(&self, item: &Item) -> u64 {
+        match item.meta.own_cas {
+            0 => item.meta.serial * self.pool.shards() as u64 + self.shard as u64,
+            own_cas => own_cas,
+        }
+    }
+
+    #[inline]
+    pub fn copy_value(&self, item: &Item, out: &mut Vec<u8>) {
+        let mut cursor = Cursor::over(item);
+        while let Some((slot, range)) = cursor.advance(&self.arena, usize::MAX) {
+            out.extend_from_slice(&self.arena.bytes(slot)[range]);
+        }
+    }
+
+    pub fn gauges(&self) -> ShardGauges {
+        let page_bytes = self.pool.geometry.page_bytes as u64;
+        ShardGauges {
+            items: self.index.len() as u64,
+            item_bytes: self.item_bytes,
+            index_bytes: self.index.pages() as u64 * page_bytes,
+            index_capacity: self.index.capacity() as u64,
+            indexes_resizing: self.index.is_resizing().into(),
+            slab_bytes: (self.arena.pages_in_use() + self.arena.spare.len()) as u64 * page_bytes,
+        }
+    }
+
+    #[inline(always)]
+    fn item(&self, slot: Slot) -> Item {
+        Item::decode(slot, self.arena.bytes(slot), self.key_at, self.clock.secs)
+    }
+
+    #[inline]
+    fn key_of(&self, slot: Slot) -> &[u8] {
+        item::key(self.arena.bytes(slot), self.key_at)
+    }
+
+    #[inline]
+    fn is_dead(&self, meta: &Meta) -> bool {
+        meta.serial < self.first_live_serial || self.clock.has_passed(meta.deadline)
+    }
+
+    #[inline(always)]
+    fn find_live(&mut self, key: Key) -> Option<Item> {
+        let slot = self.index.find(key.hash, |slot| self.key_of(slot) == key.bytes)?;
+        let item = self.item(slot);
+        if self.is_dead(&item.meta) {
+            self.remove_found_dead(&item, key.hash);
+            return None;
+        }
+        Some(item)
+    }
+
+    #[cold]
+    fn remove_found_dead(&mut self, item: &Item, hash: u64) {
+        let flushed = item.meta.serial < self.first_live_serial;
+        self.counters.bump(if flushed { Counter::GetFlushed } else { Counter::GetExpired });
+        self.remove(item, hash);
+    }
+
+    #[inline]
+    fn note_use(&mut self, slot: Slot, marks: u8) {
+        let header = self.arena.bytes_mut(slot, 0..HEADER_BYTES);
+        if header[MARKS_AT] & marks != marks {
+            header[MARKS_AT] |= marks;
+        }
+        item::note_access(header, self.clock.secs);
+        self.eviction.used(&mut self.arena, slot);
+    }
+
+    #[inline]
+    fn marks_mut(&mut self, slot: Slot) -> &mut u8 {
+        &mut self.arena.bytes_mut(slot, 0..HEADER_BYTES)[MARKS_AT]
+    }
+}

@@ -1,0 +1,292 @@
+//! The rules of each operation: conditions, CAS, leases, staleness and counting.
+
+use super::item::{self, Item, Meta, mark};
+use super::room::{Need, Starved};
+use super::write::Value;
+use super::{Key, Store};
+use crate::protocol::item_fits;
+use crate::protocol::op::{Count, Delete, Get, Op, Outcome, Put, PutMode, Status};
+use crate::stats::Counter;
+
+/// Longer values are not searched for a number.
+const NUMBER_BYTES_MAX: usize = 256;
+
+/// An outcome, and the item whose value the reply may carry.
+pub type Done = (Outcome, Option<Item>);
+
+fn failed(status: Status) -> Result<Done, Need> {
+    Ok((status.into(), None))
+}
+
+impl Store {
+    /// Runs one operation. With `can_wait`, a shard that is out of memory asks another for pages.
+    #[inline]
+    pub fn execute(
+        &mut self,
+        key: Key,
+        op: &Op,
+        value: &[u8],
+        can_wait: bool,
+    ) -> Result<Done, Starved> {
+        loop {
+            let old = self.find_live(key);
+            let attempt = match op {
+                Op::Get(get) => self.read(key, old, get),
+                Op::Put(put) => self.put(key, old, put, value),
+                Op::Delete(delete) => self.delete(key, old, delete),
+                Op::Count(count) => self.count(key, old, count),
+                Op::Inspect => self.inspect(old),
+                Op::Oversized { remove_old } => {
+                    old.iter().filter(|_| *remove_old).for_each(|old| self.remove(old, key.hash));
+                    self.counters.bump(Counter::StoreTooLarge);
+                    failed(Status::TooLarge)
+                }
+            };
+            let mut need = match attempt {
+                Ok(done) => return Ok(done),
+                Err(need) => need,
+            };
+            if matches!(op, Op::Put(put) if put.mode == PutMode::Set) {
+                need.keep = None;
+            }
+            if !self.make_room(&need) {
+                return match can_wait.then(|| self.plead(&need)).flatten() {
+                    Some(starved) => Err(starved),
+                    None => Ok(self.give_up(key, op)),
+                };
+            }
+        }
+    }
+
+    /// The old item goes too: the client meant to replace or invalidate it.
+    #[cold]
+    fn give_up(&mut self, key: Key, op: &Op) -> Done {
+        if let Some(old) = self.find_live(key) {
+            self.remove(&old, key.hash);
+        }
+        if matches!(op, Op::Get(_)) {
+            self.counters.bump(Counter::GetMisses);
+            return (Status::NotFound.into(), None);
+        }
+        self.counters.bump(Counter::StoreNoMemory);
+        (Status::OutOfMemory.into(), None)
+    }
+
+    #[inline]
+    fn describe(&self, item: &Item) -> Outcome {
+        let has = |bit| item.meta.marks & bit != 0;
+        Outcome {
+            flags: item.meta.flags,
+            value_bytes: item.value_bytes,
+            cas: self.cas(item),
+            deadline: item.meta.deadline,
+            idle_secs: item::idle_secs(self.arena.bytes(item.slot), self.clock.secs),
+            fetched: has(mark::FETCHED),
+            stale: has(mark::STALE),
+            already_won: has(mark::WON),
+            base64_key: has(mark::BASE64_KEY),
+            ..Outcome::default()
+        }
+    }
+
+    fn inspect(&mut self, old: Option<Item>) -> Result<Done, Need> {
+        self.counters.bump(Counter::CmdMeta);
+        let Some(item) = old else { return failed(Status::NotFound) };
+        let size_class = self.arena.class(item.slot.page());
+        let stored_bytes = item.stored_bytes() as u32;
+        Ok((Outcome { size_class, stored_bytes, ..self.describe(&item) }, None))
+    }
+
+    #[inline]
+    fn read(&mut self, key: Key, old: Option<Item>, get: &Get) -> Result<Done, Need> {
+        let (item, outcome) = match (old, get.create) {
+            (Some(found), _) => {
+                let mut outcome = self.describe(&found);
+                let item = match get.touch.map(|expiry| self.clock.deadline(expiry)) {
+                    Some(deadline) => self.amend(key, found, Meta { deadline, ..found.meta })?,
+                    None => found,
+                };
+                let judged = if get.recache_after_touch { item } else { found }.meta.deadline;
+                let window = get.recache.filter(|&window| window != Default::default());
+                let is_due = window.is_some_and(|window| judged < self.clock.deadline(window));
+                outcome.won = get.leases && !outcome.already_won && (outcome.stale || is_due);
+                (item, outcome)
+            }
+            (None, Some(expiry)) => {
+                let deadline = self.clock.deadline(expiry);
+                let meta = Meta { deadline, ..self.new_meta(get.new_cas, get.base64_key) };
+                let item = self.write(key, None, meta, Value::default())?;
+                let outcome =
+                    Outcome { status: Status::Created, won: true, ..self.describe(&item) };
+                (item, Outcome { deadline: Default::default(), ..outcome })
+            }
+            (None, None) => {
+                let touches = get.touch.is_some() && !get.leases;
+                self.counters.bump(if touches { Counter::TouchMisses } else { Counter::GetMisses });
+                return failed(Status::NotFound);
+            }
+        };
+        if outcome.won {
+            *self.marks_mut(item.slot) |= mark::WON;
+        }
+        if !get.unobserved {
+            self.note_use(item.slot, mark::FETCHED);
+        }
+        self.counters.bump(if get.touch.is_some() { Counter::TouchHits } else { Counter::GetHits });
+        Ok((outcome, Some(item)))
+    }
+
+    #[inline]
+    fn put(&mut self, key: Key, old: Option<Item>, put: &Put, bytes: &[u8]) -> Result<Done, Need> {
+        let mut meta = self.new_meta(put.new_cas, put.base64_key);
+        (meta.flags, meta.deadline) = (put.flags, self.clock.deadline(put.expiry));
+        let mut value = Value::of(bytes);
+        let refusal = match (put.mode, &old) {
+            (PutMode::Set, _) | (PutMode::Add, None) | (PutMode::Replace, Some(_)) => None,
+            (PutMode::Append | PutMode::Prepend, None) if put.create => None,
+            (_, None) => Some(Status::NotFound),
+            (PutMode::Add, Some(old)) => {
+                self.note_use(old.slot, 0);
+                Some(Status::NotStored)
+            }
+            (PutMode::Swap, Some(old)) if put.cas == self.cas(old) => None,
+            (PutMode::Swap, Some(old))
+                if put.older_cas_is_stale && (1..self.cas(old)).contains(&put.cas) =>
+            {
+                meta.deadline = old.meta.deadline;
+                meta.marks |= mark::STALE | old.meta.marks & mark::WON;
+                None
+            }
+            (PutMode::Swap, Some(_)) => Some(Status::CasMismatch),
+            (_, Some(old)) if put.cas != 0 && put.cas != self.cas(old) => Some(Status::CasMismatch),
+            (mode, Some(old)) => {
+                (meta.flags, meta.deadline) = (old.meta.flags, old.meta.deadline);
+                meta.marks |= old.meta.marks & mark::BASE64_KEY;
+                value.keeps_old = true;
+                if mode == PutMode::Append {
+                    (value.front, value.back) = (b"", bytes);
+                }
+                let value_bytes = old.value_bytes as usize + bytes.len();
+                let bytes_max = self.settings.item_bytes_max;
+                (!item_fits(key.bytes.len(), value_bytes, meta.flags, bytes_max))
+                    .then_some(Status::NotStored)
+            }
+        };
+        let outcome = match refusal {
+            Some(status) => status.into(),
+            None => {
+                let item = self.write(key, old.as_ref(), meta, value)?;
+                Outcome {
+                    cas: self.cas(&item),
+                    value_bytes: item.value_bytes,
+                    ..Outcome::default()
+                }
+            }
+        };
+        self.counters.bump(Counter::CmdSet);
+        if put.mode == PutMode::Swap {
+            self.counters.bump(match outcome.status {
+                Status::NotFound => Counter::CasMisses,
+                Status::CasMismatch => Counter::CasBadval,
+                _ => Counter::CasHits,
+            });
+        }
+        Ok((outcome, None))
+    }
+
+    fn delete(&mut self, key: Key, old: Option<Item>, delete: &Delete) -> Result<Done, Need> {
+        let Some(old) = old.filter(|old| delete.cas.is_none_or(|cas| cas == self.cas(old))) else {
+            self.counters.bump(Counter::DeleteMisses);
+            return failed(if old.is_some() { Status::CasMismatch } else { Status::NotFound });
+        };
+        let mut meta = self.new_meta(delete.new_cas, delete.base64_key);
+        let deadline = delete.expiry.map(|expiry| self.clock.deadline(expiry));
+        if delete.invalidate {
+            meta.marks |= mark::STALE;
+        }
+        if let Some(flags) = delete.empty_with_flags {
+            (meta.flags, meta.deadline) = (flags, deadline.unwrap_or_default());
+            self.write(key, Some(&old), meta, Value::default())?;
+        } else if delete.invalidate {
+            meta.marks = (old.meta.marks | mark::STALE) & !mark::WON;
+            (meta.flags, meta.deadline) = (old.meta.flags, deadline.unwrap_or(old.meta.deadline));
+            self.amend(key, old, meta)?;
+        } else {
+            self.remove(&old, key.hash);
+        }
+        if !delete.invalidate {
+            self.counters.bump(Counter::DeleteHits);
+        }
+        Ok((Outcome::default(), None))
+    }
+
+    fn count(&mut self, key: Key, old: Option<Item>, count: &Count) -> Result<Done, Need> {
+        let (hit, miss) = match count.decrement {
+            true => (Counter::DecrHits, Counter::DecrMisses),
+            false => (Counter::IncrHits, Counter::IncrMisses),
+        };
+        let mut meta = self.new_meta(count.new_cas, count.base64_key);
+        let mut outcome = Outcome::default();
+        match (&old, count.create) {
+            (Some(old), _) if old.value_bytes == 0 => return failed(Status::NotANumber),
+            (Some(old), _) if count.cas != 0 && count.cas != self.cas(old) => {
+                return failed(Status::CasMismatch);
+            }
+            (Some(old), _) => {
+                let Some(number) = self.number_in(old) else { return failed(Status::NotANumber) };
+                outcome.number = match count.decrement {
+                    true => number.saturating_sub(count.delta),
+                    false => number.wrapping_add(count.delta),
+                };
+                outcome.deadline = old.meta.deadline;
+                meta.flags = old.meta.flags;
+                meta.deadline = count.touch.map_or(old.meta.deadline, |to| self.clock.deadline(to));
+            }
+            (None, Some(expiry)) => {
+                (outcome.status, outcome.number) = (Status::Created, count.initial);
+                meta.deadline = self.clock.deadline(expiry);
+            }
+            (None, None) => {
+                self.counters.bump(miss);
+                return failed(Status::NotFound);
+            }
+        }
+        let mut buffer = itoa::Buffer::new();
+        let mut value = Value::of(buffer.format(outcome.number).as_bytes());
+        if let Some(old) = &old {
+            // As in memcached, a number that fits is the same item padded, and a longer one is new.
+            let padding = (old.value_bytes as usize).checked_sub(value.front.len());
+            meta.marks |= old.meta.marks & if padding.is_some() { !0 } else { mark::BASE64_KEY };
+            value.back = &[b' '; NUMBER_BYTES_MAX][..padding.unwrap_or(0)];
+        }
+        let item = self.write(key, old.as_ref(), meta, value)?;
+        if old.is_some() {
+            self.counters.bump(hit);
+        }
+        Ok((Outcome { cas: self.cas(&item), ..outcome }, None))
+    }
+
+    fn number_in(&self, item: &Item) -> Option<u64> {
+        let mut text = [0; NUMBER_BYTES_MAX];
+        let text = text.get_mut(..item.value_bytes as usize)?;
+        let (mut cursor, mut at) = (super::Cursor::over(item), 0);
+        while let Some((slot, range)) = cursor.advance(&self.arena, usize::MAX) {
+            text[at..at + range.len()].copy_from_slice(&self.arena.bytes(slot)[range.clone()]);
+            at += range.len();
+        }
+        parse_like_strtoull(text)
+    }
+}
+
+/// Takes what memcached takes: space around the digits, anything after that, and a sign.
+fn parse_like_strtoull(text: &[u8]) -> Option<u64> {
+    let is_space = |byte: &u8| matches!(byte, b' ' | b'\t'..=b'\r');
+    let text = &text[text.iter().position(|byte| !is_space(byte))?..];
+    let word = text.split(|byte| is_space(byte) || *byte == 0).next()?;
+    let (digits, is_negative) = match word {
+        [b'-', digits @ ..] if digits.first() != Some(&b'+') => (digits, true),
+        digits => (digits, false),
+    };
+    let number: u64 = str::from_utf8(digits).ok()?.parse().ok()?;
+    (!is_negative || number == 0).then_some(number)
+}

@@ -1,0 +1,75 @@
+//! Loans of values. A large value is sent straight from the arena, by any core, so its item
+//! must stay put and unchanged until the send is done.
+
+use foldhash::HashMap;
+
+use super::arena::{Arena, Slot};
+use super::chain::{self, Cursor};
+use super::item::{Item, mark};
+use super::{Span, Store};
+
+/// One loan. It must come back through [`Store::unpin`].
+#[derive(Debug, Clone, Copy)]
+#[must_use]
+pub struct Pin(Slot);
+
+#[derive(Default)]
+pub struct Pins(HashMap<Slot, Loans>);
+
+#[derive(Default)]
+struct Loans {
+    count: u32,
+    /// The item has left the index, and only the loans keep it.
+    orphaned: bool,
+}
+
+impl Pins {
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    pub fn orphan(&mut self, slot: Slot) {
+        self.0.entry(slot).or_default().orphaned = true;
+    }
+
+    pub fn is_orphan(&self, slot: Slot) -> bool {
+        self.0.get(&slot).is_some_and(|loans| loans.orphaned)
+    }
+}
+
+impl Store {
+    /// Passes the value's pieces to `take`, in order. They are valid until the pin is returned.
+    pub fn lend_value(&mut self, item: &Item, mut take: impl FnMut(Span)) -> Pin {
+        let mut cursor = Cursor::over(item);
+        while let Some((slot, range)) = cursor.advance(&self.arena, usize::MAX) {
+            take(self.arena.lend(slot, range));
+        }
+        self.pin(item)
+    }
+
+    pub(super) fn pin(&mut self, item: &Item) -> Pin {
+        let loans = self.pins.0.entry(item.slot).or_default();
+        loans.count += 1;
+        if loans.count == 1 {
+            *self.marks_mut(item.slot) |= mark::PINNED;
+            chain::for_each_slot(&mut self.arena, item, Arena::pin);
+        }
+        Pin(item.slot)
+    }
+
+    pub fn unpin(&mut self, Pin(slot): Pin) {
+        let loans = self.pins.0.get_mut(&slot).expect("a pin is returned once");
+        loans.count -= 1;
+        if loans.count > 0 {
+            return;
+        }
+        let orphaned = loans.orphaned;
+        self.pins.0.remove(&slot);
+        *self.marks_mut(slot) &= !mark::PINNED;
+        let item = self.item(slot);
+        chain::for_each_slot(&mut self.arena, &item, Arena::unpin);
+        if orphaned {
+            chain::for_each_slot(&mut self.arena, &item, Arena::free);
+        }
+    }
+}

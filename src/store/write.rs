@@ -1,0 +1,145 @@
+//! Putting items into the arena, the index and the eviction order, and taking them out.
+
+use super::arena::Arena;
+use super::chain::{self, Cursor};
+use super::item::{Item, Meta, mark};
+use super::room::Need;
+use super::{Key, Store};
+use crate::stats::Counter;
+
+/// A new value: some bytes, then perhaps the old value, then more bytes.
+#[derive(Clone, Copy, Default)]
+pub struct Value<'a> {
+    pub front: &'a [u8],
+    pub keeps_old: bool,
+    pub back: &'a [u8],
+}
+
+impl<'a> Value<'a> {
+    pub fn of(bytes: &'a [u8]) -> Self {
+        Self { front: bytes, ..Self::default() }
+    }
+}
+
+impl Store {
+    /// Metadata for a new version of an item. Writing it uses up the serial.
+    #[inline]
+    pub(super) fn new_meta(&self, own_cas: u64, base64_key: bool) -> Meta {
+        let marks = if base64_key { mark::BASE64_KEY } else { 0 };
+        Meta { marks, serial: self.next_serial, own_cas, ..Meta::default() }
+    }
+
+    /// Stores an item in place of `old`, or changes nothing and says what room it needs.
+    #[inline]
+    pub(super) fn write(
+        &mut self,
+        key: Key,
+        old: Option<&Item>,
+        mut meta: Meta,
+        value: Value,
+    ) -> Result<Item, Need> {
+        let now = self.clock.secs;
+        let kept = old.filter(|_| value.keeps_old);
+        let value_bytes =
+            value.front.len() + kept.map_or(0, |old| old.value_bytes as usize) + value.back.len();
+        let fixed_bytes = self.key_at + key.bytes.len() + meta.encoded_bytes(now);
+        let plan = self.pool.geometry.plan(fixed_bytes, value_bytes);
+        let slot_bytes = self.pool.geometry.slot_bytes(plan.head);
+        let reusable = old.filter(|old| {
+            let is_simple =
+                !value.keeps_old && !plan.is_chained() && old.first_chunk.some().is_none();
+            is_simple
+                && old.meta.marks & mark::PINNED == 0
+                && self.arena.slot_bytes(old.slot) == slot_bytes
+        });
+        let need = Need { plan: Some(plan), entry: old.is_none(), keep: old.map(|old| old.slot) };
+        if reusable.is_none() && !self.has_room(&need) {
+            return Err(need);
+        }
+
+        let slot = reusable.map_or_else(|| self.arena.allocate(plan.head), |old| old.slot);
+        let chain = plan.is_chained().then(|| {
+            (chain::allocate(&mut self.arena, &self.pool.geometry, &plan, slot), value_bytes as u32)
+        });
+        meta.marks &= !mark::PINNED;
+        let head_value_bytes = plan.head_value_bytes as usize;
+        let bytes = self.arena.bytes_mut(slot, 0..slot_bytes);
+        Item::encode(bytes, (self.key_at, key.bytes), &meta, head_value_bytes, chain, now);
+        let item = Item::decode(slot, bytes, self.key_at, now);
+        let mut cursor = Cursor::over(&item);
+        cursor.write(&mut self.arena, value.front);
+        if let Some(old) = kept {
+            cursor.copy_from(&mut self.arena, old);
+        }
+        cursor.write(&mut self.arena, value.back);
+
+        self.item_bytes += item.stored_bytes();
+        self.note_written(&item);
+        match old {
+            Some(old) if old.slot == slot => {
+                self.item_bytes -= old.stored_bytes();
+                self.eviction.used(&mut self.arena, slot);
+            }
+            Some(old) => {
+                self.index.replace(key.hash, old.slot, slot);
+                self.discard(old);
+                self.eviction.inserted(&mut self.arena, slot);
+            }
+            None => {
+                self.index.insert(key.hash, slot);
+                self.eviction.inserted(&mut self.arena, slot);
+                self.resize_index_after_insert();
+            }
+        }
+        self.counters.bump(Counter::TotalItems);
+        Ok(item)
+    }
+
+    /// Changes an item's metadata and keeps its value.
+    pub(super) fn amend(&mut self, key: Key, mut item: Item, meta: Meta) -> Result<Item, Need> {
+        if !item.has_room_for(&meta, self.clock.secs) {
+            return self.write(
+                key,
+                Some(&item),
+                meta,
+                Value { keeps_old: true, ..Value::default() },
+            );
+        }
+        let front = self.arena.bytes_mut(item.slot, 0..item.head_value_at as usize);
+        item.amend(front, self.key_at, meta, self.clock.secs);
+        self.note_written(&item);
+        Ok(item)
+    }
+
+    #[inline]
+    fn note_written(&mut self, item: &Item) {
+        self.next_serial = self.next_serial.max(item.meta.serial + 1);
+        self.sweep.schedule(item.slot.page(), item.meta.deadline, self.clock.secs);
+    }
+
+    #[inline]
+    pub(super) fn remove(&mut self, item: &Item, hash: u64) {
+        self.index.remove(hash, item.slot);
+        self.discard(item);
+    }
+
+    /// Frees an item that has left the index. A pinned one waits for its last loan to end.
+    #[inline]
+    fn discard(&mut self, item: &Item) {
+        self.item_bytes -= item.stored_bytes();
+        self.eviction.removed(&mut self.arena, item.slot);
+        if item.meta.marks & mark::PINNED == 0 {
+            chain::for_each_slot(&mut self.arena, item, Arena::free);
+        } else {
+            self.pins.orphan(item.slot);
+        }
+    }
+}
+
+impl Item {
+    /// Header, key and value.
+    #[inline]
+    pub fn stored_bytes(&self) -> u64 {
+        u64::from(self.head_value_at) + u64::from(self.value_bytes)
+    }
+}
