@@ -1,0 +1,151 @@
+//! All that one core asks of one shard in a tick. The same box comes back with the replies.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::admin::Task;
+use super::order::Ticket;
+use super::output::Output;
+use crate::protocol::op::Op;
+use crate::protocol::time::Clock;
+use crate::protocol::{Request, Style};
+use crate::store::Pin;
+
+#[derive(Default)]
+pub struct Batch {
+    pub origin: usize,
+    /// The origin's name for this batch.
+    pub flight: u32,
+    /// Absent if the batch is the only one of its tick, and for the origin's own shard.
+    pub ticket: Option<Arc<Ticket>>,
+    pub clock: Clock,
+    pub requests: Requests,
+    /// Loans that have ended.
+    pub pins: Vec<Pin>,
+    pub replies: Output,
+    /// Where in `replies` each entry's reply ends. Its length is how far the owner has come.
+    pub reply_ends: Vec<u32>,
+}
+
+#[derive(Default)]
+pub struct Requests {
+    pub entries: Vec<Entry>,
+    details: Vec<Detail>,
+    /// Key, echo and value of each entry.
+    bytes: Vec<u8>,
+    /// Input buffers that hold one large value each, moved here rather than copied.
+    pub frames: Vec<Vec<u8>>,
+    pub tasks: Vec<Task>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Entry {
+    at: u32,
+    /// Of the key, or of a literal.
+    bytes: u16,
+    pub kind: Kind,
+}
+
+#[derive(Clone, Copy)]
+pub enum Kind {
+    Get {
+        with_cas: bool,
+        last: bool,
+    },
+    Request {
+        detail: u16,
+    },
+    /// A fixed reply that has to wait its turn.
+    Literal,
+    Task {
+        index: u16,
+    },
+}
+
+struct Detail {
+    op: Op,
+    style: Style,
+    echo_bytes: u16,
+    frame: Option<u16>,
+    value: Range<u32>,
+}
+
+impl Requests {
+    #[inline]
+    pub fn push(&mut self, bytes: &[u8], kind: Kind) {
+        self.entries.push(Entry { at: self.bytes.len() as u32, bytes: bytes.len() as u16, kind });
+        self.bytes.extend_from_slice(bytes);
+    }
+
+    /// With `value_in_frame`, the value is not copied, and the caller pushes its frame next.
+    #[inline]
+    pub fn push_request(&mut self, request: &Request, value_in_frame: Option<usize>) {
+        self.push(request.key, Kind::Request { detail: self.details.len() as u16 });
+        if !request.echo.is_empty() {
+            self.bytes.extend_from_slice(request.echo);
+        }
+        let value_at = value_in_frame.unwrap_or(self.bytes.len()) as u32;
+        if value_in_frame.is_none() {
+            self.bytes.extend_from_slice(request.value);
+        }
+        self.details.push(Detail {
+            op: request.op,
+            style: request.style,
+            echo_bytes: request.echo.len() as u16,
+            frame: value_in_frame.map(|_| self.frames.len() as u16),
+            value: value_at..value_at + request.value.len() as u32,
+        });
+    }
+
+    pub fn push_task(&mut self, task: Task) {
+        self.push(b"", Kind::Task { index: self.tasks.len() as u16 });
+        self.tasks.push(task);
+    }
+
+    #[inline]
+    pub fn key(&self, entry: Entry) -> &[u8] {
+        &self.bytes[entry.at as usize..][..usize::from(entry.bytes)]
+    }
+
+    #[inline]
+    pub fn request(&self, entry: Entry, detail: u16) -> Request<'_> {
+        let Detail { op, style, echo_bytes, frame, ref value } = self.details[usize::from(detail)];
+        let (key, rest) = self.bytes[entry.at as usize..].split_at(entry.bytes.into());
+        let holder = frame.map_or(&self.bytes, |frame| &self.frames[usize::from(frame)]);
+        let value = &holder[value.start as usize..value.end as usize];
+        Request { key, value, echo: &rest[..usize::from(echo_bytes)], op, style }
+    }
+}
+
+impl Batch {
+    #[inline]
+    pub fn reply_range(&self, index: usize) -> Range<usize> {
+        let start = index.checked_sub(1).map_or(0, |previous| self.reply_ends[previous]);
+        start as usize..self.reply_ends[index] as usize
+    }
+
+    pub fn is_answered(&self) -> bool {
+        self.reply_ends.len() == self.requests.entries.len()
+    }
+
+    /// The heap memory that an empty batch would keep.
+    pub fn capacity_bytes(&self) -> usize {
+        let Requests { entries, details, bytes, .. } = &self.requests;
+        entries.capacity() * (size_of::<Entry>() + size_of::<u32>())
+            + details.capacity() * size_of::<Detail>()
+            + bytes.capacity()
+            + self.replies.capacity_bytes()
+    }
+
+    pub fn clear(&mut self) {
+        let Requests { entries, details, bytes, frames, tasks } = &mut self.requests;
+        entries.clear();
+        details.clear();
+        bytes.clear();
+        frames.clear();
+        tasks.clear();
+        self.ticket = None;
+        self.replies.clear();
+        self.reply_ends.clear();
+    }
+}

@@ -1,0 +1,89 @@
+//! What a core knows of one client.
+
+use super::admin::Waiting;
+use super::flights::Queue;
+use super::output::Output;
+use crate::protocol::Decoder;
+
+/// Requests of one connection that may be under way. It is also a connection's share of a tick.
+const REQUESTS_IN_FLIGHT_MAX: u32 = 256;
+/// No request is started while this many bytes of earlier ones are under way.
+const REQUEST_BYTES_MAX: usize = 256 << 10;
+/// Nor while this much is waiting for the client to read it.
+const UNSENT_BYTES_MAX: usize = 256 << 10;
+/// Nothing is read while this many bytes of whole commands are waiting.
+const BACKLOG_BYTES_MAX: usize = 64 << 10;
+
+/// Names a connection on its core. It is reused only after the last reply has come back.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct ConnectionId(pub u32);
+
+impl ConnectionId {
+    pub fn index(self) -> usize {
+        self.0 as usize
+    }
+}
+
+#[derive(Default)]
+pub struct Connection {
+    pub is_open: bool,
+    pub decoder: Decoder,
+    /// Input that could not be decoded on arrival, from `backlog_at` on.
+    pub backlog: Vec<u8>,
+    pub backlog_at: usize,
+    /// The decoder makes no progress with fewer bytes.
+    pub bytes_needed: usize,
+    pub queue: Queue,
+    pub request_bytes: usize,
+    /// A command that is answered once all before it are.
+    pub waiting: Option<Box<Waiting>>,
+    pub output: Option<Box<Output>>,
+    /// The size of the output that the driver holds, if any.
+    pub sending_bytes: usize,
+    pub input_ended: bool,
+    /// After `quit` or a fatal error.
+    pub ignores_input: bool,
+    /// The client is gone. What it sent still takes effect.
+    pub discards_output: bool,
+    pub is_changed: bool,
+    pub is_runnable: bool,
+}
+
+impl Connection {
+    #[inline]
+    pub fn backlog_bytes(&self) -> usize {
+        self.backlog.len() - self.backlog_at
+    }
+
+    #[inline]
+    pub fn has_command(&self) -> bool {
+        self.backlog_bytes() >= self.bytes_needed.max(1)
+    }
+
+    /// How many more requests may start now.
+    #[inline]
+    pub fn allowance(&self) -> u32 {
+        let unsent = self.sending_bytes + self.output.as_ref().map_or(0, |output| output.len());
+        let is_held = unsent >= UNSENT_BYTES_MAX || self.waiting.is_some() || self.ignores_input;
+        if is_held { 0 } else { REQUESTS_IN_FLIGHT_MAX.saturating_sub(self.queue.len) }
+    }
+
+    #[inline]
+    pub fn has_byte_allowance(&self) -> bool {
+        self.request_bytes < REQUEST_BYTES_MAX
+    }
+
+    #[inline]
+    pub fn wants_input(&self) -> bool {
+        let has_room = !self.has_command() || self.backlog_bytes() < BACKLOG_BYTES_MAX;
+        has_room && !self.input_ended && !self.ignores_input
+    }
+
+    #[inline]
+    pub fn is_finished(&self) -> bool {
+        (self.ignores_input || self.input_ended && !self.has_command())
+            && self.queue.len == 0
+            && self.output.is_none()
+            && self.sending_bytes == 0
+    }
+}

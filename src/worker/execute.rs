@@ -1,0 +1,149 @@
+//! Running batches against this core's shard.
+
+use super::Worker;
+use super::batch::{Batch, Entry, Kind, Requests};
+use super::flights::Place;
+use super::output::Output;
+use crate::protocol::reply;
+use crate::store::{Item, Key, Starved, Store};
+
+/// A key's bucket is fetched twice this many entries ahead, and its item this many.
+const PREFETCH_DISTANCE: usize = 8;
+/// After this many entries a tick starts no other batch, so that sockets get their turn.
+const ENTRIES_PER_TICK: usize = 2048;
+/// A write that finds no memory in this time is refused.
+const STARVED_SECS_MAX: u32 = 2;
+
+/// Values up to this size are always copied into their reply; a loan would cost more.
+const COPY_BYTES_FREE: usize = 512;
+/// Larger ones are always lent.
+const COPY_BYTES_MAX: usize = 16 << 10;
+/// Those between are copied until a batch has used this up, which bounds its replies.
+const COPY_BYTES_PER_BATCH: usize = 128 << 10;
+
+/// What one entry needs of its core.
+struct Run<'a> {
+    store: &'a mut Store,
+    shard: usize,
+    copy_bytes_left: usize,
+    can_wait: bool,
+}
+
+impl Worker {
+    pub(super) fn run_ready(&mut self) {
+        let mut entries = 0;
+        while entries < ENTRIES_PER_TICK {
+            let Some(mut parcel) = self.ready.pop_front() else { break };
+            entries += parcel.content.requests.entries.len();
+            // The sender's clock may be ahead, and its client may have seen an item expire by it.
+            self.store.set_clock(parcel.content.clock);
+            if let Err(Starved { donor }) = self.run(&mut parcel.content) {
+                self.starved_since.get_or_insert(self.store.clock().secs);
+                self.to_wake.push(donor);
+                self.ready.push_front(parcel);
+                break;
+            }
+            self.send_back(parcel);
+        }
+    }
+
+    /// Stops at an entry that has to wait for pages; the next call goes on from there.
+    fn run(&mut self, batch: &mut Batch) -> Result<(), Starved> {
+        let now = self.store.clock().secs;
+        let mut run = Run {
+            store: &mut self.store,
+            shard: self.core,
+            copy_bytes_left: COPY_BYTES_PER_BATCH,
+            can_wait: self.starved_since.is_none_or(|since| now < since + STARVED_SECS_MAX),
+        };
+        let Batch { requests, replies, reply_ends, .. } = batch;
+        let (first, count) = (reply_ends.len(), requests.entries.len());
+        let mut hashes = [0; 4 * PREFETCH_DISTANCE];
+        let slot = |index: usize| index % (4 * PREFETCH_DISTANCE);
+        let (mut hashed, mut located) = (first, first);
+        for (index, &entry) in requests.entries.iter().enumerate().skip(first) {
+            while hashed < count.min(index + 2 * PREFETCH_DISTANCE) {
+                hashes[slot(hashed)] = run.store.hash(requests.key(requests.entries[hashed]));
+                run.store.prefetch_bucket(hashes[slot(hashed)]);
+                hashed += 1;
+            }
+            while located < count.min(index + PREFETCH_DISTANCE) {
+                run.store.prefetch_item(hashes[slot(located)]);
+                located += 1;
+            }
+            // A local request that is its connection's oldest is answered straight into the output.
+            let place = Place { flight: batch.flight, index: index as u32 };
+            let local = (batch.origin == self.core).then(|| self.flights.connection_at(place));
+            let connection = local.flatten().map(|id| &mut self.connections[id.index()]);
+            match connection.filter(|connection| connection.queue.first() == Some(place)) {
+                Some(connection) => {
+                    let out = connection.output.get_or_insert_with(|| self.spare_outputs.take());
+                    run.entry(requests, entry, hashes[slot(index)], out)?;
+                    self.flights.claim(&mut connection.queue);
+                }
+                None => run.entry(requests, entry, hashes[slot(index)], replies)?,
+            }
+            reply_ends.push(replies.bytes.len() as u32);
+            (self.starved_since, run.can_wait) = (None, true);
+        }
+        Ok(())
+    }
+}
+
+impl Run<'_> {
+    #[inline]
+    fn entry(
+        &mut self,
+        requests: &Requests,
+        entry: Entry,
+        hash: u64,
+        out: &mut Output,
+    ) -> Result<(), Starved> {
+        let key = Key { bytes: requests.key(entry), hash };
+        match entry.kind {
+            Kind::Get { with_cas, last } => {
+                let item = self.store.get(key);
+                if let Some(item) = &item {
+                    let cas = with_cas.then(|| self.store.cas(item));
+                    reply::value_line(
+                        &mut out.bytes,
+                        key.bytes,
+                        item.meta.flags,
+                        item.value_bytes,
+                        cas,
+                    );
+                    self.value(item, out);
+                }
+                reply::after_value(&mut out.bytes, item.is_some(), last);
+            }
+            Kind::Request { detail } => {
+                let request = requests.request(entry, detail);
+                let (outcome, item) =
+                    self.store.execute(key, &request.op, request.value, self.can_wait)?;
+                let with_value =
+                    reply::head(&mut out.bytes, &request, &outcome, self.store.clock());
+                if let Some(item) = item.filter(|_| with_value) {
+                    self.value(&item, out);
+                }
+                reply::tail(&mut out.bytes, request.style, with_value);
+            }
+            Kind::Literal => out.bytes.extend_from_slice(key.bytes),
+            Kind::Task { index } => requests.tasks[usize::from(index)].run(self.shard, self.store),
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn value(&mut self, item: &Item, out: &mut Output) {
+        let bytes = item.value_bytes as usize;
+        if bytes <= COPY_BYTES_FREE {
+            self.store.copy_value(item, &mut out.bytes);
+        } else if bytes <= COPY_BYTES_MAX.min(self.copy_bytes_left) {
+            self.copy_bytes_left -= bytes;
+            self.store.copy_value(item, &mut out.bytes);
+        } else {
+            let pin = self.store.lend_value(item, |span| out.push_span(span));
+            out.push_pin(self.shard, pin);
+        }
+    }
+}

@@ -1,0 +1,79 @@
+//! From answered batches to each connection's output, in the order of its requests.
+
+use super::flights::{Parcel, Place};
+use super::{ConnectionId, Output, Worker};
+
+impl Worker {
+    pub(super) fn gather(&mut self, mut parcel: Parcel) {
+        debug_assert!(parcel.content.is_answered());
+        for mut frame in parcel.content.requests.frames.drain(..) {
+            frame.clear();
+            let bytes = frame.capacity();
+            self.spare_frames.give(frame, bytes);
+        }
+        let mut place = Place { flight: parcel.content.flight, index: 0 };
+        self.flights.land(parcel);
+        let mut previous = None;
+        while let Some(id) = self.flights.connection_at(place) {
+            if previous.replace(id) != Some(id) {
+                self.deliver(id, place.flight);
+            }
+            place.index += 1;
+        }
+        self.flights.recycle_if_done(place.flight);
+    }
+
+    /// Hands over the connection's replies up to the first that is still missing.
+    #[inline]
+    fn deliver(&mut self, id: ConnectionId, landing: u32) {
+        let connection = &mut self.connections[id.index()];
+        while let Some(place) = connection.queue.first() {
+            let Some(batch) = self.flights.landed(place.flight) else { break };
+            let output = connection.output.get_or_insert_with(|| self.spare_outputs.take());
+            output.append(&batch.replies, batch.reply_range(place.index as usize));
+            if self.flights.claim(&mut connection.queue) && place.flight != landing {
+                self.flights.recycle_if_done(place.flight);
+            }
+        }
+        self.settle(id);
+    }
+
+    /// Draws the consequences of any change to a connection.
+    #[inline]
+    pub(super) fn settle(&mut self, id: ConnectionId) {
+        let connection = &mut self.connections[id.index()];
+        if connection.queue.len == 0 {
+            connection.request_bytes = 0;
+            if let Some(waiting) = connection.waiting.take() {
+                self.answer_waiting(id, &waiting);
+            }
+        }
+        let connection = &mut self.connections[id.index()];
+        let is_gone = connection.discards_output;
+        if let Some(output) = connection.output.take_if(|output| is_gone || output.is_empty()) {
+            self.release(output);
+        }
+        let connection = &mut self.connections[id.index()];
+        let can_run = connection.has_command() && connection.allowance() > 0;
+        if can_run && connection.has_byte_allowance() && !connection.is_runnable {
+            connection.is_runnable = true;
+            self.runnable.push_back(id);
+        }
+        self.note_change(id);
+    }
+
+    /// Ends an output's loans and keeps its buffer.
+    #[inline]
+    pub(super) fn release(&mut self, mut output: Box<Output>) {
+        for (shard, pin) in output.pins() {
+            if shard == self.core {
+                self.store.unpin(pin);
+            } else {
+                self.flights.batch_for(shard).pins.push(pin);
+            }
+        }
+        output.clear();
+        let bytes = size_of::<Output>() + output.capacity_bytes();
+        self.spare_outputs.give(output, bytes);
+    }
+}

@@ -1,0 +1,182 @@
+//! From a connection's bytes to entries in this tick's batches.
+
+use super::batch::{Kind, Requests};
+use super::{ConnectionId, ENTRIES_IN_FLIGHT_MAX, Worker};
+use crate::protocol::{Event, KEY_BYTES_MAX, shard_of};
+use crate::stats::Counter;
+
+/// A value of this size gets a buffer of its own, which travels to the shard uncopied.
+const FRAME_BYTES_MIN: usize = 32 << 10;
+
+/// How far a run of decoding came.
+struct Decoded {
+    bytes: usize,
+    /// The last request's value was left in the buffer, which this shard's batch must get.
+    frame_for: Option<usize>,
+}
+
+impl Worker {
+    pub fn receive(&mut self, id: ConnectionId, mut bytes: &[u8]) {
+        self.store.counters.add(Counter::BytesRead, bytes.len() as u64);
+        let connection = &self.connections[id.index()];
+        if connection.backlog_bytes() > 0 && !connection.has_command() {
+            let missing = connection.bytes_needed - connection.backlog_bytes();
+            // What follows a large value stays out of its frame.
+            let is_frame = connection.bytes_needed >= FRAME_BYTES_MIN && missing > 1;
+            let (front, rest) =
+                bytes.split_at(if is_frame { missing.min(bytes.len()) } else { bytes.len() });
+            self.stash(id, front);
+            self.decode_backlog(id);
+            bytes = rest;
+        }
+        if !bytes.is_empty() && self.connections[id.index()].backlog_bytes() == 0 {
+            bytes = &bytes[self.decode(id, bytes, false).bytes..];
+        }
+        if !bytes.is_empty() {
+            self.stash(id, bytes);
+        }
+        let connection = &self.connections[id.index()];
+        if connection.queue.len == 0 || connection.backlog_bytes() > 0 || connection.ignores_input {
+            self.settle(id);
+        }
+    }
+
+    /// Gives each connection that was held back one more turn.
+    pub(super) fn resume_runnable(&mut self) {
+        for _ in 0..self.runnable.len() {
+            if self.flights.entries >= ENTRIES_IN_FLIGHT_MAX {
+                break;
+            }
+            let Some(id) = self.runnable.pop_front() else { break };
+            self.connections[id.index()].is_runnable = false;
+            self.store.counters.bump(Counter::ConnYields);
+            self.decode_backlog(id);
+            self.settle(id);
+        }
+    }
+
+    fn stash(&mut self, id: ConnectionId, bytes: &[u8]) {
+        let connection = &mut self.connections[id.index()];
+        if connection.ignores_input {
+            return;
+        }
+        let backlog_bytes = connection.backlog_bytes();
+        let backlog = &mut connection.backlog;
+        if backlog.capacity() == 0 {
+            let is_frame = connection.bytes_needed >= FRAME_BYTES_MIN;
+            *backlog =
+                if is_frame { &mut self.spare_frames } else { &mut self.spare_backlogs }.take();
+        } else if connection.backlog_at >= backlog_bytes || connection.bytes_needed > backlog_bytes
+        {
+            backlog.drain(..std::mem::take(&mut connection.backlog_at));
+        }
+        let missing = connection.bytes_needed.saturating_sub(backlog_bytes);
+        if missing > bytes.len() {
+            backlog.reserve_exact(missing);
+        }
+        backlog.extend_from_slice(bytes);
+    }
+
+    fn decode_backlog(&mut self, id: ConnectionId) {
+        let connection = &mut self.connections[id.index()];
+        if !connection.has_command() {
+            return;
+        }
+        let mut backlog = std::mem::take(&mut connection.backlog);
+        let start = std::mem::take(&mut connection.backlog_at);
+        let decoded = self.decode(id, &backlog[start..], start == 0);
+        let end = start + decoded.bytes;
+        let connection = &mut self.connections[id.index()];
+        if let Some(shard) = decoded.frame_for {
+            self.flights.batch_for(shard).requests.frames.push(backlog);
+        } else if end < backlog.len() && !connection.ignores_input {
+            (connection.backlog, connection.backlog_at) = (backlog, end);
+        } else {
+            backlog.clear();
+            let bytes = backlog.capacity();
+            self.spare_backlogs.give(backlog, bytes);
+        }
+    }
+
+    /// With `is_own_buffer`, `input` is a whole buffer that the caller can give away.
+    fn decode(&mut self, id: ConnectionId, input: &[u8], is_own_buffer: bool) -> Decoded {
+        let shards = self.shared.mailboxes.len();
+        let item_bytes_max = self.shared.facts.config.item_bytes_max;
+        let is_traced = log::log_enabled!(log::Level::Trace);
+        let mut key_buffer = [0; KEY_BYTES_MAX];
+        let mut decoded = Decoded { bytes: 0, frame_for: None };
+        let core_allowance = ENTRIES_IN_FLIGHT_MAX.saturating_sub(self.flights.entries) as u32;
+        let mut allowance = self.connections[id.index()].allowance().min(core_allowance);
+        self.connections[id.index()].bytes_needed = 0;
+        while allowance > 0 && decoded.bytes < input.len() {
+            let connection = &mut self.connections[id.index()];
+            if !connection.has_byte_allowance() {
+                break;
+            }
+            let rest = &input[decoded.bytes..];
+            let (used, event) = connection.decoder.decode(rest, &mut key_buffer, item_bytes_max);
+            decoded.bytes += used;
+            allowance -= 1;
+            if is_traced {
+                trace(self.core, id, &event);
+            }
+            match event {
+                Event::Get { key, with_cas, last } => {
+                    let requests =
+                        self.flights.enqueue(shard_of(key, shards), id, &mut connection.queue);
+                    requests.push(key, Kind::Get { with_cas, last });
+                }
+                Event::Request(request) => {
+                    let shard = shard_of(request.key, shards);
+                    let fills_buffer = is_own_buffer && decoded.bytes == input.len();
+                    let value_in_frame = (fills_buffer && request.value.len() >= FRAME_BYTES_MIN)
+                        .then(|| request.value.as_ptr().addr() - input.as_ptr().addr());
+                    decoded.frame_for = value_in_frame.map(|_| shard);
+                    connection.request_bytes += used;
+                    let requests = self.flights.enqueue(shard, id, &mut connection.queue);
+                    requests.push_request(&request, value_in_frame);
+                }
+                Event::Incomplete { bytes_needed } => {
+                    connection.bytes_needed = bytes_needed;
+                    break;
+                }
+                Event::Skipped => {}
+                Event::Reply(text) => self.reply(id, text),
+                Event::Admin(command) => {
+                    self.administer(id, command);
+                    allowance = allowance.min(self.connections[id.index()].allowance());
+                }
+                Event::Close(text) => {
+                    connection.ignores_input = true;
+                    self.reply(id, text);
+                    break;
+                }
+            }
+        }
+        decoded
+    }
+
+    /// Answers in turn, after any request under way.
+    pub(super) fn reply(&mut self, id: ConnectionId, text: &[u8]) {
+        self.enqueue(self.core, id).push(text, Kind::Literal);
+    }
+
+    pub(super) fn enqueue(&mut self, shard: usize, id: ConnectionId) -> &mut Requests {
+        self.flights.enqueue(shard, id, &mut self.connections[id.index()].queue)
+    }
+}
+
+/// Keys are escaped, and values are never logged.
+#[cold]
+fn trace(core: usize, id: ConnectionId, event: &Event) {
+    let from = format_args!("connection {core}.{}", id.0);
+    match event {
+        Event::Get { key, .. } => log::trace!("{from}: get {}", key.escape_ascii()),
+        Event::Request(request) => {
+            log::trace!("{from}: {:?} {}", request.op, request.key.escape_ascii())
+        }
+        Event::Admin(command) => log::trace!("{from}: {command:?}"),
+        Event::Reply(text) | Event::Close(text) => log::trace!("{from}: {}", text.escape_ascii()),
+        Event::Skipped | Event::Incomplete { .. } => {}
+    }
+}

@@ -1,0 +1,255 @@
+//! One core as a state machine. Bytes and time go in; replies and wake-ups come out.
+//!
+//! A driver repeats four steps:
+//!
+//! 1. It reports what the sockets did: [`Worker::open`], [`Worker::receive`],
+//!    [`Worker::end_input`] and [`Worker::sent`]. Requests are decoded into one batch per shard.
+//! 2. [`Worker::tick`] posts those batches, runs the ones for this shard, and gathers replies.
+//! 3. For each connection from [`Worker::next_changed`], it sends [`Worker::take_output`], reads
+//!    only while [`Worker::wants_input`], and closes once [`Worker::is_finished`].
+//! 4. It waits for sockets and wake-ups as long as [`Worker::prepare_to_sleep`] allows.
+
+mod admin;
+mod batch;
+mod connection;
+mod exchange;
+mod execute;
+mod flights;
+mod gather;
+mod intake;
+pub mod mailbox;
+mod order;
+mod output;
+mod shared;
+mod spares;
+#[cfg(test)]
+mod tests;
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::fence;
+
+pub use connection::ConnectionId;
+pub use output::Output;
+pub use shared::Shared;
+
+use crate::protocol::time::Clock;
+use crate::stats::Counter;
+use crate::store::{self, Store};
+use connection::Connection;
+use flights::{Flights, Parcel};
+use order::Ticket;
+use spares::Spares;
+
+/// Requests that a core may have under way, over all its connections.
+const ENTRIES_IN_FLIGHT_MAX: usize = 4096;
+/// What all cores together keep in each kind of spare buffer.
+const SPARE_BYTES: usize = 4 << 20;
+
+/// How long a driver may wait if nothing happens.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Sleep {
+    NotAtAll,
+    /// About a millisecond.
+    Briefly,
+    /// Until this second of server time.
+    Until(u32),
+}
+
+pub struct Worker {
+    core: usize,
+    shared: Arc<Shared>,
+    store: Store,
+    connections: Vec<Connection>,
+    vacant_ids: Vec<ConnectionId>,
+    /// Connections that the driver must look at.
+    changed: VecDeque<ConnectionId>,
+    /// Connections with commands in their backlog that may go on.
+    runnable: VecDeque<ConnectionId>,
+    flights: Flights,
+    tickets: VecDeque<Arc<Ticket>>,
+    /// Batches for this shard whose turn has not come, each with its stamp once known.
+    arrivals: Vec<(u64, Parcel)>,
+    /// Batches for this shard, in the order to run them.
+    ready: VecDeque<Parcel>,
+    /// Cores that were left work in this tick.
+    to_wake: Vec<usize>,
+    /// When the first of `ready` began to wait for pages.
+    starved_since: Option<u32>,
+    upkeep_unfinished: bool,
+    spare_outputs: Spares<Box<Output>>,
+    spare_backlogs: Spares<Vec<u8>>,
+    spare_frames: Spares<Vec<u8>>,
+}
+
+impl Worker {
+    pub fn new(core: usize, shared: Arc<Shared>, clock: Clock) -> Self {
+        let config = &shared.facts.config;
+        let settings = store::Settings {
+            item_bytes_max: config.item_bytes_max,
+            hash_seed: shared.facts.hash_seed,
+        };
+        let spare_bytes = SPARE_BYTES / config.threads;
+        Self {
+            core,
+            store: Store::new(core, shared.pool.clone(), settings, clock),
+            connections: Vec::new(),
+            vacant_ids: Vec::new(),
+            changed: VecDeque::new(),
+            runnable: VecDeque::new(),
+            flights: Flights::new(config.threads, spare_bytes),
+            tickets: VecDeque::new(),
+            arrivals: Vec::new(),
+            ready: VecDeque::new(),
+            to_wake: Vec::new(),
+            starved_since: None,
+            upkeep_unfinished: false,
+            spare_outputs: Spares::new(spare_bytes / 2),
+            spare_backlogs: Spares::new(spare_bytes / 4),
+            spare_frames: Spares::new(spare_bytes),
+            shared,
+        }
+    }
+
+    /// `None` if the server is at its connection limit.
+    pub fn open(&mut self) -> Option<ConnectionId> {
+        let limit = self.shared.facts.config.connections_max;
+        let count = |open: usize| (open < limit).then_some(open + 1);
+        if self.shared.connections.fetch_update(Relaxed, Relaxed, count).is_err() {
+            self.store.counters.bump(Counter::RejectedConnections);
+            return None;
+        }
+        self.store.counters.bump(Counter::TotalConnections);
+        let id = self.vacant_ids.pop().unwrap_or_else(|| {
+            self.connections.push(Connection::default());
+            ConnectionId(self.connections.len() as u32 - 1)
+        });
+        self.connections[id.index()].is_open = true;
+        self.note_change(id);
+        Some(id)
+    }
+
+    /// The client has sent its last byte.
+    pub fn end_input(&mut self, id: ConnectionId) {
+        self.connections[id.index()].input_ended = true;
+        self.note_change(id);
+    }
+
+    /// `wake` is given each core that has new work and is asleep.
+    pub fn tick(&mut self, clock: Clock, mut wake: impl FnMut(usize)) {
+        self.shared.mailboxes[self.core].announce_awake();
+        self.store.set_clock(clock);
+        self.resume_runnable();
+        let unstamped = self.post_batches();
+        self.wake_peers(&mut wake);
+        self.collect_mail(unstamped);
+        self.run_ready();
+        let upkeep = self.store.upkeep(self.starved_since.is_some());
+        self.upkeep_unfinished = upkeep.unfinished;
+        self.to_wake.extend(upkeep.wake);
+        self.wake_peers(&mut wake);
+    }
+
+    #[inline]
+    pub fn next_changed(&mut self) -> Option<ConnectionId> {
+        loop {
+            let id = self.changed.pop_front()?;
+            let connection = &mut self.connections[id.index()];
+            connection.is_changed = false;
+            if connection.is_open {
+                return Some(id);
+            }
+        }
+    }
+
+    /// The driver holds one output of a connection at a time, until it calls [`Self::sent`].
+    #[inline]
+    pub fn take_output(&mut self, id: ConnectionId) -> Option<Box<Output>> {
+        let connection = &mut self.connections[id.index()];
+        let output = connection.output.take_if(|_| connection.sending_bytes == 0)?;
+        connection.sending_bytes = output.len();
+        Some(output)
+    }
+
+    /// Returns an output. If any of it is unsent, the client is taken to be gone.
+    #[inline]
+    pub fn sent(&mut self, id: ConnectionId, output: Box<Output>) {
+        let connection = &mut self.connections[id.index()];
+        let sent_bytes = std::mem::take(&mut connection.sending_bytes) - output.len();
+        self.store.counters.add(Counter::BytesWritten, sent_bytes as u64);
+        connection.discards_output |= !output.is_empty();
+        let is_at_rest =
+            connection.output.is_none() && connection.wants_input() && !connection.has_command();
+        self.release(output);
+        if !is_at_rest {
+            self.settle(id);
+        }
+    }
+
+    #[inline]
+    pub fn wants_input(&self, id: ConnectionId) -> bool {
+        self.connections[id.index()].wants_input()
+    }
+
+    #[inline]
+    pub fn is_finished(&self, id: ConnectionId) -> bool {
+        self.connections[id.index()].is_finished()
+    }
+
+    /// Frees a finished connection.
+    pub fn close(&mut self, id: ConnectionId) {
+        let connection = &mut self.connections[id.index()];
+        debug_assert!(connection.is_finished());
+        let Connection { is_changed, is_runnable, .. } = *connection;
+        *connection = Connection { is_changed, is_runnable, ..Connection::default() };
+        self.vacant_ids.push(id);
+        self.shared.connections.fetch_sub(1, Relaxed);
+    }
+
+    /// Whether a tick would do something that no socket asks for.
+    pub fn has_work(&self) -> bool {
+        let is_stamped = |(_, parcel): &(u64, Parcel)| self.stamp_of(parcel).is_some();
+        !self.changed.is_empty()
+            || !self.flights.destinations().is_empty()
+            || !self.runnable.is_empty() && self.flights.entries < ENTRIES_IN_FLIGHT_MAX
+            || !self.ready.is_empty() && self.starved_since.is_none()
+            || self.upkeep_unfinished
+            || !self.shared.mailboxes[self.core].is_empty()
+            || self.arrivals.iter().any(is_stamped)
+            || self.store.has_plea()
+    }
+
+    /// From here until the next tick, other cores wake this one when they leave it work.
+    pub fn prepare_to_sleep(&mut self) -> Sleep {
+        if self.has_work() {
+            return Sleep::NotAtAll;
+        }
+        if self.shared.mailboxes.len() > 1 {
+            self.shared.mailboxes[self.core].announce_sleep();
+            fence(SeqCst);
+            if self.has_work() {
+                return Sleep::NotAtAll;
+            }
+        }
+        match self.starved_since {
+            Some(_) => Sleep::Briefly,
+            None => Sleep::Until(self.store.upkeep_due_at()),
+        }
+    }
+
+    fn wake_peers(&mut self, wake: &mut impl FnMut(usize)) {
+        if !self.to_wake.is_empty() {
+            fence(SeqCst);
+            let asleep = |&core: &usize| self.shared.mailboxes[core].claim_wakeup();
+            self.to_wake.drain(..).filter(asleep).for_each(wake);
+        }
+    }
+
+    #[inline]
+    fn note_change(&mut self, id: ConnectionId) {
+        if !std::mem::replace(&mut self.connections[id.index()].is_changed, true) {
+            self.changed.push_back(id);
+        }
+    }
+}

@@ -1,0 +1,134 @@
+//! Reply bytes on their way to a socket, with large values left in the arena.
+
+use std::ops::Range;
+
+use crate::store::{Pin, Span};
+
+#[derive(Default)]
+pub struct Output {
+    pub(super) bytes: Vec<u8>,
+    loans: Vec<Loan>,
+    loaned_bytes: usize,
+    sent: Progress,
+}
+
+/// A piece of a value, which belongs before `bytes[at]`.
+#[derive(Clone, Copy)]
+struct Loan {
+    at: usize,
+    span: Span,
+    /// On a value's last piece: the shard that lent it, and the pin to return there.
+    pin: Option<(usize, Pin)>,
+}
+
+#[derive(Default, Clone, Copy)]
+struct Progress {
+    total: usize,
+    bytes: usize,
+    loans: usize,
+    within_loan: usize,
+}
+
+impl Output {
+    /// The bytes not yet sent.
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.bytes.len() + self.loaned_bytes - self.sent.total
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// All that is left to send, if it is in one piece.
+    #[inline]
+    pub fn contiguous(&self) -> Option<&[u8]> {
+        (self.sent.loans == self.loans.len()).then(|| &self.bytes[self.sent.bytes..])
+    }
+
+    /// What is left to send, in order.
+    pub fn pieces(&self) -> impl Iterator<Item = &[u8]> {
+        let mut progress = self.sent;
+        std::iter::from_fn(move || {
+            let piece = self.next_piece(&progress);
+            self.pass(&mut progress, piece.len());
+            (!piece.is_empty()).then_some(piece)
+        })
+    }
+
+    #[inline]
+    pub fn advance(&mut self, mut sent_bytes: usize) {
+        let mut progress = self.sent;
+        while sent_bytes > 0 {
+            let step = self.next_piece(&progress).len().min(sent_bytes);
+            assert!(step > 0, "more was sent than there is");
+            self.pass(&mut progress, step);
+            sent_bytes -= step;
+        }
+        self.sent = progress;
+    }
+
+    #[inline]
+    fn next_piece(&self, progress: &Progress) -> &[u8] {
+        match self.loans.get(progress.loans) {
+            None => &self.bytes[progress.bytes..],
+            Some(loan) if progress.bytes < loan.at => &self.bytes[progress.bytes..loan.at],
+            Some(loan) => &loan.span.as_bytes()[progress.within_loan..],
+        }
+    }
+
+    /// `bytes` is at most the next piece.
+    #[inline]
+    fn pass(&self, progress: &mut Progress, bytes: usize) {
+        progress.total += bytes;
+        match self.loans.get(progress.loans).filter(|loan| progress.bytes == loan.at) {
+            None => progress.bytes += bytes,
+            Some(loan) if progress.within_loan + bytes < loan.span.as_bytes().len() => {
+                progress.within_loan += bytes;
+            }
+            Some(_) => (progress.loans, progress.within_loan) = (progress.loans + 1, 0),
+        }
+    }
+
+    pub(super) fn push_span(&mut self, span: Span) {
+        if !span.as_bytes().is_empty() {
+            self.loaned_bytes += span.as_bytes().len();
+            self.loans.push(Loan { at: self.bytes.len(), span, pin: None });
+        }
+    }
+
+    /// Follows the spans of a value, which must not be empty.
+    pub(super) fn push_pin(&mut self, shard: usize, pin: Pin) {
+        self.loans.last_mut().expect("a loan has a span").pin = Some((shard, pin));
+    }
+
+    /// Takes over one reply of a batch, with its loans. A reply never starts with a loan.
+    #[inline]
+    pub(super) fn append(&mut self, replies: &Self, range: Range<usize>) {
+        if !replies.loans.is_empty() {
+            let first = replies.loans.partition_point(|loan| loan.at <= range.start);
+            for loan in replies.loans[first..].iter().take_while(|loan| loan.at <= range.end) {
+                self.loaned_bytes += loan.span.as_bytes().len();
+                self.loans.push(Loan { at: self.bytes.len() + loan.at - range.start, ..*loan });
+            }
+        }
+        self.bytes.extend_from_slice(&replies.bytes[range]);
+    }
+
+    pub(super) fn pins(&self) -> impl Iterator<Item = (usize, Pin)> {
+        self.loans.iter().filter_map(|loan| loan.pin)
+    }
+
+    /// The heap memory behind this output.
+    pub(super) fn capacity_bytes(&self) -> usize {
+        self.bytes.capacity() + self.loans.capacity() * size_of::<Loan>()
+    }
+
+    /// Forgets the pins, which must have been returned or handed on.
+    pub(super) fn clear(&mut self) {
+        self.bytes.clear();
+        self.loans.clear();
+        (self.loaned_bytes, self.sent) = Default::default();
+    }
+}

@@ -1,0 +1,116 @@
+//! Several real workers in one thread, without sockets.
+
+use super::*;
+use crate::config::{Config, Driver};
+use crate::stats::ServerFacts;
+
+const CLOCK: Clock = Clock { secs: 5, unix_secs: 1_800_000_000 };
+
+struct Cores {
+    workers: Vec<Worker>,
+    rng: fastrand::Rng,
+}
+
+impl Cores {
+    fn new(count: usize, seed: u64) -> Self {
+        let config = Config::from_args(["-t", &count.to_string(), "-I", "100k"]).unwrap();
+        let shared = Arc::new(Shared::new(ServerFacts::new(config, Driver::Epoll, 1)).unwrap());
+        let workers = (0..count).map(|core| Worker::new(core, shared.clone(), CLOCK)).collect();
+        Self { workers, rng: fastrand::Rng::with_seed(seed) }
+    }
+
+    /// Ticks some core, and takes what core 0 has to send in short writes.
+    fn step(&mut self, replies: &mut Vec<u8>) {
+        let core = self.rng.usize(..self.workers.len());
+        self.workers[core].tick(CLOCK, drop);
+        while let Some(id) = self.workers[0].next_changed() {
+            let Some(mut output) = self.workers[0].take_output(id) else { continue };
+            while !output.is_empty() {
+                let bytes = self.rng.usize(1..=output.len());
+                replies.extend(output.pieces().flatten().take(bytes));
+                output.advance(bytes);
+            }
+            self.workers[0].sent(id, output);
+        }
+    }
+
+    /// The replies to `input`, sent to core 0 in pieces of up to `piece_bytes_max`.
+    fn converse(&mut self, mut input: &[u8], piece_bytes_max: usize) -> Vec<u8> {
+        let id = self.workers[0].open().unwrap();
+        let mut replies = Vec::new();
+        while !input.is_empty() {
+            let bytes = self.rng.usize(1..=piece_bytes_max).min(input.len());
+            self.workers[0].receive(id, &input[..bytes]);
+            input = &input[bytes..];
+            (0..self.rng.u32(..3)).for_each(|_| self.step(&mut replies));
+        }
+        self.workers[0].end_input(id);
+        while self.workers.iter().any(Worker::has_work) {
+            self.step(&mut replies);
+        }
+        assert!(self.workers[0].is_finished(id), "the cores went idle with work left");
+        self.workers[0].close(id);
+        replies
+    }
+}
+
+/// Commands whose replies hold no CAS token, since those depend on the number of shards.
+fn random_commands(rng: &mut fastrand::Rng) -> Vec<u8> {
+    let mut input = Vec::new();
+    for _ in 0..300 {
+        let key = format!("k{}", rng.u32(..12));
+        let value = match rng.u32(..40) {
+            0 => "v\r\n".repeat(rng.usize(..40_000)),
+            1..4 => "w".repeat(rng.usize(..3000)),
+            _ => rng.u32(..1000).to_string(),
+        };
+        let (bytes, noreply) = (value.len(), if rng.bool() { " noreply" } else { "" });
+        let command = match rng.u32(..16) {
+            0..3 => format!("set {key} 5 0 {bytes}{noreply}\r\n{value}\r\n"),
+            3 => format!("append {key} 0 0 {bytes}{noreply}\r\n{value}\r\n"),
+            4 => format!("ms {key} {bytes} T60 k Oa s\r\n{value}\r\n"),
+            5 => format!("set {key} x 0 {bytes}\r\n{value}\r\n"),
+            6 => format!("set {key} 0 0 1\r\n{value}\r\n"),
+            7 => format!("get {key}\r\n"),
+            8 => format!("gat 9 {key} k1  k2{} \n", " absent".repeat(rng.usize(..400))),
+            9 => format!("get k0 k1 k2 k3 {key}\r\n"),
+            10 => format!("mg {key} v t k h N30\r\nmn\r\n"),
+            11 => format!("md {key} I q\r\n"),
+            12 => format!("incr {key} 7{noreply}\r\n"),
+            13 => format!("delete {key}{noreply}\r\nversion\r\n"),
+            14 if rng.u32(..5) == 0 => format!("flush_all{noreply}\r\n"),
+            _ => format!("bogus {key}\r\n\r\n"),
+        };
+        input.extend(command.bytes());
+    }
+    input
+}
+
+#[test]
+fn any_split_of_the_input_on_any_number_of_cores_gives_the_same_replies() {
+    for seed in 0..12 {
+        let input = random_commands(&mut fastrand::Rng::with_seed(seed));
+        let expected = Cores::new(1, seed).converse(&input, usize::MAX);
+        assert!(expected.windows(6).any(|window| window == b"VALUE "));
+        for (cores, piece_bytes_max) in [(1, 1), (2, 9), (3, 700), (16, 50_000), (4, usize::MAX)] {
+            let replies = Cores::new(cores, seed).converse(&input, piece_bytes_max);
+            assert!(replies == expected, "seed {seed}, {cores} cores, pieces of {piece_bytes_max}");
+        }
+    }
+}
+
+#[test]
+fn a_client_that_does_not_read_is_not_read_from() {
+    let mut cores = Cores::new(1, 0);
+    cores.converse(format!("set k 0 0 400\r\n{}\r\n", "v".repeat(400)).as_bytes(), 1000);
+    let worker = &mut cores.workers[0];
+    let id = worker.open().unwrap();
+    let mut reads = 0;
+    while worker.wants_input(id) {
+        worker.receive(id, "get k\r\n".repeat(100).as_bytes());
+        worker.tick(CLOCK, drop);
+        reads += 1;
+        assert!(reads < 200);
+    }
+    assert!(worker.take_output(id).unwrap().len() < 512 << 10);
+}
