@@ -1,1 +1,23 @@
 //! A thread-per-core memcached replacement for Linux.
+//!
+//! The `corecache` program is the usual way to run it. [`Server`] runs one inside your own
+//! process, such as a test.
+
+mod config;
+mod io;
+mod logging;
+mod protocol;
+mod server;
+mod stats;
+mod store;
+mod sys;
+mod worker;
+
+pub use config::{Config, ConfigError};
+pub use server::{Server, StartError};
+
+/// For this crate's own programs, benchmarks and tests. Nothing here is promised to stay.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::server::main as server_main;
+}

@@ -1,0 +1,173 @@
+//! The driver on the glommio runtime. One task serves every socket of its core.
+
+use std::future::poll_fn;
+use std::io::{self, ErrorKind, IoSlice};
+use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, IntoRawFd, OwnedFd};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Wake, Waker};
+use std::time::{Duration, Instant};
+
+use crossbeam_queue::SegQueue;
+use futures_lite::{AsyncRead, AsyncWrite, FutureExt};
+use glommio::net::{TcpListener, TcpStream, UnixStream};
+use glommio::timer::Timer;
+use glommio::{LocalExecutorBuilder, Placement};
+
+use super::readiness::{ACCEPTS_MAX, Stream, Streams};
+use super::{Core, Sockets};
+use crate::worker::ConnectionId;
+
+/// The pool for direct file I/O, which we do not use.
+const IO_MEMORY_BYTES: usize = 64 << 10;
+
+#[derive(Clone, Copy)]
+enum Source {
+    Bell,
+    Listeners,
+    Connection(ConnectionId),
+}
+
+/// Tells the task which source woke it.
+struct Signal {
+    source: Source,
+    woken: Arc<SegQueue<Source>>,
+    task: Waker,
+}
+
+impl Wake for Signal {
+    fn wake(self: Arc<Self>) {
+        self.woken.push(self.source);
+        self.task.wake_by_ref();
+    }
+}
+
+struct GlommioSocket {
+    stream: TcpStream,
+    waker: Waker,
+}
+
+fn ready<T>(poll: Poll<io::Result<T>>) -> io::Result<T> {
+    match poll {
+        Poll::Ready(result) => result,
+        Poll::Pending => Err(ErrorKind::WouldBlock.into()),
+    }
+}
+
+impl Stream for GlommioSocket {
+    #[allow(unsafe_code)]
+    fn fd(&self) -> BorrowedFd<'_> {
+        // SAFETY: the stream keeps its descriptor open for as long as it is borrowed.
+        unsafe { BorrowedFd::borrow_raw(self.stream.as_raw_fd()) }
+    }
+
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        ready(Pin::new(&mut self.stream).poll_read(&mut Context::from_waker(&self.waker), buffer))
+    }
+
+    fn write(&mut self, pieces: &[IoSlice]) -> io::Result<usize> {
+        let (stream, context) = (Pin::new(&mut self.stream), &mut Context::from_waker(&self.waker));
+        ready(match pieces {
+            [piece] => stream.poll_write(context, piece),
+            _ => stream.poll_write_vectored(context, pieces),
+        })
+    }
+
+    fn short_read_drains(&self) -> bool {
+        false
+    }
+}
+
+#[allow(unsafe_code)]
+fn adopt<T: FromRawFd>(fd: impl Into<OwnedFd>) -> T {
+    // SAFETY: the descriptor is open, and its ownership passes on.
+    unsafe { T::from_raw_fd(fd.into().into_raw_fd()) }
+}
+
+pub fn serve(core: Core, sockets: Sockets, started: impl FnOnce()) -> io::Result<()> {
+    // glommio panics where io_uring is refused, so ask the kernel first.
+    io_uring::IoUring::new(1)?;
+    let builder = LocalExecutorBuilder::new(Placement::Unbound).io_memory(IO_MEMORY_BYTES);
+    let executor = builder.make().map_err(|error| io::Error::other(error.to_string()))?;
+    started();
+    executor.run(run(core, sockets));
+    Ok(())
+}
+
+async fn run(mut core: Core, sockets: Sockets) {
+    let task = poll_fn(|context| Poll::Ready(context.waker().clone())).await;
+    let woken = Arc::new(SegQueue::new());
+    let waker_for =
+        |source| Waker::from(Arc::new(Signal { source, woken: woken.clone(), task: task.clone() }));
+    let listeners: Vec<TcpListener> = sockets.listeners.into_iter().map(adopt).collect();
+    let mut bell: UnixStream = adopt(sockets.bell);
+    let (bell_waker, listener_waker) = (waker_for(Source::Bell), waker_for(Source::Listeners));
+    woken.push(Source::Bell);
+    woken.push(Source::Listeners);
+
+    let mut streams = Streams::<GlommioSocket>::new();
+    let mut alarm = Alarm::default();
+    while !core.is_stopping() {
+        let mut may_accept = core.resumes_accepting();
+        while let Some(source) = woken.pop() {
+            match source {
+                Source::Bell => {
+                    let context = &mut Context::from_waker(&bell_waker);
+                    while let Ok(1..) = ready(Pin::new(&mut bell).poll_read(context, &mut [0; 256]))
+                    {
+                    }
+                }
+                Source::Listeners => may_accept = true,
+                Source::Connection(id) => streams.on_event(&mut core, id, true),
+            }
+        }
+        for listener in listeners.iter().filter(|_| may_accept) {
+            let context = &mut Context::from_waker(&listener_waker);
+            for accepted in 1..=ACCEPTS_MAX {
+                let stream = match listener.poll_accept(context) {
+                    Poll::Ready(Ok(stream)) => stream,
+                    Poll::Ready(Err(error)) => {
+                        core.pause_accepting(&error.into());
+                        break;
+                    }
+                    Poll::Pending => break,
+                };
+                let socket = GlommioSocket { stream, waker: Waker::noop().clone() };
+                if let Some((id, socket)) = streams.add(&mut core, socket) {
+                    socket.waker = waker_for(Source::Connection(id));
+                }
+                if accepted == ACCEPTS_MAX {
+                    woken.push(Source::Listeners);
+                }
+            }
+        }
+        streams.turn(&mut core);
+        let is_busy = streams.has_input() || !woken.is_empty() || core.is_stopping();
+        let timeout = if is_busy { Duration::ZERO } else { core.prepare_to_sleep() };
+        if timeout.is_zero() {
+            glommio::executor().yield_task_queue_now().await;
+        } else {
+            alarm.set(timeout);
+            poll_fn(|context| if woken.is_empty() { alarm.poll(context) } else { Poll::Ready(()) })
+                .await;
+        }
+    }
+}
+
+/// A timer that is set again only to ring sooner. Ringing early costs one idle tick.
+#[derive(Default)]
+struct Alarm(Option<(Instant, Timer)>);
+
+impl Alarm {
+    fn set(&mut self, timeout: Duration) {
+        let at = Instant::now() + timeout;
+        if self.0.as_ref().is_none_or(|(set_for, _)| at + Duration::from_millis(1) < *set_for) {
+            self.0 = Some((at, Timer::new(timeout)));
+        }
+    }
+
+    fn poll(&mut self, context: &mut Context) -> Poll<()> {
+        self.0.take_if(|(_, timer)| timer.poll(context).is_ready());
+        if self.0.is_none() { Poll::Ready(()) } else { Poll::Pending }
+    }
+}

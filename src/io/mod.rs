@@ -1,0 +1,72 @@
+//! Listeners, and the drivers that move bytes between sockets and a worker.
+
+mod core;
+mod epoll;
+#[cfg(feature = "glommio")]
+mod glommio;
+pub mod listen;
+mod readiness;
+mod timebase;
+mod uring;
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixStream;
+
+pub use self::core::{Core, Wiring};
+pub use timebase::Timebase;
+
+use crate::config::Driver;
+use crate::sys;
+
+/// Linux takes at most this many pieces in one send.
+const SEND_PIECES_MAX: usize = 1024;
+
+/// What a core's thread needs to serve.
+pub struct Sockets {
+    pub listeners: Vec<socket2::Socket>,
+    /// Becomes readable when the core's [`Doorbell`] is rung.
+    pub bell: OwnedFd,
+}
+
+/// Wakes a sleeping core.
+pub struct Doorbell(File);
+
+impl Doorbell {
+    pub fn new(driver: Driver) -> io::Result<(Self, OwnedFd)> {
+        let (button, bell): (OwnedFd, OwnedFd) = if driver == Driver::Glommio {
+            // glommio can wait only for sockets.
+            let (button, bell) = UnixStream::pair()?;
+            button.set_nonblocking(true)?;
+            bell.set_nonblocking(true)?;
+            (button.into(), bell.into())
+        } else {
+            let event = sys::event_fd()?;
+            (event.try_clone()?, event)
+        };
+        Ok((Self(button.into()), bell))
+    }
+
+    pub fn ring(&self) {
+        // It fails only if the core has stopped, or has rings left to hear.
+        let _ = (&self.0).write(&1u64.to_ne_bytes());
+    }
+}
+
+/// Runs a core until the server stops. `started` is called once the driver is set up.
+pub fn serve(
+    driver: Driver,
+    core: Core,
+    sockets: Sockets,
+    started: impl FnOnce(),
+) -> io::Result<()> {
+    match driver {
+        Driver::Uring => uring::serve(core, sockets, started),
+        Driver::Epoll => epoll::serve(core, sockets, started),
+        #[cfg(feature = "glommio")]
+        Driver::Glommio => glommio::serve(core, sockets, started),
+        #[cfg(not(feature = "glommio"))]
+        Driver::Glommio => Err(io::Error::other("this build lacks the glommio feature")),
+    }
+}

@@ -1,0 +1,140 @@
+//! The part that `epoll` and `glommio` share: reading and writing sockets that say when to try.
+
+use std::collections::VecDeque;
+use std::io::{self, ErrorKind, IoSlice};
+use std::os::fd::BorrowedFd;
+
+use super::{Core, SEND_PIECES_MAX};
+use crate::worker::{ConnectionId, Output};
+
+const READ_BYTES: usize = 64 << 10;
+/// New connections taken in one tick.
+pub const ACCEPTS_MAX: usize = 64;
+
+/// A socket that never blocks. After `WouldBlock`, the driver reports when to try again.
+pub trait Stream {
+    fn fd(&self) -> BorrowedFd<'_>;
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize>;
+    fn write(&mut self, pieces: &[IoSlice]) -> io::Result<usize>;
+    /// Whether more input is sure to be reported without a read that ends in `WouldBlock`.
+    fn short_read_drains(&self) -> bool;
+}
+
+struct Link<S> {
+    stream: S,
+    may_have_input: bool,
+    is_queued: bool,
+    unsent: Option<Box<Output>>,
+}
+
+pub struct Streams<S> {
+    links: Vec<Option<Link<S>>>,
+    to_read: VecDeque<ConnectionId>,
+    buffer: Box<[u8]>,
+}
+
+impl<S: Stream> Streams<S> {
+    pub fn new() -> Self {
+        Self { links: Vec::new(), to_read: VecDeque::new(), buffer: vec![0; READ_BYTES].into() }
+    }
+
+    pub fn add(&mut self, core: &mut Core, stream: S) -> Option<(ConnectionId, &mut S)> {
+        let id = core.admit((&stream.fd()).into())?;
+        if self.links.len() <= id.index() {
+            self.links.resize_with(id.index() + 1, || None);
+        }
+        let link = Link { stream, may_have_input: true, is_queued: false, unsent: None };
+        Some((id, &mut self.links[id.index()].insert(link).stream))
+    }
+
+    pub fn stream(&mut self, id: ConnectionId) -> Option<&mut S> {
+        Some(&mut self.links.get_mut(id.index())?.as_mut()?.stream)
+    }
+
+    /// A late event for a closed connection is harmless.
+    pub fn on_event(&mut self, core: &mut Core, id: ConnectionId, readable: bool) {
+        if let Some(Some(link)) = self.links.get_mut(id.index()) {
+            link.may_have_input |= readable;
+            if let Some(output) = link.unsent.take() {
+                link.send(core, id, output);
+            }
+            link.queue_read(core, id, &mut self.to_read);
+        }
+    }
+
+    /// Reads once from each socket with input, ticks, and writes.
+    pub fn turn(&mut self, core: &mut Core) {
+        for _ in 0..self.to_read.len() {
+            let Some(id) = self.to_read.pop_front() else { break };
+            let Some(link) = self.links[id.index()].as_mut() else { continue };
+            link.is_queued = false;
+            if core.worker.wants_input(id) {
+                link.receive(core, id, &mut self.buffer);
+                link.queue_read(core, id, &mut self.to_read);
+            }
+        }
+        core.tick();
+        while let Some(id) = core.worker.next_changed() {
+            let Some(link) = self.links[id.index()].as_mut() else { continue };
+            if let Some(output) = core.worker.take_output(id) {
+                link.send(core, id, output);
+            }
+            link.queue_read(core, id, &mut self.to_read);
+            if core.worker.is_finished(id) {
+                core.close(id);
+                self.links[id.index()] = None;
+            }
+        }
+    }
+
+    pub fn has_input(&self) -> bool {
+        !self.to_read.is_empty()
+    }
+}
+
+impl<S: Stream> Link<S> {
+    fn queue_read(&mut self, core: &Core, id: ConnectionId, queue: &mut VecDeque<ConnectionId>) {
+        if self.may_have_input && !self.is_queued && core.worker.wants_input(id) {
+            self.is_queued = true;
+            queue.push_back(id);
+        }
+    }
+
+    fn receive(&mut self, core: &mut Core, id: ConnectionId, buffer: &mut [u8]) {
+        match self.stream.read(buffer) {
+            Ok(bytes @ 1..) => {
+                self.may_have_input = bytes == buffer.len() || !self.stream.short_read_drains();
+                core.worker.receive(id, &buffer[..bytes]);
+            }
+            Err(error) if error.kind() == ErrorKind::WouldBlock => self.may_have_input = false,
+            Err(error) if error.kind() == ErrorKind::Interrupted => {}
+            Ok(0) | Err(_) => core.worker.end_input(id),
+        }
+    }
+
+    fn send(&mut self, core: &mut Core, id: ConnectionId, mut output: Box<Output>) {
+        while !output.is_empty() {
+            let written = match output.contiguous() {
+                Some(bytes) => self.stream.write(&[IoSlice::new(bytes)]),
+                None => write_pieces(&mut self.stream, &output),
+            };
+            match written {
+                Ok(bytes @ 1..) => output.advance(bytes),
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                    return self.unsent = Some(output);
+                }
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                Ok(0) | Err(_) => break,
+            }
+        }
+        core.worker.sent(id, output);
+    }
+}
+
+fn write_pieces(stream: &mut impl Stream, output: &Output) -> io::Result<usize> {
+    let mut slices = [IoSlice::new(b""); SEND_PIECES_MAX / 4];
+    let filled =
+        slices.iter_mut().zip(output.pieces()).map(|(to, piece)| *to = IoSlice::new(piece));
+    let count = filled.count();
+    stream.write(&slices[..count])
+}

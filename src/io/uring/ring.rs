@@ -1,0 +1,245 @@
+//! An io_uring behind a safe interface: it owns whatever the kernel is still using.
+#![allow(unsafe_code)]
+
+use std::io;
+use std::mem::ManuallyDrop;
+use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::time::Duration;
+
+use io_uring::types::{CancelBuilder, Fd, SubmitArgs, Timespec};
+use io_uring::{IoUring, cqueue, opcode, squeue};
+
+use super::buffers::{self, Buffers};
+use crate::io::SEND_PIECES_MAX;
+use crate::worker::{ConnectionId, Output};
+
+const SUBMISSIONS: u32 = 256;
+const COMPLETIONS: u32 = 4096;
+const CANCEL_WAIT: Duration = Duration::from_secs(1);
+
+/// The upper half of a request's user data. The lower is a connection or a listener.
+mod kind {
+    pub const RECEIVE: u64 = 0;
+    pub const SEND: u64 = 1;
+    pub const ACCEPT: u64 = 2;
+    pub const BELL: u64 = 3;
+    pub const CANCEL: u64 = 4;
+}
+
+/// `more` says that the request stays armed.
+pub enum Completion<'a> {
+    /// No bytes mean the end of input.
+    Received {
+        id: ConnectionId,
+        bytes: io::Result<&'a [u8]>,
+        more: bool,
+    },
+    /// The output has been advanced by what was sent.
+    Sent {
+        id: ConnectionId,
+        output: Box<Output>,
+        failed: bool,
+    },
+    Accepted {
+        listener: usize,
+        socket: io::Result<OwnedFd>,
+        more: bool,
+    },
+    Bell {
+        more: bool,
+    },
+}
+
+/// What the kernel reads during a send in several pieces.
+struct Message {
+    header: libc::msghdr,
+    pieces: Vec<libc::iovec>,
+}
+
+struct Sending {
+    output: Box<Output>,
+    message: Option<Box<Message>>,
+}
+
+pub struct Ring {
+    ring: IoUring,
+    buffers: ManuallyDrop<Buffers>,
+    /// By connection.
+    sends: ManuallyDrop<Vec<Option<Sending>>>,
+    #[allow(clippy::vec_box, reason = "the kernel holds a message's address")]
+    spare_messages: Vec<Box<Message>>,
+}
+
+impl Ring {
+    /// Needs Linux 6.1, and must be used on the thread that made it.
+    pub fn new(buffer_bytes: usize) -> io::Result<Self> {
+        let ring = IoUring::builder()
+            .setup_single_issuer()
+            .setup_defer_taskrun()
+            .setup_taskrun_flag()
+            .setup_submit_all()
+            .setup_cqsize(COMPLETIONS)
+            .build(SUBMISSIONS)?;
+        // SAFETY: `drop` frees the buffers only once every request is cancelled.
+        let buffers = unsafe { Buffers::register(&ring.submitter(), buffer_bytes) }?;
+        let (buffers, sends) = (ManuallyDrop::new(buffers), ManuallyDrop::default());
+        Ok(Self { ring, buffers, sends, spare_messages: Vec::new() })
+    }
+
+    /// # Safety
+    ///
+    /// Memory that the request names must be owned by the ring until it completes.
+    unsafe fn push(&mut self, entry: squeue::Entry, kind: u64, subject: u32) -> io::Result<()> {
+        let entry = entry.user_data(kind << 32 | u64::from(subject));
+        // SAFETY: the caller's promise.
+        while unsafe { self.ring.submission().push(&entry) }.is_err() {
+            tolerate(self.ring.submit())?;
+        }
+        Ok(())
+    }
+
+    pub fn accept(&mut self, listener: usize, fd: BorrowedFd) -> io::Result<()> {
+        let entry = opcode::AcceptMulti::new(Fd(fd.as_raw_fd())).flags(libc::SOCK_CLOEXEC).build();
+        // SAFETY: it names no memory.
+        unsafe { self.push(entry, kind::ACCEPT, listener as u32) }
+    }
+
+    /// Every write to an event descriptor completes this, so the descriptor need not be read.
+    pub fn watch_bell(&mut self, fd: BorrowedFd) -> io::Result<()> {
+        let entry =
+            opcode::PollAdd::new(Fd(fd.as_raw_fd()), libc::POLLIN as u32).multi(true).build();
+        // SAFETY: it names no memory.
+        unsafe { self.push(entry, kind::BELL, 0) }
+    }
+
+    pub fn receive(&mut self, id: ConnectionId, fd: BorrowedFd) -> io::Result<()> {
+        let entry = opcode::RecvMulti::new(Fd(fd.as_raw_fd()), buffers::GROUP).build();
+        // SAFETY: it uses only the ring's buffers.
+        unsafe { self.push(entry, kind::RECEIVE, id.0) }
+    }
+
+    pub fn cancel_receive(&mut self, id: ConnectionId) -> io::Result<()> {
+        let entry = opcode::AsyncCancel::new(kind::RECEIVE << 32 | u64::from(id.0)).build();
+        // SAFETY: it names no memory.
+        unsafe { self.push(entry.flags(squeue::Flags::SKIP_SUCCESS), kind::CANCEL, id.0) }
+    }
+
+    /// A connection has one send at a time.
+    pub fn send(
+        &mut self,
+        id: ConnectionId,
+        fd: BorrowedFd,
+        output: Box<Output>,
+    ) -> io::Result<()> {
+        let fd = Fd(fd.as_raw_fd());
+        let mut message = None;
+        let entry = if let Some(bytes) = output.contiguous() {
+            opcode::Send::new(fd, bytes.as_ptr(), bytes.len() as u32)
+                .flags(libc::MSG_NOSIGNAL)
+                .build()
+        } else {
+            let header = &message.insert(self.message_for(&output)).header;
+            opcode::SendMsg::new(fd, header).flags(libc::MSG_NOSIGNAL as u32).build()
+        };
+        if self.sends.len() <= id.index() {
+            self.sends.resize_with(id.index() + 1, || None);
+        }
+        assert!(self.sends[id.index()].is_none());
+        self.sends[id.index()] = Some(Sending { output, message });
+        // SAFETY: the output and the message are boxed, and stay in `sends` until completion.
+        unsafe { self.push(entry, kind::SEND, id.0) }
+    }
+
+    fn message_for(&mut self, output: &Output) -> Box<Message> {
+        let mut message = self.spare_messages.pop().unwrap_or_else(|| {
+            // SAFETY: zeros are an empty header.
+            Box::new(Message { header: unsafe { std::mem::zeroed() }, pieces: Vec::new() })
+        });
+        let piece =
+            |bytes: &[u8]| libc::iovec { iov_base: bytes.as_ptr() as _, iov_len: bytes.len() };
+        message.pieces.clear();
+        message.pieces.extend(output.pieces().take(SEND_PIECES_MAX).map(piece));
+        message.header.msg_iov = message.pieces.as_mut_ptr();
+        message.header.msg_iovlen = message.pieces.len() as _;
+        message
+    }
+
+    /// Submits what is queued, and waits up to `timeout` for a completion.
+    pub fn submit_and_wait(&mut self, timeout: Duration) -> io::Result<()> {
+        let timespec = Timespec::from(timeout);
+        let arguments = SubmitArgs::new().timespec(&timespec);
+        // Deferred work runs only in a call that asks for completions, even for none.
+        const GET_EVENTS: u32 = 1;
+        let queued = self.ring.submission().len() as u32;
+        tolerate(if timeout.is_zero() {
+            // SAFETY: no argument is passed, and queued requests were checked by `push`.
+            unsafe { self.ring.submitter().enter::<libc::sigset_t>(queued, 0, GET_EVENTS, None) }
+        } else {
+            self.ring.submitter().submit_with_args(1, &arguments)
+        })
+    }
+
+    /// Passes the next completion to `handle`. Returns `None` when there is none.
+    #[inline]
+    pub fn complete<T>(&mut self, handle: impl FnOnce(Completion) -> T) -> Option<T> {
+        const SPARE_MESSAGES_MAX: usize = 64;
+        let entry = self.ring.completion().find(|entry| entry.user_data() >> 32 != kind::CANCEL)?;
+        let (subject, more) = (entry.user_data() as u32, cqueue::more(entry.flags()));
+        let id = ConnectionId(subject);
+        let result = usize::try_from(entry.result())
+            .map_err(|_| io::Error::from_raw_os_error(-entry.result()));
+        Some(match entry.user_data() >> 32 {
+            kind::RECEIVE => {
+                self.buffers.consume(entry.flags(), *result.as_ref().unwrap_or(&0), |bytes| {
+                    handle(Completion::Received { id, bytes: result.map(|_| bytes), more })
+                })
+            }
+            kind::SEND => {
+                let Sending { mut output, message } =
+                    self.sends[id.index()].take().expect("a send");
+                if self.spare_messages.len() < SPARE_MESSAGES_MAX {
+                    self.spare_messages.extend(message);
+                }
+                output.advance(*result.as_ref().unwrap_or(&0));
+                handle(Completion::Sent { id, output, failed: !matches!(result, Ok(1..)) })
+            }
+            kind::ACCEPT => {
+                // SAFETY: the kernel has just made this descriptor for us.
+                let socket = result.map(|fd| unsafe { OwnedFd::from_raw_fd(fd as i32) });
+                handle(Completion::Accepted { listener: subject as usize, socket, more })
+            }
+            _ => handle(Completion::Bell { more }),
+        })
+    }
+}
+
+/// A time-out, a signal or a passing lack of room only means that the loop comes round again.
+fn tolerate(result: io::Result<usize>) -> io::Result<()> {
+    match result.as_ref().map_err(io::Error::raw_os_error) {
+        Err(Some(libc::ETIME | libc::EINTR | libc::EBUSY | libc::EAGAIN)) => Ok(()),
+        _ => result.map(drop),
+    }
+}
+
+impl Drop for Ring {
+    /// If the kernel does not let go of the buffers, they are leaked.
+    fn drop(&mut self) {
+        let cancelled = self
+            .ring
+            .submitter()
+            .register_sync_cancel(Some(CANCEL_WAIT.into()), CancelBuilder::any());
+        if cancelled.is_ok()
+            || cancelled.is_err_and(|error| error.kind() == io::ErrorKind::NotFound)
+        {
+            // Cancelled requests hold their sockets open until their completions are posted.
+            let _ = self.ring.submitter().unregister_buf_ring(buffers::GROUP);
+            // SAFETY: no argument is passed and nothing is submitted. After it, no request is
+            // left, and the two fields are not used again.
+            unsafe {
+                let _ = self.ring.submitter().enter::<libc::sigset_t>(0, 0, 1, None);
+                ManuallyDrop::drop(&mut self.buffers);
+                ManuallyDrop::drop(&mut self.sends);
+            }
+        }
+    }
+}

@@ -1,0 +1,133 @@
+//! The system calls that the standard library lacks.
+#![allow(unsafe_code)]
+
+use std::ffi::CString;
+use std::mem::zeroed;
+use std::os::fd::{FromRawFd, OwnedFd};
+use std::time::Duration;
+use std::{io, ptr};
+
+pub const CPUS_MAX: usize = libc::CPU_SETSIZE as usize;
+
+fn check(result: libc::c_int) -> io::Result<libc::c_int> {
+    if result < 0 { Err(io::Error::last_os_error()) } else { Ok(result) }
+}
+
+/// Never steps, and unlike `Instant` keeps counting while the machine is suspended.
+pub fn time_since_boot() -> Duration {
+    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // SAFETY: the pointer is valid, and every supported kernel has this clock.
+    unsafe { libc::clock_gettime(libc::CLOCK_BOOTTIME, &mut time) };
+    Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
+}
+
+/// The process's user and system time.
+pub fn cpu_time() -> (Duration, Duration) {
+    // SAFETY: zeros are a valid `rusage`, and the pointer is valid.
+    let usage = unsafe {
+        let mut usage: libc::rusage = zeroed();
+        libc::getrusage(libc::RUSAGE_SELF, &mut usage);
+        usage
+    };
+    let duration =
+        |time: libc::timeval| Duration::new(time.tv_sec as u64, time.tv_usec as u32 * 1000);
+    (duration(usage.ru_utime), duration(usage.ru_stime))
+}
+
+/// The CPUs in the calling thread's affinity mask.
+pub fn allowed_cpus() -> io::Result<Vec<usize>> {
+    // SAFETY: zeros are an empty set, the size is the set's, and every index is inside it.
+    unsafe {
+        let mut set: libc::cpu_set_t = zeroed();
+        check(libc::sched_getaffinity(0, size_of_val(&set), &mut set))?;
+        Ok((0..CPUS_MAX).filter(|&cpu| libc::CPU_ISSET(cpu, &set)).collect())
+    }
+}
+
+pub fn pin_thread(cpu: usize) -> io::Result<()> {
+    assert!(cpu < CPUS_MAX);
+    // SAFETY: as in `allowed_cpus`.
+    unsafe {
+        let mut set: libc::cpu_set_t = zeroed();
+        libc::CPU_SET(cpu, &mut set);
+        check(libc::sched_setaffinity(0, size_of_val(&set), &set)).map(drop)
+    }
+}
+
+pub fn event_fd() -> io::Result<OwnedFd> {
+    // SAFETY: a successful call returns a descriptor that nothing else owns.
+    unsafe {
+        let fd = check(libc::eventfd(0, libc::EFD_CLOEXEC | libc::EFD_NONBLOCK))?;
+        Ok(OwnedFd::from_raw_fd(fd))
+    }
+}
+
+/// Raises the limit on open files towards `wanted`, and returns the limit now in force.
+pub fn raise_file_limit(wanted: u64) -> io::Result<u64> {
+    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
+    // SAFETY: the pointer is valid.
+    check(unsafe { libc::getrlimit(libc::RLIMIT_NOFILE, &mut limit) })?;
+    // Only root may raise the hard limit.
+    for rlim_max in [wanted.max(limit.rlim_max), limit.rlim_max] {
+        let raised = libc::rlimit { rlim_cur: wanted.min(rlim_max).max(limit.rlim_cur), rlim_max };
+        // SAFETY: the pointer is valid.
+        if unsafe { libc::setrlimit(libc::RLIMIT_NOFILE, &raised) } == 0 {
+            return Ok(raised.rlim_cur);
+        }
+    }
+    Ok(limit.rlim_cur)
+}
+
+pub fn is_root() -> bool {
+    // SAFETY: no arguments, and it cannot fail.
+    unsafe { libc::geteuid() == 0 }
+}
+
+/// Takes on a user's identity and primary group for good.
+pub fn become_user(name: &str) -> io::Result<()> {
+    let name = CString::new(name)?;
+    let mut buffer = vec![0; 16 << 10];
+    let mut found = ptr::null_mut();
+    // SAFETY: zeros are a valid `passwd`, all pointers are valid, and the length is the buffer's.
+    unsafe {
+        let mut user: libc::passwd = zeroed();
+        libc::getpwnam_r(name.as_ptr(), &mut user, buffer.as_mut_ptr(), buffer.len(), &mut found);
+        if found.is_null() {
+            return Err(io::Error::new(io::ErrorKind::NotFound, "no such user"));
+        }
+        // A user namespace may forbid this one, and then has no groups to drop.
+        if let Err(error) = check(libc::setgroups(0, ptr::null()))
+            && error.raw_os_error() != Some(libc::EPERM)
+        {
+            return Err(error);
+        }
+        check(libc::setgid(user.pw_gid))?;
+        check(libc::setuid(user.pw_uid)).map(drop)
+    }
+}
+
+/// Signals that are waited for rather than handled.
+pub struct Signals(libc::sigset_t);
+
+impl Signals {
+    /// Must come before any thread is started, so that all inherit the mask.
+    pub fn block(signals: &[libc::c_int]) -> Self {
+        // SAFETY: the set is initialized by `sigemptyset`, and all pointers are valid.
+        unsafe {
+            let mut set = zeroed();
+            libc::sigemptyset(&mut set);
+            for &signal in signals {
+                libc::sigaddset(&mut set, signal);
+            }
+            libc::pthread_sigmask(libc::SIG_BLOCK, &set, ptr::null_mut());
+            Self(set)
+        }
+    }
+
+    pub fn wait(&self) -> libc::c_int {
+        let mut signal = 0;
+        // SAFETY: both pointers are valid.
+        unsafe { libc::sigwait(&self.0, &mut signal) };
+        signal
+    }
+}
