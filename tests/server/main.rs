@@ -1,0 +1,27 @@
+//! Black-box tests: each starts the `corecache` binary and talks to it over loopback.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod closing;
+mod concurrency;
+mod cpus;
+mod differences;
+mod eviction;
+mod expiry;
+mod fallback;
+mod flags;
+mod leases;
+mod lifecycle;
+mod meta_arithmetic;
+mod meta_get;
+mod meta_set;
+mod meta_syntax;
+mod pipelines;
+mod procfs;
+mod stats;
+mod text;
+mod text_syntax;
+mod values;
+mod wire_cases;
+mod write_order;

@@ -1,0 +1,8 @@
+//! What the black-box tests share: server processes, a blocking client and test data.
+
+pub mod client;
+pub mod data;
+pub mod driver;
+pub mod process;
+pub mod server;
+pub mod time;

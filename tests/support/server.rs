@@ -1,0 +1,77 @@
+//! Starts corecache on a free loopback port.
+
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::process::Command;
+
+use super::client::Client;
+use super::driver::Driver;
+use super::process::Process;
+
+/// Thread counts for tests in which routing matters: no hops, a pair, a few, more than the CPUs.
+pub const THREAD_COUNTS: [usize; 4] = [1, 2, 4, 16];
+
+pub struct Server {
+    pub process: Process,
+    pub address: SocketAddr,
+}
+
+impl Server {
+    /// A server with four threads, so that most keys cross between cores.
+    pub fn start(driver: Driver) -> Self {
+        Self::with_threads(driver, 4)
+    }
+
+    pub fn with_threads(driver: Driver, threads: usize) -> Self {
+        Self::with_flags(driver, &format!("-t {threads}"))
+    }
+
+    pub fn with_flags(driver: Driver, flags: &str) -> Self {
+        Self::spawn(&mut corecache(&format!("--io {} {flags}", driver.name())))
+    }
+
+    /// Runs `command` and waits for its start-up line.
+    pub fn spawn(command: &mut Command) -> Self {
+        let mut process = Process::spawn(command);
+        let address = loop {
+            let line = process.next_log_line().expect("the server exited at start");
+            if let Some((_, rest)) = line.split_once(" listening on ") {
+                let address = rest.split(' ').next().unwrap_or(rest);
+                break address.parse().expect("an address in the start-up line");
+            }
+        };
+        Self { process, address }
+    }
+
+    pub fn startup_line(&self) -> &str {
+        self.process.log().last().expect("the server has started")
+    }
+
+    pub fn connect(&self) -> Client {
+        Client::connect(self.address)
+    }
+}
+
+/// The server's command line. It listens on a free port unless `flags` say otherwise.
+pub fn corecache(flags: &str) -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_corecache"));
+    command.env("CORECACHE_LISTEN", "127.0.0.1:0").args(flags.split_whitespace());
+    command
+}
+
+/// Checks that `command` fails with exactly one line on stderr, and returns that line.
+#[track_caller]
+pub fn refusal(command: &mut Command) -> String {
+    let mut process = Process::spawn(command);
+    let line = process.next_log_line().unwrap_or_default().to_owned();
+    assert!(!line.contains(" listening on "), "{command:?} started");
+    let status = process.wait();
+    assert!(matches!(status.code(), Some(1..)), "{command:?}: {status}");
+    assert_eq!(process.log().len(), 1, "stderr lines of {command:?}");
+    line
+}
+
+/// A loopback address on which nothing listened a moment ago.
+pub fn free_address() -> SocketAddr {
+    let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).expect("a free port");
+    listener.local_addr().expect("a bound listener")
+}
