@@ -1,0 +1,128 @@
+//! Sends the same random commands to corecache and to a real memcached, and compares the replies.
+//!
+//! ```sh
+//! MEMCACHED=/usr/bin/memcached cargo test --test differential -- --ignored
+//! ```
+//!
+//! `SEED=n` runs that one seed, and `SEEDS=n` runs the first n.
+
+#[allow(dead_code, reason = "the server tests use the rest")]
+#[path = "../support/mod.rs"]
+mod support;
+
+mod generator;
+mod meta_commands;
+mod peer;
+mod reply;
+mod request;
+mod text_commands;
+mod tokens;
+
+use std::collections::VecDeque;
+use std::env;
+use std::io::Write;
+use std::ops::Range;
+use std::thread;
+
+use generator::Generator;
+use peer::Memcached;
+use reply::Reply;
+use request::{Request, Side};
+use support::client::Client;
+use support::data::printable;
+use support::server::{Server, THREAD_COUNTS, corecache};
+
+const DEFAULT_SEEDS: u64 = 24;
+const PIPELINES_PER_SEED: usize = 1000;
+const HISTORY_LEN: usize = 300;
+
+#[test]
+#[ignore = "needs MEMCACHED, the path of a memcached binary"]
+fn replies_match_memcached() {
+    let binary = env::var_os("MEMCACHED").expect("MEMCACHED is set");
+    for seed in seeds() {
+        let threads = THREAD_COUNTS[seed as usize % THREAD_COUNTS.len()];
+        let ours = Server::spawn(&mut corecache(&format!("-t {threads} -m 256")));
+        let theirs = Memcached::start(&binary);
+        let mut history = History::new(seed, &theirs.version);
+        let mut generator = Generator::new(seed, theirs.is_reference());
+        let (mut our_client, mut their_client) = (ours.connect(), theirs.connect());
+        for _ in 0..PIPELINES_PER_SEED {
+            let pipeline = generator.pipeline();
+            let their_replies = exchange(&mut their_client, &pipeline, Side::Memcached);
+            let our_replies = exchange(&mut our_client, &pipeline, Side::Corecache);
+            let replies = our_replies.iter().zip(&their_replies);
+            for (request, (our_reply, their_reply)) in pipeline.iter().zip(replies) {
+                history.record(request, their_reply);
+                if let Err(why) =
+                    our_reply.matches(their_reply, &request.key, &mut generator.tokens)
+                {
+                    let sent = printable(&request.encode(Side::Corecache));
+                    panic!(
+                        "{why}\n  request {sent}\ncorecache {our_reply}\nmemcached {their_reply}"
+                    );
+                }
+            }
+        }
+    }
+}
+
+fn seeds() -> Range<u64> {
+    let number = |name| Some(env::var(name).ok()?.parse().expect("a number"));
+    match number("SEED") {
+        Some(seed) => seed..seed + 1,
+        None => 0..number("SEEDS").unwrap_or(DEFAULT_SEEDS),
+    }
+}
+
+/// One reply for each request. An `mn` after each shows where its reply ends, even an empty one.
+fn exchange(client: &mut Client, pipeline: &[Request], side: Side) -> Vec<Reply> {
+    let mut bytes = Vec::new();
+    for request in pipeline {
+        bytes.extend(request.encode(side));
+        bytes.extend(b"mn\r\n");
+    }
+    let mut writer = client.socket().try_clone().expect("dup");
+    thread::scope(|scope| {
+        scope.spawn(move || writer.write_all(&bytes).expect("send the pipeline"));
+        pipeline.iter().map(|request| Reply::read(client, request, side)).collect()
+    })
+}
+
+/// The latest exchanges with memcached. Printed on any failure, a time-out too.
+struct History {
+    heading: String,
+    exchanges: VecDeque<(String, String)>,
+}
+
+impl History {
+    fn new(seed: u64, version: &str) -> Self {
+        Self {
+            heading: format!("SEED={seed} failed against memcached {version}"),
+            exchanges: VecDeque::new(),
+        }
+    }
+
+    fn record(&mut self, request: &Request, reply: &Reply) {
+        if self.exchanges.len() == HISTORY_LEN {
+            self.exchanges.pop_front();
+        }
+        let sent = printable(&request.encode(Side::Memcached));
+        self.exchanges.push_back((request.key.clone(), format!("{sent} -> {reply}")));
+    }
+}
+
+impl Drop for History {
+    fn drop(&mut self) {
+        if !thread::panicking() {
+            return;
+        }
+        eprintln!("{}. Its latest exchanges on that key or on none:", self.heading);
+        let last_key = self.exchanges.back().map_or("", |(key, _)| key);
+        for (key, exchange) in &self.exchanges {
+            if key == last_key || key.is_empty() {
+                eprintln!("  {exchange}");
+            }
+        }
+    }
+}
