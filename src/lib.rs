@@ -3,6 +3,7 @@
 //! The `corecache` program is the usual way to run it. [`Server`] runs one inside your own
 //! process, such as a test.
 
+mod bench;
 mod config;
 mod io;
 mod logging;
@@ -19,5 +20,6 @@ pub use server::{Server, StartError};
 /// For this crate's own programs, benchmarks and tests. Nothing here is promised to stay.
 #[doc(hidden)]
 pub mod internal {
+    pub use crate::bench::main as bench_main;
     pub use crate::server::main as server_main;
 }

@@ -1,0 +1,182 @@
+//! `corecache-bench compare`: starts corecache and memcached, and loads them in turn.
+
+mod args;
+#[allow(unsafe_code)]
+mod confine;
+mod placement;
+mod results;
+mod rows;
+mod server;
+
+use std::fs;
+use std::io::{self, Write};
+use std::time::Duration;
+
+pub use args::CompareArgs;
+
+use super::error::Error;
+use super::load::{DEFAULT_SPIN, Load, Plan};
+use super::report::Report;
+use super::transport::Io;
+use super::units::{brief, rounded};
+use placement::Placement;
+use results::{Comparison, RowResult, Run, Series, THROUGHPUT};
+use rows::{Pace, Row};
+use server::{Program, Server};
+
+const QUICK_KEYS: u32 = 10_000;
+const MAX_WARM_UP: Duration = Duration::from_millis(500);
+const TIMEOUT: Duration = Duration::from_secs(10);
+
+pub fn run(args: &CompareArgs) -> Result<(), Error> {
+    let placement = Placement::choose(args.server_cpus.as_ref(), args.load_cpus.as_ref())?;
+    let programs = programs(args, &placement)?;
+    let mut comparison = Comparison {
+        machine: describe_machine(),
+        placement,
+        corecache_startup: None,
+        memcached_version: None,
+        rows: Vec::new(),
+    };
+    for row in rows::select(&args.rows) {
+        // Fresh servers for each row, so that its figures do not depend on which rows ran before.
+        let start = |program| Server::start(program, &comparison.placement.server_cpus);
+        let mut servers = programs.iter().map(start).collect::<Result<Vec<_>, _>>()?;
+        let result = measure_row(row, &plan(row, args, &comparison), &mut servers, args)?;
+        comparison.rows.push(result);
+        comparison.corecache_startup = servers[0].logged_line();
+        comparison.memcached_version = servers.get(1).map(|server| server.version.clone());
+    }
+    super::print(&comparison, args.json)
+}
+
+/// corecache, then memcached if there is one.
+fn programs(args: &CompareArgs, placement: &Placement) -> Result<Vec<Program>, Error> {
+    let pinning = ["--cpus".to_owned(), placement.server_cpus.to_string()];
+    let corecache = Program {
+        name: "corecache",
+        path: args.corecache().map_err(Error::system("find corecache"))?,
+        extra_args: [&pinning[..], &args.corecache_args].concat(),
+    };
+    let memcached = args.memcached().map(|path| Program {
+        name: "memcached",
+        path,
+        // It refuses to run as root without this, and ignores it otherwise.
+        extra_args: vec!["-u".into(), "root".into()],
+    });
+    Ok([corecache].into_iter().chain(memcached).collect())
+}
+
+/// The load of a row, not yet aimed at a server.
+fn plan(row: &Row, args: &CompareArgs, so_far: &Comparison) -> Plan {
+    let mut workload = row.workload.clone();
+    if args.quick {
+        workload.keys = workload.keys.min(QUICK_KEYS);
+    }
+    let rate = match row.pace {
+        Pace::Closed => None,
+        Pace::Open { share, of_row } => {
+            let earlier = so_far.rows.iter().find(|row| row.name == of_row);
+            let baseline = earlier.and_then(|row| row.servers.last());
+            let peak = baseline.expect("`select` adds that row").median(THROUGHPUT);
+            Some(((peak * share) as u32).max(1))
+        }
+    };
+    let placement = &so_far.placement;
+    Plan {
+        server: String::new(),
+        workload,
+        rate,
+        connections: row.connections,
+        pipeline: row.pipeline,
+        threads: row
+            .connections
+            .min(placement.load_cpus.as_slice().len() as u32),
+        seed: 0,
+        cpus: Some(placement.load_cpus.clone()),
+        io: Io::Auto,
+        spin: if placement.is_shared() {
+            Duration::ZERO
+        } else {
+            DEFAULT_SPIN
+        },
+        timeout: TIMEOUT,
+    }
+}
+
+fn measure_row(
+    row: &Row,
+    plan: &Plan,
+    servers: &mut [Server],
+    args: &CompareArgs,
+) -> Result<RowResult, Error> {
+    let aim = |server: &Server, seed: u32| Plan {
+        server: server.address.to_string(),
+        seed: seed.into(),
+        ..plan.clone()
+    };
+    let mut all_series = Vec::new();
+    for server in &mut *servers {
+        let preloaded = Load::connect(&aim(server, 0)).and_then(|mut load| load.preload());
+        preloaded.map_err(|error| server.blame(error))?;
+        if !args.quick {
+            server.await_quiet()?;
+        }
+        all_series.push(Series {
+            server: server.name,
+            runs: Vec::new(),
+        });
+    }
+    for round in 1..=args.runs {
+        // Who goes first alternates too, so that a machine that drifts favours neither.
+        for turn in 0..servers.len() {
+            let index = (turn + round as usize) % servers.len();
+            let server = &mut servers[index];
+            let run = measure_run(&aim(server, round), server, args.duration)
+                .map_err(|error| server.blame(error))?;
+            let _ = writeln!(
+                io::stderr(),
+                "{} {round}/{}: {} {} requests/s, p99 {} µs",
+                row.name,
+                args.runs,
+                server.name,
+                brief(run.report.requests_per_s),
+                rounded(run.report.latency_us.p99)
+            );
+            all_series[index].runs.push(run);
+        }
+    }
+    Ok(RowResult {
+        name: row.name,
+        about: row.about,
+        servers: all_series,
+    })
+}
+
+fn measure_run(plan: &Plan, server: &Server, duration: Duration) -> Result<Run, Error> {
+    let mut load = Load::connect(plan)?;
+    load.warm_up(MAX_WARM_UP.min(duration / 4))?;
+    let cpu_before = server.cpu_time()?;
+    let tally = load.measure(duration);
+    let cpu = server.cpu_time()?.saturating_sub(cpu_before);
+    let report = Report::new(plan, load.io(), &tally);
+    tally.verdict(&plan.server)?;
+    Ok(Run {
+        server_cpu_s: cpu.as_secs_f64(),
+        report,
+    })
+}
+
+fn describe_machine() -> String {
+    let cpuinfo = fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
+    let model = cpuinfo
+        .lines()
+        .find_map(|line| line.strip_prefix("model name")?.split_once(": "))
+        .map_or(std::env::consts::ARCH, |(_, model)| model);
+    let cpus = cpuinfo
+        .lines()
+        .filter(|line| line.starts_with("processor"))
+        .count();
+    let kernel = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
+    format!("{model}, {cpus} CPUs, Linux {}", kernel.trim())
+}

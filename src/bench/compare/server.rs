@@ -1,0 +1,193 @@
+//! A server process under test: starting it, reading its CPU time, and ending it.
+
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
+use std::path::PathBuf;
+use std::process::{Child, ChildStderr, Command, Stdio};
+use std::sync::mpsc::{self, Receiver};
+use std::time::{Duration, Instant};
+use std::{fs, thread};
+
+use super::confine::confine;
+use crate::bench::cpus::Cpus;
+use crate::bench::error::{Error, Quoted};
+
+/// Room for every row's keys, so that nothing is evicted.
+const MEMORY_MIB: u32 = 1024;
+const START_LIMIT: Duration = Duration::from_secs(10);
+const START_POLL: Duration = Duration::from_millis(20);
+/// Longer than the one-second tick on which memcached decides to grow its hash table.
+const QUIET_PERIOD: Duration = Duration::from_millis(1200);
+const QUIET_PERIODS_LIMIT: u32 = 15;
+const QUIET_CPU: Duration = Duration::from_millis(30);
+const LOG_LINES: usize = 16;
+
+/// A program that speaks memcached's protocol and takes its flags.
+pub struct Program {
+    pub name: &'static str,
+    pub path: PathBuf,
+    pub extra_args: Vec<String>,
+}
+
+/// A running [`Program`], killed on drop.
+pub struct Server {
+    pub name: &'static str,
+    pub address: SocketAddr,
+    /// What it answers to `version`, escaped.
+    pub version: String,
+    child: Child,
+    /// The first lines of its stderr.
+    log: Receiver<Vec<u8>>,
+}
+
+impl Server {
+    pub fn start(program: &Program, cpus: &Cpus) -> Result<Self, Error> {
+        let address = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))
+            .and_then(|listener| listener.local_addr())
+            .map_err(Error::system("find a free port"))?;
+        let mut command = Command::new(&program.path);
+        command
+            .args(["-l", &address.ip().to_string()])
+            .args(["-p", &address.port().to_string()])
+            .args(["-m", &MEMORY_MIB.to_string()])
+            .args(["-t", &cpus.as_slice().len().to_string()])
+            .args(&program.extra_args)
+            .stdin(Stdio::null())
+            .stdout(Stdio::null())
+            .stderr(Stdio::piped());
+        confine(&mut command, cpus);
+        let mut child = command
+            .spawn()
+            .map_err(Error::system(format!("start {}", program.path.display())))?;
+        let mut server = Self {
+            name: program.name,
+            address,
+            version: String::new(),
+            log: follow(child.stderr.take().expect("stderr is piped")),
+            child,
+        };
+        server.version = server.await_version()?;
+        Ok(server)
+    }
+
+    fn await_version(&mut self) -> Result<String, Error> {
+        let deadline = Instant::now() + START_LIMIT;
+        loop {
+            thread::sleep(START_POLL);
+            self.check_alive()?;
+            match ask_version(self.address) {
+                Ok(version) => return Ok(version),
+                Err(_) if Instant::now() < deadline => {}
+                Err(error) => {
+                    return Err(self.problem(format!("did not answer in {START_LIMIT:?}: {error}")));
+                }
+            }
+        }
+    }
+
+    /// Names the server in the error of a run, or tells of its death if that was the cause.
+    pub fn blame(&mut self, error: Error) -> Error {
+        // A dying process closes its sockets a moment before it can be waited for.
+        thread::sleep(Duration::from_millis(100));
+        match self.check_alive() {
+            Ok(()) => self.problem(format!("failed a run: {error}")),
+            Err(death) => death,
+        }
+    }
+
+    fn check_alive(&mut self) -> Result<(), Error> {
+        let Ok(Some(status)) = self.child.try_wait() else {
+            return Ok(());
+        };
+        let next_line = || self.log.recv_timeout(Duration::from_millis(500)).ok();
+        let lines: Vec<_> = std::iter::from_fn(next_line).take(LOG_LINES).collect();
+        let said = Quoted::new(&lines.join(&b' '));
+        Err(self.problem(format!("ended ({status}), saying {said}")))
+    }
+
+    fn problem(&self, problem: String) -> Error {
+        Error::Process {
+            server: self.name.to_owned(),
+            problem,
+        }
+    }
+
+    /// The next line that the server has logged, escaped.
+    pub fn logged_line(&self) -> Option<String> {
+        Some(self.log.try_recv().ok()?.escape_ascii().to_string())
+    }
+
+    /// User and system time of all its threads so far.
+    pub fn cpu_time(&self) -> Result<Duration, Error> {
+        let path = format!("/proc/{}/stat", self.child.id());
+        let ticks = fs::read_to_string(&path)
+            .and_then(|stat| cpu_ticks(&stat).ok_or(io::ErrorKind::InvalidData.into()))
+            .map_err(Error::system(format!("read {path}")))?;
+        let ticks_per_second = rustix::param::clock_ticks_per_second();
+        Ok(Duration::from_secs_f64(
+            ticks as f64 / ticks_per_second as f64,
+        ))
+    }
+
+    /// Lets the background work after a preload finish, so that no run is charged for it.
+    pub fn await_quiet(&self) -> Result<(), Error> {
+        for _ in 0..QUIET_PERIODS_LIMIT {
+            let before = self.cpu_time()?;
+            thread::sleep(QUIET_PERIOD);
+            if self.cpu_time()?.saturating_sub(before) <= QUIET_CPU {
+                break;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        if self.child.kill().is_ok() {
+            let _ = self.child.wait();
+        }
+    }
+}
+
+/// Reads to the end, dropping what nobody takes, so that a talkative server never blocks.
+fn follow(stderr: ChildStderr) -> Receiver<Vec<u8>> {
+    let (sender, receiver) = mpsc::sync_channel(LOG_LINES);
+    thread::spawn(move || {
+        for line in BufReader::new(stderr).split(b'\n').map_while(Result::ok) {
+            let _ = sender.try_send(line);
+        }
+    });
+    receiver
+}
+
+fn ask_version(address: SocketAddr) -> io::Result<String> {
+    const LIMIT: Duration = Duration::from_secs(1);
+    let mut socket = TcpStream::connect_timeout(&address, LIMIT)?;
+    socket.set_read_timeout(Some(LIMIT))?;
+    socket.write_all(b"version\r\n")?;
+    let mut line = Vec::new();
+    BufReader::new(socket.take(100)).read_until(b'\n', &mut line)?;
+    match line.trim_ascii_end().strip_prefix(b"VERSION ") {
+        Some(version) => Ok(version.escape_ascii().to_string()),
+        None => Err(io::Error::other(format!("it said {}", Quoted::new(&line)))),
+    }
+}
+
+fn cpu_ticks(stat: &str) -> Option<u64> {
+    // The name may hold anything, so fields count from its end: utime is the twelfth after it.
+    let mut fields = stat.rsplit_once(')')?.1.split_whitespace().skip(11);
+    let mut next = || fields.next()?.parse::<u64>().ok();
+    Some(next()? + next()?)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn cpu_time_is_user_plus_system_whatever_the_name() {
+        let stat = "42 (a) b) S 1 42 42 0 -1 4194560 900 0 0 0 120 305 7 9 20 0 6";
+        assert_eq!(cpu_ticks(stat), Some(425));
+    }
+}

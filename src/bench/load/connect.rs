@@ -1,0 +1,58 @@
+//! Opens the connections, with a limit on every wait.
+
+use std::io;
+use std::net::{SocketAddr, TcpStream, ToSocketAddrs};
+use std::sync::mpsc;
+use std::thread;
+use std::time::Duration;
+
+use rustix::process::{Resource, getrlimit, setrlimit};
+
+pub fn connect_all(server: &str, count: u32, timeout: Duration) -> io::Result<Vec<TcpStream>> {
+    raise_file_limit();
+    let first = connect_any(&resolve(server, timeout)?, timeout)?;
+    let address = first.peer_addr()?;
+    let mut sockets = vec![first];
+    for _ in 1..count {
+        sockets.push(TcpStream::connect_timeout(&address, timeout)?);
+    }
+    for socket in &sockets {
+        socket.set_nodelay(true)?;
+    }
+    Ok(sockets)
+}
+
+fn raise_file_limit() {
+    let mut limit = getrlimit(Resource::Nofile);
+    limit.current = limit.maximum;
+    // If this fails and it matters, connecting says so.
+    let _ = setrlimit(Resource::Nofile, limit);
+}
+
+/// The resolver has no timeout of its own, so it runs on a thread that can be left behind.
+fn resolve(server: &str, timeout: Duration) -> io::Result<Vec<SocketAddr>> {
+    if let Ok(address) = server.parse() {
+        return Ok(vec![address]);
+    }
+    let (sender, receiver) = mpsc::channel();
+    let server = server.to_owned();
+    thread::Builder::new().spawn(move || sender.send(server.to_socket_addrs()))?;
+    match receiver.recv_timeout(timeout) {
+        Ok(Err(error)) if error.kind() == io::ErrorKind::InvalidInput => {
+            Err(io::Error::other("expected HOST:PORT"))
+        }
+        Ok(addresses) => Ok(addresses?.collect()),
+        Err(_) => Err(io::Error::other("looking up the name timed out")),
+    }
+}
+
+fn connect_any(addresses: &[SocketAddr], timeout: Duration) -> io::Result<TcpStream> {
+    let mut last_error = io::Error::other("the name has no address");
+    for address in addresses {
+        match TcpStream::connect_timeout(address, timeout) {
+            Ok(socket) => return Ok(socket),
+            Err(error) => last_error = error,
+        }
+    }
+    Err(last_error)
+}
