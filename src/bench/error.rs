@@ -12,7 +12,7 @@ pub enum Error {
     System { action: String, source: io::Error },
     #[error("{server}: {failure}")]
     Run { server: String, failure: Failure },
-    #[error("{server}: {count} bad replies; the first: {first}")]
+    #[error("{server}: bad replies: {count}; the first: {first}")]
     BadReplies {
         server: String,
         count: u64,

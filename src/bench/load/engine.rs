@@ -178,7 +178,7 @@ impl<R: Requests> Run<'_, R> {
     fn idle(&mut self, now_ns: u64, last_work_ns: u64, watch_ns: u64) -> Result<(), Failure> {
         let spin_ns = nanos(self.engine.spin);
         let can_send = !self.ready.is_empty() && !self.job.schedule.is_over(now_ns);
-        let wake_ns = match self.job.schedule.next_due_ns() {
+        let wake_ns = match self.job.schedule.next_event_ns() {
             Some(due_ns) if can_send => watch_ns.min(due_ns.saturating_sub(spin_ns)),
             _ => watch_ns,
         };

@@ -68,11 +68,11 @@ impl Schedule {
         }
     }
 
-    /// When the next request is due, if a clock decides that.
-    pub fn next_due_ns(&self) -> Option<u64> {
+    /// When an open loop next has something to do: send a request, or end.
+    pub fn next_event_ns(&self) -> Option<u64> {
         match self {
             Self::Closed { .. } => None,
-            Self::Open(arrivals) => arrivals.due_by(u64::MAX),
+            Self::Open(arrivals) => Some(arrivals.next_due_ns.min(arrivals.end_ns)),
         }
     }
 

@@ -43,12 +43,12 @@ impl fmt::Display for Workload {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(
             f,
-            "{} keys of {} bytes, {}, values of {} bytes, {:.0}% sets",
+            "{} keys of {} bytes, {}, values of {} bytes, {}% sets",
             self.keys,
             self.key_size,
             self.distribution,
             self.value_size,
-            self.set_share * 100.0
+            (self.set_share * 1e6).round() / 1e4
         )?;
         if self.multiget > 1 {
             write!(f, ", {} keys per get", self.multiget)?;
