@@ -3,6 +3,7 @@
 mod args;
 #[allow(unsafe_code)]
 mod confine;
+mod cpu_time;
 mod placement;
 mod results;
 mod rows;
@@ -42,7 +43,8 @@ pub fn run(args: &CompareArgs) -> Result<(), Error> {
         // Fresh servers for each row, so that its figures do not depend on which rows ran before.
         let start = |program| Server::start(program, &comparison.placement.server_cpus);
         let mut servers = programs.iter().map(start).collect::<Result<Vec<_>, _>>()?;
-        let result = measure_row(row, &plan(row, args, &comparison), &mut servers, args)?;
+        let plan = plan(row, args, &comparison);
+        let result = measure_row(row, &plan, &mut servers, &comparison.placement, args)?;
         comparison.rows.push(result);
         comparison.corecache_startup = servers[0].logged_line();
         comparison.memcached_version = servers.get(1).map(|server| server.version.clone());
@@ -108,6 +110,7 @@ fn measure_row(
     row: &Row,
     plan: &Plan,
     servers: &mut [Server],
+    placement: &Placement,
     args: &CompareArgs,
 ) -> Result<RowResult, Error> {
     let aim = |server: &Server, seed: u32| Plan {
@@ -120,7 +123,7 @@ fn measure_row(
         let preloaded = Load::connect(&aim(server, 0)).and_then(|mut load| load.preload());
         preloaded.map_err(|error| server.blame(error))?;
         if !args.quick {
-            server.await_quiet()?;
+            server.await_quiet(placement)?;
         }
         all_series.push(Series {
             server: server.name,
@@ -132,7 +135,7 @@ fn measure_row(
         for turn in 0..servers.len() {
             let index = (turn + round as usize) % servers.len();
             let server = &mut servers[index];
-            let run = measure_run(&aim(server, round), server, args.duration)
+            let run = measure_run(&aim(server, round), server, placement, args.duration)
                 .map_err(|error| server.blame(error))?;
             let _ = writeln!(
                 io::stderr(),
@@ -153,16 +156,22 @@ fn measure_row(
     })
 }
 
-fn measure_run(plan: &Plan, server: &Server, duration: Duration) -> Result<Run, Error> {
+fn measure_run(
+    plan: &Plan,
+    server: &Server,
+    placement: &Placement,
+    duration: Duration,
+) -> Result<Run, Error> {
     let mut load = Load::connect(plan)?;
     load.warm_up(MAX_WARM_UP.min(duration / 4))?;
-    let cpu_before = server.cpu_time()?;
+    let cpu_before = server.cpu_time(placement)?;
     let tally = load.measure(duration);
-    let cpu = server.cpu_time()?.saturating_sub(cpu_before);
+    let cpu = server.cpu_time(placement)?;
     let report = Report::new(plan, load.io(), &tally);
     tally.verdict(&plan.server)?;
     Ok(Run {
-        server_cpu_s: cpu.as_secs_f64(),
+        server_cpu_s: cpu.server_since(&cpu_before).as_secs_f64(),
+        others_cpu_s: cpu.others_since(&cpu_before).as_secs_f64(),
         report,
     })
 }

@@ -36,6 +36,7 @@ pub struct Series {
 #[derive(Serialize)]
 pub struct Run {
     pub server_cpu_s: f64,
+    pub others_cpu_s: f64,
     #[serde(flatten)]
     pub report: Report,
 }
@@ -61,6 +62,24 @@ const COLUMNS: [Column; 9] = [
     Column::Compared("p99.9 µs", |run| run.report.latency_us.p99_9, rounded),
     Column::Percent("server CPU", |run| run.server_cpu_s / run.report.duration_s),
     Column::Percent("load busy", |run| run.report.generator.busy),
+];
+
+type Caveat = (&'static str, fn(&Run) -> bool);
+
+const CAVEATS: [Caveat; 4] = [
+    ("other work took over 10% of a CPU", |run| {
+        run.others_cpu_s > run.report.duration_s * 0.1
+    }),
+    ("the load generator may have been the limit", |run| {
+        run.report.generator.is_limit
+    }),
+    ("the rate was not kept up", |run| {
+        let offered = f64::from(run.report.rate.unwrap_or(0));
+        run.report.requests_per_s < offered * 0.98
+    }),
+    ("preloaded keys were missing", |run| {
+        run.report.hit_ratio.is_some_and(|ratio| ratio < 1.0)
+    }),
 ];
 
 fn cpu_us_per_request(run: &Run) -> f64 {
@@ -107,17 +126,10 @@ impl Series {
 
     /// Reasons not to take the figures at face value, each with the number of runs it holds for.
     fn caveats(&self) -> impl Iterator<Item = (&'static str, usize)> {
-        let count =
-            |holds: fn(&Report) -> bool| self.runs.iter().filter(|run| holds(&run.report)).count();
-        let limited = count(|report| report.generator.is_limit);
-        let behind = count(|report| report.unsent > 0);
-        let missed = count(|report| report.hit_ratio.is_some_and(|ratio| ratio < 1.0));
-        let caveats = [
-            ("the load generator may have been the limit", limited),
-            ("the rate was not kept up", behind),
-            ("preloaded keys were missing", missed),
-        ];
-        caveats.into_iter().filter(|(_, runs)| *runs > 0)
+        CAVEATS.iter().filter_map(|&(caveat, holds)| {
+            let runs = self.runs.iter().filter(|run| holds(run)).count();
+            (runs > 0).then_some((caveat, runs))
+        })
     }
 }
 

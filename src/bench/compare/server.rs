@@ -5,10 +5,12 @@ use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
 use std::path::PathBuf;
 use std::process::{Child, ChildStderr, Command, Stdio};
 use std::sync::mpsc::{self, Receiver};
+use std::thread;
 use std::time::{Duration, Instant};
-use std::{fs, thread};
 
 use super::confine::confine;
+use super::cpu_time::Snapshot;
+use super::placement::Placement;
 use crate::bench::cpus::Cpus;
 use crate::bench::error::{Error, Quoted};
 
@@ -117,24 +119,16 @@ impl Server {
         Some(self.log.try_recv().ok()?.escape_ascii().to_string())
     }
 
-    /// User and system time of all its threads so far.
-    pub fn cpu_time(&self) -> Result<Duration, Error> {
-        let path = format!("/proc/{}/stat", self.child.id());
-        let ticks = fs::read_to_string(&path)
-            .and_then(|stat| cpu_ticks(&stat).ok_or(io::ErrorKind::InvalidData.into()))
-            .map_err(Error::system(format!("read {path}")))?;
-        let ticks_per_second = rustix::param::clock_ticks_per_second();
-        Ok(Duration::from_secs_f64(
-            ticks as f64 / ticks_per_second as f64,
-        ))
+    pub fn cpu_time(&self, placement: &Placement) -> Result<Snapshot, Error> {
+        Snapshot::take(self.child.id(), placement)
     }
 
     /// Lets the background work after a preload finish, so that no run is charged for it.
-    pub fn await_quiet(&self) -> Result<(), Error> {
+    pub fn await_quiet(&self, placement: &Placement) -> Result<(), Error> {
         for _ in 0..QUIET_PERIODS_LIMIT {
-            let before = self.cpu_time()?;
+            let before = self.cpu_time(placement)?;
             thread::sleep(QUIET_PERIOD);
-            if self.cpu_time()?.saturating_sub(before) <= QUIET_CPU {
+            if self.cpu_time(placement)?.server_since(&before) <= QUIET_CPU {
                 break;
             }
         }
@@ -171,23 +165,5 @@ fn ask_version(address: SocketAddr) -> io::Result<String> {
     match line.trim_ascii_end().strip_prefix(b"VERSION ") {
         Some(version) => Ok(version.escape_ascii().to_string()),
         None => Err(io::Error::other(format!("it said {}", Quoted::new(&line)))),
-    }
-}
-
-fn cpu_ticks(stat: &str) -> Option<u64> {
-    // The name may hold anything, so fields count from its end: utime is the twelfth after it.
-    let mut fields = stat.rsplit_once(')')?.1.split_whitespace().skip(11);
-    let mut next = || fields.next()?.parse::<u64>().ok();
-    Some(next()? + next()?)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn cpu_time_is_user_plus_system_whatever_the_name() {
-        let stat = "42 (a) b) S 1 42 42 0 -1 4194560 900 0 0 0 120 305 7 9 20 0 6";
-        assert_eq!(cpu_ticks(stat), Some(425));
     }
 }

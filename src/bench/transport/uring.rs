@@ -166,7 +166,10 @@ impl Drop for Uring {
     fn drop(&mut self) {
         let limit = Some(Duration::from_secs(1).into());
         let submitter = self.ring.submitter();
-        match submitter.register_sync_cancel(limit, CancelBuilder::any()) {
+        let cancelled = submitter.register_sync_cancel(limit, CancelBuilder::any());
+        // Closing the ring would close the sockets too, but only some time later.
+        let _ = submitter.unregister_files();
+        match cancelled {
             // The kernel may still be reading these, so they must never be freed.
             Err(error) if error.kind() != io::ErrorKind::NotFound => {
                 std::mem::forget(std::mem::take(&mut self.links));
