@@ -90,10 +90,7 @@ fn a_closed_loop_counts_what_the_server_saw() {
     for io in TRANSPORTS {
         let (address, state) = good_server();
         let load = "-d 1s -t 3 -c 7 -p 8 -m 5 --key-size 33 --distribution zipf";
-        let outcome = bench(
-            address,
-            &format!("--json --io {io} --value-size 0-300 {load}"),
-        );
+        let outcome = bench(address, &format!("--json --io {io} --value-size 0-300 {load}"));
         outcome.assert_passed();
         let state = state.lock().unwrap();
         assert_eq!(state.items.len(), 50);
@@ -133,12 +130,7 @@ fn values_left_by_a_run_with_other_sizes_are_not_errors() {
     bench(address, &format!("{GETS} --value-size 5000")).assert_passed();
     let outcome = bench(address, &format!("{GETS} --no-preload"));
     outcome.assert_passed();
-    for expected in [
-        "requests/s",
-        "hit ratio   100.00%",
-        "errors      0",
-        "p99.9",
-    ] {
+    for expected in ["requests/s", "hit ratio   100.00%", "errors      0", "p99.9"] {
         assert!(outcome.stdout.contains(expected), "{}", outcome.stdout);
     }
 }
@@ -152,10 +144,7 @@ fn one_wrong_value_fails_the_run_even_in_the_warm_up() {
     for warm_up in ["0", "50ms"] {
         for outcome in with_tenth_get(&format!("{GETS} --warmup {warm_up}"), corrupt_value) {
             outcome.assert_failed_with("wrong value for key \"bench:");
-            assert_eq!(
-                (outcome.count("errors"), outcome.count("requests")),
-                (1, 200)
-            );
+            assert_eq!((outcome.count("errors"), outcome.count("requests")), (1, 200));
         }
     }
 }
@@ -168,10 +157,7 @@ fn an_error_reply_is_counted_and_shown_escaped() {
     };
     for outcome in with_tenth_get(GETS, refuse) {
         outcome.assert_failed_with(r#""SERVER_ERROR \x1b[2Jbusy""#);
-        assert_eq!(
-            (outcome.count("errors"), outcome.count("requests")),
-            (1, 200)
-        );
+        assert_eq!((outcome.count("errors"), outcome.count("requests")), (1, 200));
     }
 }
 
@@ -238,9 +224,7 @@ fn a_silent_server_gives_one_line() {
 fn a_refusing_server_gives_one_line() {
     // Bound but not listening, so that the port refuses and nobody else can take it.
     let socket = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
-    socket
-        .bind(&SocketAddr::from(([127, 0, 0, 1], 0)).into())
-        .unwrap();
+    socket.bind(&SocketAddr::from(([127, 0, 0, 1], 0)).into()).unwrap();
     let address = socket.local_addr().unwrap().as_socket().unwrap();
     bench(address, "").assert_failed_with(&format!("cannot connect to {address}"));
 }

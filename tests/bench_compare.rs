@@ -62,13 +62,7 @@ fn compares_two_servers_or_measures_one_or_says_why_it_cannot() {
 
     let args = "--corecache ./stand-in --memcached ./stand-in --rows multiget --runs 2";
     let table = compare(&directory, args).unwrap();
-    for expected in [
-        "memcached  9.8.7",
-        "| multiget ",
-        "| ratio ",
-        "median of 2",
-        "±",
-    ] {
+    for expected in ["memcached  9.8.7", "| multiget ", "| ratio ", "median of 2", "±"] {
         assert!(table.contains(expected), "{table}");
     }
 

@@ -13,11 +13,7 @@ pub enum Error {
     #[error("{server}: {failure}")]
     Run { server: String, failure: Failure },
     #[error("{server}: bad replies: {count}; the first: {first}")]
-    BadReplies {
-        server: String,
-        count: u64,
-        first: String,
-    },
+    BadReplies { server: String, count: u64, first: String },
     #[error("{server} {problem}")]
     Process { server: String, problem: String },
 }
@@ -25,10 +21,7 @@ pub enum Error {
 impl Error {
     /// For `map_err`: `action` completes the sentence "cannot ...".
     pub fn system<E: Into<io::Error>>(action: impl Into<String>) -> impl FnOnce(E) -> Self {
-        move |source| Self::System {
-            action: action.into(),
-            source: source.into(),
-        }
+        move |source| Self::System { action: action.into(), source: source.into() }
     }
 
     pub fn exit_code(&self) -> ExitCode {

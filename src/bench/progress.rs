@@ -10,9 +10,7 @@ pub struct Progress {
 
 impl Progress {
     pub fn new() -> Self {
-        Self {
-            on_terminal: io::stderr().is_terminal(),
-        }
+        Self { on_terminal: io::stderr().is_terminal() }
     }
 
     pub fn show(&self, line: &str) {

@@ -64,9 +64,7 @@ impl Report {
         let duration_s = tally.elapsed.as_secs_f64();
         let lookups = tally.hits + tally.misses;
         let latency_us = Percentiles::in_micros(&tally.latency_ns);
-        let send_lag_p99_us = plan
-            .rate
-            .map(|_| Percentiles::in_micros(&tally.send_lag_ns).p99);
+        let send_lag_p99_us = plan.rate.map(|_| Percentiles::in_micros(&tally.send_lag_ns).p99);
 
         let mut warnings = Vec::new();
         if tally.busy >= BUSY_LIMIT {
@@ -127,13 +125,7 @@ impl Report {
 impl Percentiles {
     fn in_micros(histogram_ns: &Histogram<u64>) -> Self {
         let at = |quantile| histogram_ns.value_at_quantile(quantile) as f64 / 1000.0;
-        Self {
-            p50: at(0.5),
-            p90: at(0.9),
-            p99: at(0.99),
-            p99_9: at(0.999),
-            max: at(1.0),
-        }
+        Self { p50: at(0.5), p90: at(0.9), p99: at(0.99), p99_9: at(0.999), max: at(1.0) }
     }
 }
 
@@ -145,22 +137,14 @@ impl fmt::Display for Report {
             Some(rate) => write!(f, "load        open loop at {rate} requests/s")?,
             None => write!(f, "load        closed loop")?,
         }
-        writeln!(
-            f,
-            ", connections {}, pipeline {}",
-            self.connections, self.pipeline
-        )?;
+        writeln!(f, ", connections {}, pipeline {}", self.connections, self.pipeline)?;
 
         write!(f, "throughput  {} requests/s", brief(self.requests_per_s))?;
         if self.workload.multiget > 1 {
             let keys = self.hits + self.misses + self.sets;
             write!(f, ", {} keys/s", brief(keys as f64 / self.duration_s))?;
         }
-        writeln!(
-            f,
-            " ({} requests in {:.2}s)",
-            self.requests, self.duration_s
-        )?;
+        writeln!(f, " ({} requests in {:.2}s)", self.requests, self.duration_s)?;
         match self.hit_ratio {
             Some(ratio) => writeln!(f, "hit ratio   {:.2}%", ratio * 100.0)?,
             None => writeln!(f, "hit ratio   no gets")?,
@@ -179,10 +163,7 @@ impl fmt::Display for Percentiles {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let [p50, p90, p99, p99_9, max] =
             [self.p50, self.p90, self.p99, self.p99_9, self.max].map(rounded);
-        write!(
-            f,
-            "p50 {p50}  p90 {p90}  p99 {p99}  p99.9 {p99_9}  max {max}"
-        )
+        write!(f, "p50 {p50}  p90 {p90}  p99 {p99}  p99.9 {p99_9}  max {max}")
     }
 }
 

@@ -85,11 +85,7 @@ impl Conversation {
             }
         };
         out.extend_from_slice(b"\r\n");
-        self.pending.push_back(Pending {
-            timing,
-            is_set,
-            keys_left,
-        });
+        self.pending.push_back(Pending { timing, is_set, keys_left });
     }
 
     /// Takes bytes that arrived at `now_ns`, split anywhere, and counts the replies they finish.
@@ -204,9 +200,7 @@ fn value_line<'a>(input: &'a [u8], keys: &KeyFormat) -> Option<(Key, usize, &'a 
     let mut length: usize = 0;
     for (at, byte) in rest.iter().enumerate().take(MAX_DIGITS + 1) {
         if byte.is_ascii_digit() {
-            length = length
-                .wrapping_mul(10)
-                .wrapping_add(usize::from(byte - b'0'));
+            length = length.wrapping_mul(10).wrapping_add(usize::from(byte - b'0'));
         } else {
             let rest = rest[at..].strip_prefix(b"\r\n").filter(|_| at > 0)?;
             return Some((key, length, rest));
@@ -242,10 +236,7 @@ mod tests {
     use crate::bench::workload::ValueSizes;
 
     fn dataset() -> Dataset {
-        Dataset {
-            keys: KeyFormat::new(10),
-            values: Values::new(ValueSizes::fixed(30)),
-        }
+        Dataset { keys: KeyFormat::new(10), values: Values::new(ValueSizes::fixed(30)) }
     }
 
     fn hit(rank: u32) -> Vec<u8> {
@@ -258,10 +249,7 @@ mod tests {
     /// Asks for keys 1 to 4 and then sets one, and feeds `replies` in pieces of `piece_bytes`.
     fn converse(replies: &[&[u8]], piece_bytes: usize) -> Result<Tally, Failure> {
         let (data, mut tally, mut out) = (dataset(), Tally::new(), Vec::new());
-        let timing = Timing {
-            due_ns: 100,
-            sent_ns: 200,
-        };
+        let timing = Timing { due_ns: 100, sent_ns: 200 };
         let mut conversation = Conversation::default();
         let keys = [1, 2, 3, 4].map(Key::new);
         conversation.ask(Request::Get(&keys), timing, &data, &mut out);

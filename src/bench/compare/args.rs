@@ -51,9 +51,7 @@ pub struct CompareArgs {
 }
 
 fn row_names() -> PossibleValuesParser {
-    let names = ROWS
-        .iter()
-        .map(|row| PossibleValue::new(row.name).help(row.about));
+    let names = ROWS.iter().map(|row| PossibleValue::new(row.name).help(row.about));
     PossibleValuesParser::new(names)
 }
 

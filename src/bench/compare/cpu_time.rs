@@ -19,13 +19,8 @@ impl Snapshot {
         let (own_user, _) = read(&format!("/proc/{}/stat", process::id()), process_ticks)?;
         let is_ours =
             |cpu| placement.server_cpus.contains(cpu) || placement.load_cpus.contains(cpu);
-        let all = read("/proc/stat", |stat| {
-            Some(user_and_stolen_ticks(stat, is_ours))
-        })?;
-        Ok(Self {
-            server: server_user + server_system,
-            others: all - server_user - own_user,
-        })
+        let all = read("/proc/stat", |stat| Some(user_and_stolen_ticks(stat, is_ours)))?;
+        Ok(Self { server: server_user + server_system, others: all - server_user - own_user })
     }
 
     /// User and system time of all the server's threads.
@@ -60,10 +55,7 @@ fn process_ticks(stat: &str) -> Option<(i64, i64)> {
 fn user_and_stolen_ticks(stat: &str, is_ours: impl Fn(usize) -> bool) -> i64 {
     let of_line = |line: &str| {
         let (cpu, fields) = line.strip_prefix("cpu")?.split_once(' ')?;
-        let ticks: Vec<i64> = fields
-            .split(' ')
-            .filter_map(|field| field.parse().ok())
-            .collect();
+        let ticks: Vec<i64> = fields.split(' ').filter_map(|field| field.parse().ok()).collect();
         let &[user, nice, _, _, _, _, _, stolen] = ticks.first_chunk()?;
         is_ours(cpu.parse().ok()?).then_some(user + nice + stolen)
     };

@@ -91,17 +91,11 @@ fn plan(row: &Row, args: &CompareArgs, so_far: &Comparison) -> Plan {
         rate,
         connections: row.connections,
         pipeline: row.pipeline,
-        threads: row
-            .connections
-            .min(placement.load_cpus.as_slice().len() as u32),
+        threads: row.connections.min(placement.load_cpus.as_slice().len() as u32),
         seed: 0,
         cpus: Some(placement.load_cpus.clone()),
         io: Io::Auto,
-        spin: if placement.is_shared() {
-            Duration::ZERO
-        } else {
-            DEFAULT_SPIN
-        },
+        spin: if placement.is_shared() { Duration::ZERO } else { DEFAULT_SPIN },
         timeout: TIMEOUT,
     }
 }
@@ -125,10 +119,7 @@ fn measure_row(
         if !args.quick {
             server.await_quiet(placement)?;
         }
-        all_series.push(Series {
-            server: server.name,
-            runs: Vec::new(),
-        });
+        all_series.push(Series { server: server.name, runs: Vec::new() });
     }
     for round in 1..=args.runs {
         // Who goes first alternates too, so that a machine that drifts favours neither.
@@ -149,11 +140,7 @@ fn measure_row(
             all_series[index].runs.push(run);
         }
     }
-    Ok(RowResult {
-        name: row.name,
-        about: row.about,
-        servers: all_series,
-    })
+    Ok(RowResult { name: row.name, about: row.about, servers: all_series })
 }
 
 fn measure_run(
@@ -182,10 +169,7 @@ fn describe_machine() -> String {
         .lines()
         .find_map(|line| line.strip_prefix("model name")?.split_once(": "))
         .map_or(std::env::consts::ARCH, |(_, model)| model);
-    let cpus = cpuinfo
-        .lines()
-        .filter(|line| line.starts_with("processor"))
-        .count();
+    let cpus = cpuinfo.lines().filter(|line| line.starts_with("processor")).count();
     let kernel = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
     format!("{model}, {cpus} CPUs, Linux {}", kernel.trim())
 }

@@ -35,10 +35,7 @@ impl Placement {
             .or_else(|| Cpus::new(on_other_cores.take(DEFAULT_LOAD_CPUS)))
             .or_else(|| Cpus::new(free().take(DEFAULT_LOAD_CPUS)))
             .unwrap_or_else(|| allowed.clone());
-        Ok(Self {
-            server_cpus,
-            load_cpus,
-        })
+        Ok(Self { server_cpus, load_cpus })
     }
 
     /// Whether the load competes with the server for a CPU.

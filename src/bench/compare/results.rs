@@ -67,19 +67,13 @@ const COLUMNS: [Column; 9] = [
 type Caveat = (&'static str, fn(&Run) -> bool);
 
 const CAVEATS: [Caveat; 4] = [
-    ("other work took over 10% of a CPU", |run| {
-        run.others_cpu_s > run.report.duration_s * 0.1
-    }),
-    ("the load generator may have been the limit", |run| {
-        run.report.generator.is_limit
-    }),
+    ("other work took over 10% of a CPU", |run| run.others_cpu_s > run.report.duration_s * 0.1),
+    ("the load generator may have been the limit", |run| run.report.generator.is_limit),
     ("the rate was not kept up", |run| {
         let offered = f64::from(run.report.rate.unwrap_or(0));
         run.report.requests_per_s < offered * 0.98
     }),
-    ("preloaded keys were missing", |run| {
-        run.report.hit_ratio.is_some_and(|ratio| ratio < 1.0)
-    }),
+    ("preloaded keys were missing", |run| run.report.hit_ratio.is_some_and(|ratio| ratio < 1.0)),
 ];
 
 fn cpu_us_per_request(run: &Run) -> f64 {
@@ -220,11 +214,7 @@ impl fmt::Display for Comparison {
         )?;
         if let Some(series) = self.rows.first().and_then(|row| row.servers.first()) {
             let first = &series.runs[0].report;
-            writeln!(
-                f,
-                "workload   {}, {} connections",
-                first.workload, first.connections
-            )?;
+            writeln!(f, "workload   {}, {} connections", first.workload, first.connections)?;
             writeln!(
                 f,
                 "runs       median of {}, {:.1}s each",

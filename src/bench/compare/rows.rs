@@ -52,10 +52,7 @@ pub static ROWS: LazyLock<Vec<Row>> = LazyLock::new(|| {
         Row {
             name: "multiget",
             about: "32 keys per get",
-            workload: Workload {
-                multiget: 32,
-                ..WORKLOAD
-            },
+            workload: Workload { multiget: 32, ..WORKLOAD },
             connections: 64,
             pipeline: 1,
             pace: Pace::Closed,
@@ -66,10 +63,7 @@ pub static ROWS: LazyLock<Vec<Row>> = LazyLock::new(|| {
             workload: WORKLOAD,
             connections: 64,
             pipeline: 1,
-            pace: Pace::Open {
-                share: 0.7,
-                of_row: "unpipelined",
-            },
+            pace: Pace::Open { share: 0.7, of_row: "unpipelined" },
         },
     ]
 });
@@ -82,9 +76,7 @@ pub fn select(names: &[String]) -> Vec<&'static Row> {
             is_named(other) && matches!(other.pace, Pace::Open { of_row, .. } if of_row == row.name)
         })
     };
-    ROWS.iter()
-        .filter(|row| is_named(row) || is_needed(row))
-        .collect()
+    ROWS.iter().filter(|row| is_named(row) || is_needed(row)).collect()
 }
 
 #[cfg(test)]

@@ -58,9 +58,8 @@ impl Server {
             .stdout(Stdio::null())
             .stderr(Stdio::piped());
         confine(&mut command, cpus);
-        let mut child = command
-            .spawn()
-            .map_err(Error::system(format!("start {}", program.path.display())))?;
+        let mut child =
+            command.spawn().map_err(Error::system(format!("start {}", program.path.display())))?;
         let mut server = Self {
             name: program.name,
             address,
@@ -108,10 +107,7 @@ impl Server {
     }
 
     fn problem(&self, problem: String) -> Error {
-        Error::Process {
-            server: self.name.to_owned(),
-            problem,
-        }
+        Error::Process { server: self.name.to_owned(), problem }
     }
 
     /// The next line that the server has logged, escaped.

@@ -112,11 +112,7 @@ impl<R: Requests> Run<'_, R> {
 
     /// A closed loop refills a connection once it is idle, an open loop as soon as it has room.
     fn ready_below(&self) -> usize {
-        if self.job.schedule.is_open() {
-            self.job.pipeline
-        } else {
-            1
-        }
+        if self.job.schedule.is_open() { self.job.pipeline } else { 1 }
     }
 
     fn send_due(&mut self, now_ns: u64) -> Result<bool, Failure> {
@@ -139,10 +135,7 @@ impl<R: Requests> Run<'_, R> {
             while conversation.in_flight().len() < job.pipeline
                 && let Some(due_ns) = job.schedule.due(now_ns)
             {
-                let timing = Timing {
-                    due_ns,
-                    sent_ns: now_ns,
-                };
+                let timing = Timing { due_ns, sent_ns: now_ns };
                 conversation.ask(job.requests.next(), timing, &engine.dataset, outbox);
                 job.schedule.advance();
                 self.sent += 1;
@@ -193,9 +186,7 @@ impl<R: Requests> Run<'_, R> {
     /// Reports progress, and tells whether to go on.
     fn watch(&mut self, now_ns: u64) -> Result<bool, Failure> {
         let signals = self.job.signals;
-        signals
-            .answered
-            .fetch_add(self.tally.requests - self.published, Relaxed);
+        signals.answered.fetch_add(self.tally.requests - self.published, Relaxed);
         self.published = self.tally.requests;
 
         let timeout = self.engine.timeout;
@@ -214,19 +205,11 @@ impl<R: Requests> Run<'_, R> {
     fn finish(self) -> Tally {
         let now_ns = self.clock_ns();
         let mut tally = self.tally;
-        for timing in self
-            .engine
-            .conversations
-            .iter()
-            .flat_map(Conversation::in_flight)
-        {
+        for timing in self.engine.conversations.iter().flat_map(Conversation::in_flight) {
             tally.unanswered += 1;
             tally.latency_ns.saturating_record(now_ns - timing.due_ns);
         }
-        tally.unsent = self
-            .job
-            .schedule
-            .record_backlog(now_ns, &mut tally.latency_ns);
+        tally.unsent = self.job.schedule.record_backlog(now_ns, &mut tally.latency_ns);
         tally.elapsed = Duration::from_nanos(now_ns);
         tally.busy = self.busy_ns as f64 / now_ns.max(1) as f64;
         tally

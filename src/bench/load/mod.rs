@@ -34,11 +34,7 @@ impl<'a> Load<'a> {
     pub fn connect(plan: &'a Plan) -> Result<Self, Error> {
         let mut sockets = connect::connect_all(&plan.server, plan.connections, plan.timeout)
             .map_err(Error::system(format!("connect to {}", plan.server)))?;
-        let mut load = Self {
-            plan,
-            workers: Vec::new(),
-            warm_up_errors: Tally::new(),
-        };
+        let mut load = Self { plan, workers: Vec::new(), warm_up_errors: Tally::new() };
         for index in 0..plan.threads {
             let share = sockets.len() / (plan.threads - index) as usize;
             let sockets = sockets.drain(..share).collect();
@@ -78,12 +74,7 @@ impl<'a> Load<'a> {
         let (results, finished) = mpsc::channel();
         let (start, signals) = (Instant::now(), Arc::new(Signals::default()));
         for worker in &self.workers {
-            worker.give(Order {
-                phase,
-                start,
-                signals: signals.clone(),
-                results: results.clone(),
-            });
+            worker.give(Order { phase, start, signals: signals.clone(), results: results.clone() });
         }
         drop(results);
 

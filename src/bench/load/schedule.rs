@@ -29,18 +29,12 @@ pub struct Arrivals {
 
 impl Schedule {
     pub fn for_count(remaining: u64) -> Self {
-        Self::Closed {
-            end_ns: u64::MAX,
-            remaining,
-        }
+        Self::Closed { end_ns: u64::MAX, remaining }
     }
 
     pub fn for_time(end_ns: u64, rate: Option<u32>, thread: u32, threads: u32) -> Self {
         let Some(rate) = rate else {
-            return Self::Closed {
-                end_ns,
-                remaining: u64::MAX,
-            };
+            return Self::Closed { end_ns, remaining: u64::MAX };
         };
         let end = (u128::from(end_ns) * u128::from(rate)).div_ceil(NANOS_PER_SECOND.into());
         let mut arrivals = Arrivals {
@@ -98,9 +92,7 @@ impl Schedule {
             return 0;
         };
         let due_so_far = u128::from(now_ns) * u128::from(arrivals.rate);
-        let end = arrivals
-            .end
-            .min((due_so_far / u128::from(NANOS_PER_SECOND)) as u64 + 1);
+        let end = arrivals.end.min((due_so_far / u128::from(NANOS_PER_SECOND)) as u64 + 1);
         let backlog = end.saturating_sub(arrivals.next).div_ceil(arrivals.stride);
         let step = backlog.div_ceil(BACKLOG_STEPS).max(1);
         for recorded in (0..backlog).step_by(step as usize) {

@@ -34,13 +34,8 @@ impl Epoll {
             socket.set_nonblocking(true)?;
             let mut socket = TcpStream::from_std(socket);
             let both = Interest::READABLE | Interest::WRITABLE;
-            poll.registry()
-                .register(&mut socket, Token(connection), both)?;
-            links.push(Link {
-                socket,
-                outbox: Vec::new(),
-                sent_bytes: 0,
-            });
+            poll.registry().register(&mut socket, Token(connection), both)?;
+            links.push(Link { socket, outbox: Vec::new(), sent_bytes: 0 });
         }
         Ok(Self {
             poll,

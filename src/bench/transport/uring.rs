@@ -218,10 +218,7 @@ impl Inboxes {
     fn register(ring: &IoUring) -> io::Result<Self> {
         // SAFETY: `Shared` holds only integers, for which zero is valid.
         let shared = unsafe { Box::<Shared>::new_zeroed().assume_init() };
-        let mut inboxes = Self {
-            shared: Box::leak(shared).into(),
-            tail: 0,
-        };
+        let mut inboxes = Self { shared: Box::leak(shared).into(), tail: 0 };
         let (submitter, address) = (ring.submitter(), inboxes.shared.as_ptr() as u64);
         // SAFETY: the ring has `BUFFERS` entries, and is freed only once it is unregistered.
         match unsafe { submitter.register_buf_ring_with_flags(address, BUFFERS, BUFFER_GROUP, 0) } {

@@ -31,9 +31,7 @@ pub struct KeyFormat {
 impl KeyFormat {
     pub fn new(key_size: u8) -> Self {
         let padded = b"bench:".iter().copied().chain(std::iter::repeat(b'0'));
-        Self {
-            prefix: padded.take(usize::from(key_size) - DIGITS).collect(),
-        }
+        Self { prefix: padded.take(usize::from(key_size) - DIGITS).collect() }
     }
 
     pub fn write(&self, key: Key, out: &mut Vec<u8>) {

@@ -118,11 +118,7 @@ pub struct Preload {
 
 impl Preload {
     pub fn new(keys: u32, thread: u32, threads: u32) -> Self {
-        Self {
-            remaining: keys.saturating_sub(thread).div_ceil(threads),
-            thread,
-            threads,
-        }
+        Self { remaining: keys.saturating_sub(thread).div_ceil(threads), thread, threads }
     }
 
     pub fn remaining(&self) -> u64 {
@@ -133,9 +129,6 @@ impl Preload {
 impl Requests for Preload {
     fn next(&mut self) -> Request<'_> {
         self.remaining = self.remaining.saturating_sub(1);
-        Request::Set {
-            key: Key::new(self.remaining * self.threads + self.thread),
-            version: 0,
-        }
+        Request::Set { key: Key::new(self.remaining * self.threads + self.thread), version: 0 }
     }
 }

@@ -32,10 +32,7 @@ pub enum ValueSizes {
 
 impl ValueSizes {
     pub const fn fixed(bytes: u32) -> Self {
-        Self::Range {
-            min: bytes,
-            max: bytes,
-        }
+        Self::Range { min: bytes, max: bytes }
     }
 
     pub fn max(&self) -> u32 {
@@ -102,10 +99,7 @@ impl Values {
         // Every run makes the same pattern, so it can check what another run stored.
         let mut period = [0; PERIOD];
         Xoshiro256PlusPlus::seed_from_u64(0).fill_bytes(&mut period);
-        Self {
-            sizes,
-            pattern: period.repeat(2).into(),
-        }
+        Self { sizes, pattern: period.repeat(2).into() }
     }
 
     pub fn length(&self, key: Key) -> usize {
@@ -142,11 +136,7 @@ impl Values {
         } else {
             (derive(key, length, 0).0.starts_with(stamp), 0)
         };
-        ValueCheck {
-            offset,
-            remaining: length - stamp.len(),
-            intact,
-        }
+        ValueCheck { offset, remaining: length - stamp.len(), intact }
     }
 
     /// Checks as much of `input` as belongs to the value, and returns the rest.
