@@ -22,4 +22,16 @@ pub use server::{Server, StartError};
 pub mod internal {
     pub use crate::bench::main as bench_main;
     pub use crate::server::main as server_main;
+
+    pub mod protocol {
+        pub use crate::protocol::*;
+    }
+
+    pub mod store {
+        pub use crate::store::*;
+    }
+
+    pub mod worker {
+        pub use crate::worker::*;
+    }
 }

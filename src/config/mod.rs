@@ -95,7 +95,7 @@ impl Config {
         let listed = flags.cpus.map(|list| list.0);
         let threads = flags.threads.or(listed.as_ref().map(Vec::len)).unwrap_or(parallelism);
         if !(1..=THREADS_MAX).contains(&threads) {
-            return Err(format!("-t must be from 1 to {THREADS_MAX}, not {threads}"));
+            return Err(format!("-t (threads) must be from 1 to {THREADS_MAX}, not {threads}"));
         }
         // With CPUs to spare, every container on a host would otherwise pin to the same ones.
         let uses_all = threads == allowed.len() && threads == parallelism;
@@ -103,15 +103,17 @@ impl Config {
         let memory_bytes = flags.memory_limit;
         if !(SHARD_BYTES_MIN..=SHARD_BYTES_MAX).contains(&(memory_bytes / threads)) {
             return Err(format!(
-                "-m must give each of the {threads} threads from 64 KiB to 63 GiB"
+                "-m (memory-limit) must give each of the {threads} threads from 64 KiB to 63 GiB"
             ));
         }
         let item_bytes_max = flags.max_item_size;
         if !(1024..=1024 * MIB).contains(&item_bytes_max) || item_bytes_max > memory_bytes / 2 {
-            return Err("-I must be from 1k to 1024m, and at most half of -m".into());
+            return Err(
+                "-I (max-item-size) must be from 1k to 1024m, and at most half of -m".into()
+            );
         }
         if flags.conn_limit == 0 {
-            return Err("-c must be at least 1".into());
+            return Err("-c (conn-limit) must be at least 1".into());
         }
         Ok(Self {
             listen: values::address(&flags.listen, flags.port)?,

@@ -40,5 +40,5 @@ pub fn address(text: &str, port: u16) -> Result<SocketAddr, String> {
     let host = text.strip_prefix('[').and_then(|host| host.strip_suffix(']')).unwrap_or(text);
     let addresses = text.to_socket_addrs().or_else(|_| (host, port).to_socket_addrs());
     let address = addresses.ok().and_then(|found| found.min_by_key(SocketAddr::is_ipv6));
-    address.ok_or_else(|| format!("-l: {text:?} is not an address or a known host"))
+    address.ok_or_else(|| format!("-l (listen): {text:?} is not an address or a known host"))
 }

@@ -25,18 +25,19 @@ use std::sync::{Arc, OnceLock};
 use foldhash::SharedSeed;
 use foldhash::quality::FoldHasher;
 
+pub use arena::Slot;
+pub use index::Index;
 pub use item::Item;
-pub use memory::Span;
+pub use memory::{Region, Span};
 pub use pins::Pin;
 pub use pool::Pool;
 pub use room::Starved;
 
 use crate::protocol::time::{Clock, Deadline};
 use crate::stats::{Counter, Counters, ShardGauges};
-use arena::{Arena, Slot};
+use arena::Arena;
 use chain::Cursor;
 use eviction::Eviction;
-use index::Index;
 use item::{HEADER_BYTES, MARKS_AT, Meta, mark};
 use pins::Pins;
 use sweep::Sweep;

@@ -8,8 +8,11 @@ use crate::protocol::item_fits;
 use crate::protocol::op::{Count, Delete, Get, Op, Outcome, Put, PutMode, Status};
 use crate::stats::Counter;
 
-/// Longer values are not searched for a number.
+/// A counter's digits must end within this much of its value.
 const NUMBER_BYTES_MAX: usize = 256;
+
+/// memcached calls other values non-numeric before it compares the CAS token.
+const COUNTABLE_BYTES: std::ops::Range<u32> = 1..512 << 10;
 
 /// An outcome, and the item whose value the reply may carry.
 pub type Done = (Outcome, Option<Item>);
@@ -116,6 +119,7 @@ impl Store {
                 let deadline = self.clock.deadline(expiry);
                 let meta = Meta { deadline, ..self.new_meta(get.new_cas, get.base64_key) };
                 let item = self.write(key, None, meta, Value::default())?;
+                self.counters.bump(Counter::TotalItems);
                 let outcome =
                     Outcome { status: Status::Created, won: true, ..self.describe(&item) };
                 (item, Outcome { deadline: Default::default(), ..outcome })
@@ -176,6 +180,7 @@ impl Store {
             Some(status) => status.into(),
             None => {
                 let item = self.write(key, old.as_ref(), meta, value)?;
+                self.counters.bump(Counter::TotalItems);
                 Outcome {
                     cas: self.cas(&item),
                     value_bytes: item.value_bytes,
@@ -207,6 +212,7 @@ impl Store {
         if let Some(flags) = delete.empty_with_flags {
             (meta.flags, meta.deadline) = (flags, deadline.unwrap_or_default());
             self.write(key, Some(&old), meta, Value::default())?;
+            self.counters.bump(Counter::TotalItems);
         } else if delete.invalidate {
             meta.marks = (old.meta.marks | mark::STALE) & !mark::WON;
             (meta.flags, meta.deadline) = (old.meta.flags, deadline.unwrap_or(old.meta.deadline));
@@ -228,7 +234,9 @@ impl Store {
         let mut meta = self.new_meta(count.new_cas, count.base64_key);
         let mut outcome = Outcome::default();
         match (&old, count.create) {
-            (Some(old), _) if old.value_bytes == 0 => return failed(Status::NotANumber),
+            (Some(old), _) if !COUNTABLE_BYTES.contains(&old.value_bytes) => {
+                return failed(Status::NotANumber);
+            }
             (Some(old), _) if count.cas != 0 && count.cas != self.cas(old) => {
                 return failed(Status::CasMismatch);
             }
@@ -257,24 +265,28 @@ impl Store {
             // As in memcached, a number that fits is the same item padded, and a longer one is new.
             let padding = (old.value_bytes as usize).checked_sub(value.front.len());
             meta.marks |= old.meta.marks & if padding.is_some() { !0 } else { mark::BASE64_KEY };
-            value.back = &[b' '; NUMBER_BYTES_MAX][..padding.unwrap_or(0)];
+            value.spaces = padding.unwrap_or(0);
         }
         let item = self.write(key, old.as_ref(), meta, value)?;
         if old.is_some() {
             self.counters.bump(hit);
+        }
+        if old.is_none_or(|old| old.value_bytes < item.value_bytes) {
+            self.counters.bump(Counter::TotalItems);
         }
         Ok((Outcome { cas: self.cas(&item), ..outcome }, None))
     }
 
     fn number_in(&self, item: &Item) -> Option<u64> {
         let mut text = [0; NUMBER_BYTES_MAX];
-        let text = text.get_mut(..item.value_bytes as usize)?;
         let (mut cursor, mut at) = (super::Cursor::over(item), 0);
-        while let Some((slot, range)) = cursor.advance(&self.arena, usize::MAX) {
+        while at < text.len()
+            && let Some((slot, range)) = cursor.advance(&self.arena, text.len() - at)
+        {
             text[at..at + range.len()].copy_from_slice(&self.arena.bytes(slot)[range.clone()]);
             at += range.len();
         }
-        parse_like_strtoull(text)
+        parse_like_strtoull(&text)
     }
 }
 
@@ -282,7 +294,7 @@ impl Store {
 fn parse_like_strtoull(text: &[u8]) -> Option<u64> {
     let is_space = |byte: &u8| matches!(byte, b' ' | b'\t'..=b'\r');
     let text = &text[text.iter().position(|byte| !is_space(byte))?..];
-    let word = text.split(|byte| is_space(byte) || *byte == 0).next()?;
+    let word = &text[..text.iter().position(|byte| is_space(byte) || *byte == 0)?];
     let (digits, is_negative) = match word {
         [b'-', digits @ ..] if digits.first() != Some(&b'+') => (digits, true),
         digits => (digits, false),

@@ -5,14 +5,14 @@ use super::chain::{self, Cursor};
 use super::item::{Item, Meta, mark};
 use super::room::Need;
 use super::{Key, Store};
-use crate::stats::Counter;
 
-/// A new value: some bytes, then perhaps the old value, then more bytes.
+/// A new value: some bytes, then perhaps the old value, then more bytes, then padding.
 #[derive(Clone, Copy, Default)]
 pub struct Value<'a> {
     pub front: &'a [u8],
     pub keeps_old: bool,
     pub back: &'a [u8],
+    pub spaces: usize,
 }
 
 impl<'a> Value<'a> {
@@ -40,8 +40,10 @@ impl Store {
     ) -> Result<Item, Need> {
         let now = self.clock.secs;
         let kept = old.filter(|_| value.keeps_old);
-        let value_bytes =
-            value.front.len() + kept.map_or(0, |old| old.value_bytes as usize) + value.back.len();
+        let value_bytes = value.front.len()
+            + kept.map_or(0, |old| old.value_bytes as usize)
+            + value.back.len()
+            + value.spaces;
         let fixed_bytes = self.key_at + key.bytes.len() + meta.encoded_bytes(now);
         let plan = self.pool.geometry.plan(fixed_bytes, value_bytes);
         let slot_bytes = self.pool.geometry.slot_bytes(plan.head);
@@ -72,6 +74,11 @@ impl Store {
             cursor.copy_from(&mut self.arena, old);
         }
         cursor.write(&mut self.arena, value.back);
+        while value.spaces > 0
+            && let Some((slot, range)) = cursor.advance(&self.arena, usize::MAX)
+        {
+            self.arena.bytes_mut(slot, range).fill(b' ');
+        }
 
         self.item_bytes += item.stored_bytes();
         self.note_written(&item);
@@ -91,7 +98,6 @@ impl Store {
                 self.resize_index_after_insert();
             }
         }
-        self.counters.bump(Counter::TotalItems);
         Ok(item)
     }
 

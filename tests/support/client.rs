@@ -93,6 +93,8 @@ impl Client {
             let (got, problem) = match self.stream.fill_buf() {
                 Ok([]) => (&[][..], "the server closed".to_owned()),
                 Ok(got) => (got, "wrong reply".to_owned()),
+                // A read with a time-out is not restarted after another test's `SIGCHLD`.
+                Err(error) if error.kind() == ErrorKind::Interrupted => continue,
                 Err(error) => (&[][..], error.to_string()),
             };
             let same = got.iter().zip(wanted).take_while(|(a, b)| a == b).count();

@@ -38,7 +38,7 @@ impl Index {
         Self { table, resize: None, len: 0, page_bytes }
     }
 
-    pub fn len(&self) -> usize {
+    pub(super) fn len(&self) -> usize {
         self.len
     }
 
