@@ -152,7 +152,15 @@ impl Arena {
         page.prefetch(start);
         page.prefetch(start + (bytes - 1).min(64));
         page.prefetch(start + (bytes - 1).min(128));
-        page.prefetch(start + (bytes - 1).min(192));
+        if bytes > 128 {
+            page.prefetch(start + (bytes - 1).min(192));
+        }
+    }
+
+    #[inline]
+    pub fn prefetch_at(&self, slot: Slot, offset: usize) {
+        let (page, start, _) = self.locate(slot);
+        page.prefetch(start + offset);
     }
 
     #[inline]

@@ -181,6 +181,16 @@ impl Store {
         }
     }
 
+    /// The third stage of a batch: what the eviction policy will write on a hit.
+    #[inline]
+    pub fn prefetch_neighbours(&self, hash: u64) {
+        if self.key_at > HEADER_BYTES
+            && let Some(slot) = self.index.find(hash, |_| true)
+        {
+            self.eviction.prefetch_neighbours(&self.arena, slot);
+        }
+    }
+
     /// A plain `get`. Like every [`Item`], the result is good until the store next changes.
     #[inline]
     pub fn get(&mut self, key: Key) -> Option<Item> {

@@ -300,5 +300,8 @@ fn parse_like_strtoull(text: &[u8]) -> Option<u64> {
         digits => (digits, false),
     };
     let number: u64 = str::from_utf8(digits).ok()?.parse().ok()?;
-    (!is_negative || number == 0).then_some(number)
+    match is_negative {
+        true => Some(number.wrapping_neg()).filter(|&wrapped| wrapped <= i64::MAX as u64),
+        false => Some(number),
+    }
 }

@@ -7,8 +7,9 @@ use super::output::Output;
 use crate::protocol::reply;
 use crate::store::{Item, Key, Starved, Store};
 
-/// A key's bucket is fetched twice this many entries ahead, and its item this many.
-const PREFETCH_DISTANCE: usize = 8;
+/// Entries between the stages: bucket, item, the item's neighbours, and the operation itself.
+/// The stages roll along together, because processors drop prefetches that come in bursts.
+const PREFETCH_DISTANCE: usize = 4;
 /// After this many entries a tick starts no other batch, so that sockets get their turn.
 const ENTRIES_PER_TICK: usize = 2048;
 /// A write that finds no memory in this time is refused.
@@ -60,16 +61,20 @@ impl Worker {
         let (first, count) = (reply_ends.len(), requests.entries.len());
         let mut hashes = [0; 4 * PREFETCH_DISTANCE];
         let slot = |index: usize| index % (4 * PREFETCH_DISTANCE);
-        let (mut hashed, mut located) = (first, first);
+        let (mut hashed, mut located, mut linked) = (first, first, first);
         for (index, &entry) in requests.entries.iter().enumerate().skip(first) {
-            while hashed < count.min(index + 2 * PREFETCH_DISTANCE) {
+            while hashed < count.min(index + 3 * PREFETCH_DISTANCE) {
                 hashes[slot(hashed)] = run.store.hash(requests.key(requests.entries[hashed]));
                 run.store.prefetch_bucket(hashes[slot(hashed)]);
                 hashed += 1;
             }
-            while located < count.min(index + PREFETCH_DISTANCE) {
+            while located < count.min(index + 2 * PREFETCH_DISTANCE) {
                 run.store.prefetch_item(hashes[slot(located)]);
                 located += 1;
+            }
+            while linked < count.min(index + PREFETCH_DISTANCE) {
+                run.store.prefetch_neighbours(hashes[slot(linked)]);
+                linked += 1;
             }
             // A local request that is its connection's oldest is answered straight into the output.
             let place = Place { flight: batch.flight, index: index as u32 };

@@ -58,3 +58,12 @@ impl Lru {
         }
     }
 }
+
+#[inline]
+pub fn prefetch_neighbours(arena: &Arena, slot: Slot) {
+    for at in [NEWER_AT, OLDER_AT] {
+        if let Some(neighbour) = arena.link(slot, at).some() {
+            arena.prefetch_at(neighbour, NEWER_AT + OLDER_AT - at);
+        }
+    }
+}

@@ -29,6 +29,13 @@ impl Eviction {
     }
 
     #[inline]
+    pub fn prefetch_neighbours(&self, arena: &Arena, slot: Slot) {
+        match self {
+            Self::Lru(_) => lru::prefetch_neighbours(arena, slot),
+        }
+    }
+
+    #[inline]
     pub fn used(&mut self, arena: &mut Arena, slot: Slot) {
         match self {
             Self::Lru(lru) => lru.refresh(arena, slot),
