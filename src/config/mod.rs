@@ -1,13 +1,17 @@
 //! Flags, turned into one checked value.
 
+mod credentials;
 mod flags;
+mod listeners;
 mod values;
 
 use std::ffi::OsString;
 use std::fmt;
-use std::net::SocketAddr;
 
 use clap::Parser;
+
+pub use credentials::Credentials;
+pub use listeners::{Address, ClientCertificate, Listener, Protocols, Tls};
 
 use crate::sys;
 use flags::Flags;
@@ -26,7 +30,30 @@ pub(crate) const SHARD_BYTES_MAX: usize = 63 << 30;
 /// ```
 #[derive(Debug, Clone)]
 pub struct Config {
-    pub(crate) listen: SocketAddr,
+    /// Never empty.
+    pub(crate) listeners: Vec<Listener>,
+    pub(crate) backlog: i32,
+    pub(crate) tls: Option<Tls>,
+    /// If either is set, every connection must authenticate.
+    pub(crate) text_credentials: Option<Credentials>,
+    pub(crate) sasl_credentials: Option<Credentials>,
+    pub(crate) evicts: bool,
+    pub(crate) has_cas: bool,
+    pub(crate) allows_flush: bool,
+    pub(crate) allows_dumps: bool,
+    pub(crate) allows_watch: bool,
+    pub(crate) allows_shutdown: bool,
+    /// How many requests of one connection may start in a tick.
+    pub(crate) requests_per_turn: u32,
+    /// The step between size classes, and the room for key and value in the smallest.
+    pub(crate) growth_factor: Option<f64>,
+    pub(crate) smallest_item_bytes: Option<usize>,
+    /// All of `-m` is touched at the start.
+    pub(crate) preallocates: bool,
+    pub(crate) idle_timeout_secs: Option<u32>,
+    pub(crate) tracks_sizes: bool,
+    /// `stats detail` is on from the start, with this delimiter.
+    pub(crate) detail_delimiter: Option<u8>,
     pub(crate) memory_bytes: usize,
     pub(crate) threads: usize,
     /// The CPU of each thread, if they are pinned.
@@ -116,7 +143,28 @@ impl Config {
             return Err("-c (conn-limit) must be at least 1".into());
         }
         Ok(Self {
-            listen: values::address(&flags.listen, flags.port)?,
+            listeners: vec![Listener {
+                address: Address::Tcp(values::address(&flags.listen, flags.port)?),
+                protocols: Protocols::Both,
+                tls: None,
+            }],
+            backlog: 1024,
+            tls: None,
+            text_credentials: None,
+            sasl_credentials: None,
+            evicts: true,
+            has_cas: true,
+            allows_flush: true,
+            allows_dumps: true,
+            allows_watch: true,
+            allows_shutdown: false,
+            requests_per_turn: 256,
+            growth_factor: None,
+            smallest_item_bytes: None,
+            preallocates: false,
+            idle_timeout_secs: None,
+            tracks_sizes: false,
+            detail_delimiter: None,
             memory_bytes,
             threads,
             cpus: cpus.map(|cpus| cpus.into_iter().cycle().take(threads).collect()),

@@ -51,8 +51,12 @@ impl Core {
 
     /// A connection over the limit is told so, and the caller closes it.
     pub fn admit(&mut self, socket: SockRef) -> Option<ConnectionId> {
-        let id = self.worker.open();
         let peer = || socket.peer_addr().ok().and_then(|address| address.as_socket());
+        let id = self.worker.open(crate::worker::Origin {
+            listener: 0,
+            peer: peer(),
+            fd: std::os::fd::AsRawFd::as_raw_fd(&*socket),
+        });
         match id {
             Some(id) => log::debug!("connection {}.{} opened from {:?}", self.number, id.0, peer()),
             None => {

@@ -9,7 +9,7 @@ use std::thread::{self, JoinHandle};
 
 pub use program::main;
 
-use crate::config::{Config, Driver};
+use crate::config::{Address, Config, Driver};
 use crate::io::{self, Core, Doorbell, Sockets, Timebase, Wiring, listen};
 use crate::stats::ServerFacts;
 use crate::worker::Shared;
@@ -28,7 +28,7 @@ const FILES_OTHER: usize = 32;
 ///
 /// let config = corecache::Config::from_args(["-l", "127.0.0.1:0"])?;
 /// let server = corecache::Server::start(config)?;
-/// let mut client = std::net::TcpStream::connect(server.local_addr())?;
+/// let mut client = std::net::TcpStream::connect(server.local_addr().unwrap())?;
 /// client.write_all(b"get k\r\nquit\r\n")?;
 /// let mut reply = String::new();
 /// client.read_to_string(&mut reply)?;
@@ -57,9 +57,10 @@ impl Server {
     pub fn start(mut config: Config) -> Result<Self, StartError> {
         let files = (config.connections_max + config.threads * FILES_PER_CORE + FILES_OTHER) as u64;
         let limit = sys::raise_file_limit(files).map_err(cannot("read the open-file limit"))?;
-        let (listeners, address) = listen::tcp(config.listen, config.threads)
-            .map_err(cannot(format!("listen on {}", config.listen)))?;
-        config.listen = address;
+        let Address::Tcp(address) = config.listeners[0].address else { unreachable!() };
+        let (listeners, address) =
+            listen::tcp(address, config.threads).map_err(cannot(format!("listen on {address}")))?;
+        config.listeners[0].address = Address::Tcp(address);
         if let Some(user) = config.user.as_ref().filter(|_| sys::is_root()) {
             sys::become_user(user).map_err(cannot(format!("run as user {user:?}")))?;
         }
@@ -86,9 +87,16 @@ impl Server {
         Ok(server)
     }
 
-    /// The address in use, with the port that the system chose if the flags said 0.
-    pub fn local_addr(&self) -> SocketAddr {
-        self.wiring.shared.facts.config.listen
+    /// The first TCP address in use, with the port that the system chose if the flags said 0.
+    pub fn local_addr(&self) -> Option<SocketAddr> {
+        self.listeners().iter().find_map(|listener| match listener.address {
+            Address::Tcp(address) => Some(address),
+            _ => None,
+        })
+    }
+
+    pub(crate) fn listeners(&self) -> &[crate::config::Listener] {
+        &self.wiring.shared.facts.config.listeners
     }
 
     fn launch(
@@ -97,7 +105,10 @@ impl Server {
         listeners: &[socket2::Socket],
     ) -> Result<Self, StartError> {
         let facts = ServerFacts::new(config.clone(), driver, store::Settings::random_seed());
-        let shared = Arc::new(Shared::new(facts).map_err(cannot("reserve the memory of -m"))?);
+        let shared = Arc::new(
+            Shared::new(facts, mpsc::sync_channel(16).0)
+                .map_err(cannot("reserve the memory of -m"))?,
+        );
         let (doorbells, bells): (_, Vec<_>) = (0..config.threads)
             .map(|_| Doorbell::new(driver))
             .collect::<Result<_, _>>()

@@ -16,12 +16,20 @@ pub struct ServerFacts {
     pub config: Config,
     pub driver: Driver,
     pub hash_seed: u64,
+    /// The server second at which the certificates were last read.
+    pub certificates_read_at: AtomicU32,
     verbosity: AtomicU32,
 }
 
 impl ServerFacts {
     pub fn new(config: Config, driver: Driver, hash_seed: u64) -> Self {
-        Self { verbosity: AtomicU32::new(config.verbosity), config, driver, hash_seed }
+        Self {
+            certificates_read_at: AtomicU32::new(0),
+            verbosity: AtomicU32::new(config.verbosity),
+            config,
+            driver,
+            hash_seed,
+        }
     }
 
     pub fn set_verbosity(&self, level: u32) {
@@ -94,9 +102,7 @@ fn settings(page: &mut Page, facts: &ServerFacts) {
     let config = &facts.config;
     page.stat("maxbytes", config.memory_bytes);
     page.stat("maxconns", config.connections_max);
-    page.stat("tcpport", config.listen.port());
     page.stat("udpport", 0);
-    page.stat("inter", config.listen.ip());
     page.stat("verbosity", facts.verbosity.load(Relaxed));
     page.stat("evictions", "on");
     page.stat("num_threads", config.threads);

@@ -24,8 +24,19 @@ impl ConnectionId {
     }
 }
 
+/// Where a connection came from.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Origin {
+    /// An index into the configuration's listeners.
+    pub listener: usize,
+    pub peer: Option<std::net::SocketAddr>,
+    /// Names the connection in `stats conns` and `watch`.
+    pub fd: i32,
+}
+
 #[derive(Default)]
 pub struct Connection {
+    pub origin: Origin,
     pub is_open: bool,
     pub decoder: Decoder,
     /// Input that could not be decoded on arrival, from `backlog_at` on.

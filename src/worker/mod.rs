@@ -19,6 +19,7 @@ mod gather;
 mod intake;
 pub mod mailbox;
 mod order;
+mod orders;
 mod output;
 mod shared;
 mod spares;
@@ -30,10 +31,12 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::fence;
 
-pub use connection::ConnectionId;
+pub use connection::{ConnectionId, Origin};
+pub use orders::{Answer, Order};
 pub use output::Output;
 pub use shared::Shared;
 
+use crate::config::Address;
 use crate::protocol::time::Clock;
 use crate::stats::Counter;
 use crate::store::{self, Store};
@@ -112,22 +115,35 @@ impl Worker {
         }
     }
 
-    /// `None` if the server is at its connection limit.
-    pub fn open(&mut self) -> Option<ConnectionId> {
+    /// `None` if the server is at its connection limit. A datagram is a connection of its own,
+    /// which that limit leaves out.
+    pub fn open(&mut self, origin: Origin) -> Option<ConnectionId> {
         let limit = self.shared.facts.config.connections_max;
         let count = |open: usize| (open < limit).then_some(open + 1);
-        if self.shared.connections.fetch_update(Relaxed, Relaxed, count).is_err() {
-            self.store.counters.bump(Counter::RejectedConnections);
-            return None;
+        if !self.is_datagram(&origin) {
+            if self.shared.connections.fetch_update(Relaxed, Relaxed, count).is_err() {
+                self.store.counters.bump(Counter::RejectedConnections);
+                return None;
+            }
+            self.store.counters.bump(Counter::TotalConnections);
         }
-        self.store.counters.bump(Counter::TotalConnections);
         let id = self.vacant_ids.pop().unwrap_or_else(|| {
             self.connections.push(Connection::default());
             ConnectionId(self.connections.len() as u32 - 1)
         });
         self.connections[id.index()].is_open = true;
+        self.connections[id.index()].origin = origin;
         self.note_change(id);
         Some(id)
+    }
+
+    fn is_datagram(&self, origin: &Origin) -> bool {
+        matches!(self.shared.facts.config.listeners[origin.listener].address, Address::Udp(_))
+    }
+
+    /// For what only a driver sees.
+    pub fn count(&mut self, counter: Counter) {
+        self.store.counters.bump(counter);
     }
 
     /// The client has sent its last byte.
@@ -201,10 +217,12 @@ impl Worker {
     pub fn close(&mut self, id: ConnectionId) {
         let connection = &mut self.connections[id.index()];
         debug_assert!(connection.is_finished());
-        let Connection { is_changed, is_runnable, .. } = *connection;
+        let Connection { is_changed, is_runnable, origin, .. } = *connection;
         *connection = Connection { is_changed, is_runnable, ..Connection::default() };
         self.vacant_ids.push(id);
-        self.shared.connections.fetch_sub(1, Relaxed);
+        if !self.is_datagram(&origin) {
+            self.shared.connections.fetch_sub(1, Relaxed);
+        }
     }
 
     /// Whether a tick would do something that no socket asks for.

@@ -14,7 +14,13 @@ struct Cores {
 impl Cores {
     fn new(count: usize, seed: u64) -> Self {
         let config = Config::from_args(["-t", &count.to_string(), "-I", "100k"]).unwrap();
-        let shared = Arc::new(Shared::new(ServerFacts::new(config, Driver::Epoll, 1)).unwrap());
+        let shared = Arc::new(
+            Shared::new(
+                ServerFacts::new(config, Driver::Epoll, 1),
+                std::sync::mpsc::sync_channel(0).0,
+            )
+            .unwrap(),
+        );
         let workers = (0..count).map(|core| Worker::new(core, shared.clone(), CLOCK)).collect();
         Self { workers, rng: fastrand::Rng::with_seed(seed) }
     }
@@ -36,7 +42,7 @@ impl Cores {
 
     /// The replies to `input`, sent to core 0 in pieces of up to `piece_bytes_max`.
     fn converse(&mut self, mut input: &[u8], piece_bytes_max: usize) -> Vec<u8> {
-        let id = self.workers[0].open().unwrap();
+        let id = self.workers[0].open(Origin::default()).unwrap();
         let mut replies = Vec::new();
         while !input.is_empty() {
             let bytes = self.rng.usize(1..=piece_bytes_max).min(input.len());
@@ -104,7 +110,7 @@ fn a_client_that_does_not_read_is_not_read_from() {
     let mut cores = Cores::new(1, 0);
     cores.converse(format!("set k 0 0 400\r\n{}\r\n", "v".repeat(400)).as_bytes(), 1000);
     let worker = &mut cores.workers[0];
-    let id = worker.open().unwrap();
+    let id = worker.open(Origin::default()).unwrap();
     let mut reads = 0;
     while worker.wants_input(id) {
         worker.receive(id, "get k\r\n".repeat(100).as_bytes());
