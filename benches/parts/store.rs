@@ -19,9 +19,8 @@ fn set(store: &mut Store, key: Key) {
 }
 
 fn filled(limit_bytes: usize, items: u64) -> Store {
-    let pool = Arc::new(Pool::new(limit_bytes, 1).unwrap());
-    let settings = Settings { item_bytes_max: 1 << 20, hash_seed: 1 };
-    let mut store = Store::new(0, pool, settings, Clock::default());
+    let pool = Arc::new(Pool::new(Settings::new(limit_bytes, 1)).unwrap());
+    let mut store = Store::new(0, pool, Clock::default());
     for bytes in (0..items).map(key_of) {
         let hash = store.hash(&bytes);
         set(&mut store, Key { bytes: &bytes, hash });

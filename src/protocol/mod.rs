@@ -1,8 +1,12 @@
 //! Bytes to commands and replies to bytes.
 //!
 //! Every protocol decodes into the one set of operations in [`op`], so that the store writes each
-//! rule once. Nothing here allocates, reads a clock or touches a socket.
+//! rule once. Nothing here reads a clock or touches a socket, and no request on a key allocates.
 
+mod admin;
+mod binary;
+mod decoder;
+pub mod listing;
 mod meta;
 pub mod op;
 pub mod reply;
@@ -10,17 +14,19 @@ mod text;
 pub mod time;
 mod words;
 
-pub use text::Decoder;
+pub use admin::{Admin, Dump, DumpFormat, StatsPage, Voice, watch};
+pub use decoder::{Decoder, Logins};
 
 use op::Op;
-use time::Expiry;
 
 /// The memcached release whose protocol we match.
 pub const MEMCACHED_VERSION: &str = "1.6.45";
 
 pub const KEY_BYTES_MAX: usize = 250;
 
-/// Room for a key that is not sent verbatim.
+const LOGIN_BYTES_MAX: usize = 16 << 10;
+
+/// Room for a key that is not sent verbatim, or for a short reply.
 pub type KeyBuffer = [u8; KEY_BYTES_MAX];
 
 /// What a decoder found at the front of its input.
@@ -33,9 +39,14 @@ pub enum Event<'a> {
         last: bool,
     },
     Request(Request<'a>),
-    Admin(Admin),
+    Admin(Admin, Voice),
+    Login {
+        user: &'a [u8],
+        password: &'a [u8],
+        voice: Voice,
+    },
     /// An answer that needs no store, such as an error.
-    Reply(&'static [u8]),
+    Reply(&'a [u8]),
     /// Bytes were consumed and there is nothing to answer.
     Skipped,
     /// Nothing can be decoded until the input is this long.
@@ -43,7 +54,7 @@ pub enum Event<'a> {
         bytes_needed: usize,
     },
     /// Send this, after all earlier replies, and close.
-    Close(&'static [u8]),
+    Close(&'a [u8]),
 }
 
 /// An operation on one key, and how to word its outcome.
@@ -72,28 +83,20 @@ pub enum Style {
         quiet: bool,
         with_value: bool,
     },
+    Binary(binary::Tag),
 }
 
-/// A command about the server rather than one key.
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Admin {
-    FlushAll { when: Option<Expiry>, noreply: bool },
-    Verbosity { level: u32, noreply: bool },
-    Stats(StatsPage),
-    ResetStats,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub enum StatsPage {
-    General,
-    Settings,
-}
-
-/// Whether an item is within `-I`. The sum is memcached's, so that both refuse the same items.
-pub fn item_fits(key_bytes: usize, value_bytes: usize, flags: u32, item_bytes_max: usize) -> bool {
+/// An item's size by memcached's sum, so that both refuse the same items and report them alike.
+#[inline]
+pub fn item_size(key_bytes: usize, value_bytes: usize, flags: u32) -> usize {
     const MEMCACHED_OVERHEAD_BYTES: usize = 59;
-    let flag_bytes = if flags == 0 { 0 } else { 4 };
-    key_bytes + value_bytes + flag_bytes + MEMCACHED_OVERHEAD_BYTES <= item_bytes_max
+    key_bytes + value_bytes + MEMCACHED_OVERHEAD_BYTES + if flags == 0 { 0 } else { 4 }
+}
+
+/// Whether an item is within `-I`.
+#[inline]
+pub fn item_fits(key_bytes: usize, value_bytes: usize, flags: u32, item_bytes_max: usize) -> bool {
+    item_size(key_bytes, value_bytes, flags) <= item_bytes_max
 }
 
 /// The shard that owns a key. Clients route by this, so it never changes.

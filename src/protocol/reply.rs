@@ -2,7 +2,7 @@
 
 use super::op::Outcome;
 use super::time::Clock;
-use super::{Request, Style, meta, text};
+use super::{Request, Style, binary, meta, text};
 
 pub use text::reply::{after_value, value_line};
 
@@ -23,6 +23,7 @@ pub fn head(out: &mut Vec<u8>, request: &Request, outcome: &Outcome, clock: Cloc
             }
             false
         }
+        Style::Binary(tag) => binary::reply::head(out, tag, request, outcome),
         Style::Meta { quiet, with_value } => {
             meta::reply::head(out, request, outcome, quiet, with_value, clock)
         }
@@ -34,6 +35,6 @@ pub fn tail(out: &mut Vec<u8>, style: Style, had_value: bool) {
     match style {
         Style::Values { last, .. } => after_value(out, had_value, last),
         Style::Meta { .. } => after_value(out, had_value, false),
-        Style::Line { .. } => {}
+        Style::Line { .. } | Style::Binary(_) => {}
     }
 }

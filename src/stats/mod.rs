@@ -1,8 +1,16 @@
 //! What each core counts, and the `stats` pages made from the sum.
 
+mod bands;
+mod facts;
 mod pages;
+mod tally;
 
-pub use pages::{ServerFacts, write_page};
+use std::net::SocketAddr;
+
+pub use bands::Bands;
+pub use facts::ServerFacts;
+pub use pages::Snapshot;
+pub use tally::Tally;
 
 macro_rules! counters {
     ($($variant:ident $name:literal,)*) => {
@@ -52,10 +60,20 @@ counters! {
     ExpiredUnfetched "expired_unfetched",
     EvictedUnfetched "evicted_unfetched",
     Evictions "evictions",
+    EvictedNonzero "evicted_nonzero",
     Reclaimed "reclaimed",
+    CrawlerReclaimed "crawler_reclaimed",
+    CrawlerItemsChecked "crawler_items_checked",
+    LogWatcherSkipped "log_watcher_skipped",
+    LogWatcherSent "log_watcher_sent",
 }
 
-/// One core's counts. Only that core writes them, so they are plain numbers.
+impl Counter {
+    fn name(self) -> &'static str {
+        NAMES[self as usize]
+    }
+}
+
 #[derive(Debug, Clone)]
 pub struct Counters([u64; NAMES.len()]);
 
@@ -66,11 +84,6 @@ impl Default for Counters {
 }
 
 impl Counters {
-    #[inline]
-    pub fn bump(&mut self, counter: Counter) {
-        self.add(counter, 1);
-    }
-
     #[inline]
     pub fn add(&mut self, counter: Counter, amount: u64) {
         self.0[counter as usize] += amount;
@@ -93,7 +106,6 @@ impl Counters {
 #[derive(Debug, Clone, Copy, Default)]
 pub struct ShardGauges {
     pub items: u64,
-    pub item_bytes: u64,
     pub index_bytes: u64,
     pub index_capacity: u64,
     pub indexes_resizing: u64,
@@ -103,6 +115,33 @@ pub struct ShardGauges {
 /// One core's answer to a `stats` command.
 #[derive(Debug, Clone)]
 pub struct Report {
-    pub counters: Counters,
+    pub tally: Tally,
     pub gauges: ShardGauges,
+    pub connection_slots: usize,
+    /// These two are filled only for their own pages.
+    pub connections: Vec<ConnectionReport>,
+    pub prefixes: Vec<(Box<[u8]>, PrefixCounts)>,
+}
+
+impl Report {
+    pub fn new(tally: Tally, gauges: ShardGauges, connection_slots: usize) -> Self {
+        Self { tally, gauges, connection_slots, connections: Vec::new(), prefixes: Vec::new() }
+    }
+}
+
+#[derive(Debug, Clone)]
+pub struct ConnectionReport {
+    pub fd: i32,
+    pub listener: usize,
+    pub peer: Option<SocketAddr>,
+    pub state: &'static str,
+    pub idle_secs: u32,
+}
+
+#[derive(Debug, Clone, Default)]
+pub struct PrefixCounts {
+    pub gets: u64,
+    pub hits: u64,
+    pub sets: u64,
+    pub deletes: u64,
 }

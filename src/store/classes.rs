@@ -9,6 +9,7 @@ pub const PAGE_BYTES_MIN: usize = 4 << 10;
 pub const PAGE_BYTES_MAX: usize = 64 << 10;
 pub const SLOT_BYTES_MIN: usize = 16;
 
+const PLAIN_HEADER_BYTES: usize = 12;
 /// Each class in use leaves part of a page empty, so a shard needs many pages.
 const PAGES_PER_SHARD: usize = 2048;
 /// An item is cut up if its slot would waste more than this part of it.
@@ -44,12 +45,23 @@ impl Plan {
 }
 
 impl Geometry {
-    pub fn new(shard_bytes: usize) -> Self {
+    /// `growth_factor` and `smallest_bytes` are `-f` and `-n`. They can only coarsen the classes.
+    pub fn new(
+        shard_bytes: usize,
+        growth_factor: Option<f64>,
+        smallest_bytes: Option<usize>,
+    ) -> Self {
         let page_bytes =
             1 << (shard_bytes / PAGES_PER_SHARD).clamp(PAGE_BYTES_MIN, PAGE_BYTES_MAX).ilog2();
-        let mut slot_bytes = vec![SLOT_BYTES_MIN];
+        let mut slot_bytes = vec![
+            smallest_bytes
+                .map_or(0, |bytes| bytes + PLAIN_HEADER_BYTES)
+                .clamp(SLOT_BYTES_MIN, page_bytes),
+        ];
         while let Some(&last) = slot_bytes.last().filter(|&&last| last < page_bytes) {
-            let step = if last < 128 { 4 } else { last / 32 };
+            let asked_step =
+                growth_factor.map_or(0, |factor| (last as f64 * (factor - 1.0)) as usize);
+            let step = (last / 32).max(4).max(asked_step.min(page_bytes));
             let wanted = (last + step).min(page_bytes);
             // Stretch the slot over what its page would waste anyway.
             slot_bytes.push(if last < 128 { wanted } else { page_bytes / (page_bytes / wanted) });
@@ -142,7 +154,7 @@ mod tests {
     #[test]
     fn every_size_fits_its_plan_with_little_waste() {
         for shard_bytes in [1 << 20, 16 << 20, 64 << 20, 1 << 30] {
-            let geometry = Geometry::new(shard_bytes);
+            let geometry = Geometry::new(shard_bytes, None, None);
             let sizes = (0..70_000).chain((70_000..1_100_000).step_by(997));
             for (fixed, value) in sizes.flat_map(|value| [(13, value), (300, value)]) {
                 let plan = geometry.plan(fixed, value);

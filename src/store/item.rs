@@ -72,6 +72,7 @@ pub struct Meta {
 pub struct Item {
     pub slot: Slot,
     pub meta: Meta,
+    pub key_bytes: u8,
     pub value_bytes: u32,
     /// The part of the value in this slot.
     pub head_value_at: u32,
@@ -195,6 +196,7 @@ impl Item {
         Self {
             slot,
             meta: Meta { marks: header[MARKS_AT], flags, deadline, serial, own_cas },
+            key_bytes: header[0],
             value_bytes,
             head_value_at: at as u32,
             head_value_bytes,
@@ -236,6 +238,22 @@ impl Item {
         bytes[ACCESS_AT..SHAPE_AT].copy_from_slice(&access_stamp(now));
         bytes[SHAPE_AT..HEADER_BYTES].copy_from_slice(&shape.to_le_bytes());
         at
+    }
+
+    /// Header, key and value.
+    #[inline]
+    pub fn stored_bytes(&self) -> u64 {
+        u64::from(self.head_value_at) + u64::from(self.value_bytes)
+    }
+
+    /// The size that statistics go by.
+    #[inline]
+    pub fn size(&self) -> usize {
+        crate::protocol::item_size(
+            self.key_bytes.into(),
+            self.value_bytes as usize,
+            self.meta.flags,
+        )
     }
 
     /// Whether `meta` fits the fields that this item has.

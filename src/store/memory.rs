@@ -9,6 +9,12 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 const HUGE_PAGE_BYTES: usize = 2 << 20;
 
+pub fn physical_memory_bytes() -> usize {
+    // SAFETY: it only reads a system constant.
+    let pages = unsafe { libc::sysconf(libc::_SC_PHYS_PAGES) };
+    pages.max(0) as usize * rustix::param::page_size()
+}
+
 /// Address space for all of a cache's pages. Memory is touched only as pages are used.
 pub struct Region {
     base: NonNull<u8>,
@@ -47,6 +53,14 @@ impl Region {
             self.carved_bytes.fetch_update(Ordering::Relaxed, Ordering::Relaxed, advance).ok()?;
         // SAFETY: `at` is inside the mapping.
         Some(Page { start: unsafe { self.base.add(at) }, bytes: page_bytes as u32 })
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    pub fn forgo_huge_pages(&self) {
+        self.advise(libc::MADV_NOHUGEPAGE);
     }
 
     /// Advice is best effort: a kernel without huge pages refuses it, and nothing changes.
@@ -101,6 +115,17 @@ impl Page {
 
     pub fn clear(&mut self) {
         self.get_mut(0..self.bytes as usize).fill(0);
+    }
+
+    /// Gives the memory back to the system, until the page is next written.
+    pub fn release(&mut self) {
+        // The kernel rounds the length up to its own page size, which may be larger than ours.
+        if (self.bytes as usize).is_multiple_of(rustix::param::page_size()) {
+            // SAFETY: the range is exactly this page, which nothing borrows.
+            unsafe {
+                libc::madvise(self.start.as_ptr().cast(), self.bytes as usize, libc::MADV_DONTNEED)
+            };
+        }
     }
 
     /// The caller keeps the range unchanged until the span is gone. The store's pins see to that.

@@ -14,13 +14,15 @@ mod ops;
 mod pins;
 mod pool;
 mod room;
+mod scan;
+mod settings;
 mod sweep;
 #[cfg(test)]
 mod tests;
 mod write;
 
-use std::hash::{BuildHasher, Hasher, RandomState};
-use std::sync::{Arc, OnceLock};
+use std::hash::Hasher;
+use std::sync::Arc;
 
 use foldhash::SharedSeed;
 use foldhash::quality::FoldHasher;
@@ -32,9 +34,11 @@ pub use memory::{Region, Span};
 pub use pins::Pin;
 pub use pool::Pool;
 pub use room::Starved;
+pub use settings::Settings;
 
+use crate::protocol::op::Outcome;
 use crate::protocol::time::{Clock, Deadline};
-use crate::stats::{Counter, Counters, ShardGauges};
+use crate::stats::{Bands, Counter, ShardGauges, Tally};
 use arena::Arena;
 use chain::Cursor;
 use eviction::Eviction;
@@ -44,20 +48,6 @@ use sweep::Sweep;
 
 /// The most that one shard can address.
 pub const SHARD_BYTES_MAX: usize = arena::PAGES_MAX * classes::PAGE_BYTES_MAX;
-
-#[derive(Debug, Clone, Copy)]
-pub struct Settings {
-    pub item_bytes_max: usize,
-    /// Must be secret, so that nobody can craft keys that collide in the index.
-    pub hash_seed: u64,
-}
-
-impl Settings {
-    pub fn random_seed() -> u64 {
-        static SEED: OnceLock<u64> = OnceLock::new();
-        *SEED.get_or_init(|| RandomState::new().hash_one(0))
-    }
-}
 
 /// A key and its hash from [`Store::hash`].
 #[derive(Clone, Copy)]
@@ -99,13 +89,15 @@ pub struct Store {
     /// Items with a lower serial have been flushed.
     first_live_serial: u64,
     delayed_flush: Deadline,
-    item_bytes: u64,
     lendable_pages: u32,
-    pub counters: Counters,
+    pub tally: Tally,
+    /// Evicted keys and what they held, collected only while this is set.
+    pub evicted: Option<Vec<(Vec<u8>, Outcome)>>,
 }
 
 impl Store {
-    pub fn new(shard: usize, pool: Arc<Pool>, settings: Settings, clock: Clock) -> Self {
+    pub fn new(shard: usize, pool: Arc<Pool>, clock: Clock) -> Self {
+        let settings = pool.settings;
         let eviction = Eviction::new();
         let seed = settings.hash_seed;
         Self {
@@ -123,9 +115,12 @@ impl Store {
             next_serial: 1,
             first_live_serial: 1,
             delayed_flush: Deadline::NEVER,
-            item_bytes: 0,
             lendable_pages: 0,
-            counters: Counters::default(),
+            tally: Tally::new(
+                Bands::new(settings.growth_factor, settings.smallest_item_bytes),
+                settings.tracks_sizes,
+            ),
+            evicted: None,
             pool,
         }
     }
@@ -198,9 +193,9 @@ impl Store {
         match &item {
             Some(item) => {
                 self.note_use(item.slot, mark::FETCHED);
-                self.counters.bump(Counter::GetHits);
+                self.tally.bump_for(item.size(), Counter::GetHits);
             }
-            None => self.counters.bump(Counter::GetMisses),
+            None => self.tally.bump(Counter::GetMisses),
         }
         item
     }
@@ -209,7 +204,8 @@ impl Store {
     #[inline]
     pub fn cas(&self, item: &Item) -> u64 {
         match item.meta.own_cas {
-            0 => item.meta.serial * self.pool.shards() as u64 + self.shard as u64,
+            _ if !self.settings.has_cas => 0,
+            0 => item.meta.serial * self.settings.shards as u64 + self.shard as u64,
             own_cas => own_cas,
         }
     }
@@ -222,11 +218,15 @@ impl Store {
         }
     }
 
+    /// Whether any item is in one of the bands of this mask.
+    pub fn holds_bands(&self, mask: u64) -> bool {
+        self.tally.bands.iter().enumerate().any(|(id, band)| band.items > 0 && mask >> id & 1 != 0)
+    }
+
     pub fn gauges(&self) -> ShardGauges {
         let page_bytes = self.pool.geometry.page_bytes as u64;
         ShardGauges {
             items: self.index.len() as u64,
-            item_bytes: self.item_bytes,
             index_bytes: self.index.pages() as u64 * page_bytes,
             index_capacity: self.index.capacity() as u64,
             indexes_resizing: self.index.is_resizing().into(),
@@ -263,7 +263,7 @@ impl Store {
     #[cold]
     fn remove_found_dead(&mut self, item: &Item, hash: u64) {
         let flushed = item.meta.serial < self.first_live_serial;
-        self.counters.bump(if flushed { Counter::GetFlushed } else { Counter::GetExpired });
+        self.tally.bump(if flushed { Counter::GetFlushed } else { Counter::GetExpired });
         self.remove(item, hash);
     }
 

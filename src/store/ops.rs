@@ -4,8 +4,8 @@ use super::item::{self, Item, Meta, mark};
 use super::room::{Need, Starved};
 use super::write::Value;
 use super::{Key, Store};
-use crate::protocol::item_fits;
 use crate::protocol::op::{Count, Delete, Get, Op, Outcome, Put, PutMode, Status};
+use crate::protocol::{item_fits, item_size};
 use crate::stats::Counter;
 
 /// A counter's digits must end within this much of its value.
@@ -41,7 +41,7 @@ impl Store {
                 Op::Inspect => self.inspect(old),
                 Op::Oversized { remove_old } => {
                     old.iter().filter(|_| *remove_old).for_each(|old| self.remove(old, key.hash));
-                    self.counters.bump(Counter::StoreTooLarge);
+                    self.tally.bump(Counter::StoreTooLarge);
                     failed(Status::TooLarge)
                 }
             };
@@ -52,10 +52,12 @@ impl Store {
             if matches!(op, Op::Put(put) if put.mode == PutMode::Set) {
                 need.keep = None;
             }
-            if !self.make_room(&need) {
+            if self.is_hopeless(&need) {
+                return Ok(self.give_up(key, op, value));
+            } else if !self.make_room(&need) {
                 return match can_wait.then(|| self.plead(&need)).flatten() {
                     Some(starved) => Err(starved),
-                    None => Ok(self.give_up(key, op)),
+                    None => Ok(self.give_up(key, op, value)),
                 };
             }
         }
@@ -63,20 +65,20 @@ impl Store {
 
     /// The old item goes too: the client meant to replace or invalidate it.
     #[cold]
-    fn give_up(&mut self, key: Key, op: &Op) -> Done {
+    fn give_up(&mut self, key: Key, op: &Op, value: &[u8]) -> Done {
         if let Some(old) = self.find_live(key) {
             self.remove(&old, key.hash);
         }
         if matches!(op, Op::Get(_)) {
-            self.counters.bump(Counter::GetMisses);
+            self.tally.bump(Counter::GetMisses);
             return (Status::NotFound.into(), None);
         }
-        self.counters.bump(Counter::StoreNoMemory);
+        self.tally.bump_for(item_size(key.bytes.len(), value.len(), 0), Counter::StoreNoMemory);
         (Status::OutOfMemory.into(), None)
     }
 
     #[inline]
-    fn describe(&self, item: &Item) -> Outcome {
+    pub fn describe(&self, item: &Item) -> Outcome {
         let has = |bit| item.meta.marks & bit != 0;
         Outcome {
             flags: item.meta.flags,
@@ -92,12 +94,15 @@ impl Store {
         }
     }
 
+    pub(super) fn describe_fully(&self, item: &Item) -> Outcome {
+        let size_class = self.tally.limits.of(item.size()) as u8;
+        Outcome { size_class, stored_bytes: item.stored_bytes() as u32, ..self.describe(item) }
+    }
+
     fn inspect(&mut self, old: Option<Item>) -> Result<Done, Need> {
-        self.counters.bump(Counter::CmdMeta);
+        self.tally.bump(Counter::CmdMeta);
         let Some(item) = old else { return failed(Status::NotFound) };
-        let size_class = self.arena.class(item.slot.page());
-        let stored_bytes = item.stored_bytes() as u32;
-        Ok((Outcome { size_class, stored_bytes, ..self.describe(&item) }, None))
+        Ok((self.describe_fully(&item), None))
     }
 
     #[inline]
@@ -119,14 +124,14 @@ impl Store {
                 let deadline = self.clock.deadline(expiry);
                 let meta = Meta { deadline, ..self.new_meta(get.new_cas, get.base64_key) };
                 let item = self.write(key, None, meta, Value::default())?;
-                self.counters.bump(Counter::TotalItems);
+                self.tally.bump(Counter::TotalItems);
                 let outcome =
                     Outcome { status: Status::Created, won: true, ..self.describe(&item) };
                 (item, Outcome { deadline: Default::default(), ..outcome })
             }
             (None, None) => {
                 let touches = get.touch.is_some() && !get.leases;
-                self.counters.bump(if touches { Counter::TouchMisses } else { Counter::GetMisses });
+                self.tally.bump(if touches { Counter::TouchMisses } else { Counter::GetMisses });
                 return failed(Status::NotFound);
             }
         };
@@ -136,7 +141,10 @@ impl Store {
         if !get.unobserved {
             self.note_use(item.slot, mark::FETCHED);
         }
-        self.counters.bump(if get.touch.is_some() { Counter::TouchHits } else { Counter::GetHits });
+        self.tally.bump_for(
+            item.size(),
+            if get.touch.is_some() { Counter::TouchHits } else { Counter::GetHits },
+        );
         Ok((outcome, Some(item)))
     }
 
@@ -153,7 +161,7 @@ impl Store {
                 self.note_use(old.slot, 0);
                 Some(Status::NotStored)
             }
-            (PutMode::Swap, Some(old)) if put.cas == self.cas(old) => None,
+            (PutMode::Swap, Some(old)) if put.cas != 0 && put.cas == self.cas(old) => None,
             (PutMode::Swap, Some(old))
                 if put.older_cas_is_stale && (1..self.cas(old)).contains(&put.cas) =>
             {
@@ -180,28 +188,30 @@ impl Store {
             Some(status) => status.into(),
             None => {
                 let item = self.write(key, old.as_ref(), meta, value)?;
-                self.counters.bump(Counter::TotalItems);
+                self.tally.bump(Counter::TotalItems);
                 Outcome {
                     cas: self.cas(&item),
                     value_bytes: item.value_bytes,
+                    flags: meta.flags,
                     ..Outcome::default()
                 }
             }
         };
-        self.counters.bump(Counter::CmdSet);
-        if put.mode == PutMode::Swap {
-            self.counters.bump(match outcome.status {
-                Status::NotFound => Counter::CasMisses,
-                Status::CasMismatch => Counter::CasBadval,
-                _ => Counter::CasHits,
-            });
+        self.tally.bump_for(item_size(key.bytes.len(), bytes.len(), put.flags), Counter::CmdSet);
+        match (put.mode, old) {
+            (PutMode::Swap, None) => self.tally.bump(Counter::CasMisses),
+            (PutMode::Swap, Some(old)) if outcome.succeeded() => {
+                self.tally.bump_for(old.size(), Counter::CasHits)
+            }
+            (PutMode::Swap, Some(old)) => self.tally.bump_for(old.size(), Counter::CasBadval),
+            _ => {}
         }
         Ok((outcome, None))
     }
 
     fn delete(&mut self, key: Key, old: Option<Item>, delete: &Delete) -> Result<Done, Need> {
         let Some(old) = old.filter(|old| delete.cas.is_none_or(|cas| cas == self.cas(old))) else {
-            self.counters.bump(Counter::DeleteMisses);
+            self.tally.bump(Counter::DeleteMisses);
             return failed(if old.is_some() { Status::CasMismatch } else { Status::NotFound });
         };
         let mut meta = self.new_meta(delete.new_cas, delete.base64_key);
@@ -212,7 +222,7 @@ impl Store {
         if let Some(flags) = delete.empty_with_flags {
             (meta.flags, meta.deadline) = (flags, deadline.unwrap_or_default());
             self.write(key, Some(&old), meta, Value::default())?;
-            self.counters.bump(Counter::TotalItems);
+            self.tally.bump(Counter::TotalItems);
         } else if delete.invalidate {
             meta.marks = (old.meta.marks | mark::STALE) & !mark::WON;
             (meta.flags, meta.deadline) = (old.meta.flags, deadline.unwrap_or(old.meta.deadline));
@@ -221,9 +231,12 @@ impl Store {
             self.remove(&old, key.hash);
         }
         if !delete.invalidate {
-            self.counters.bump(Counter::DeleteHits);
+            self.tally.bump_for(old.size(), Counter::DeleteHits);
         }
-        Ok((Outcome::default(), None))
+        Ok((
+            Outcome { value_bytes: old.value_bytes, flags: old.meta.flags, ..Outcome::default() },
+            None,
+        ))
     }
 
     fn count(&mut self, key: Key, old: Option<Item>, count: &Count) -> Result<Done, Need> {
@@ -255,7 +268,7 @@ impl Store {
                 meta.deadline = self.clock.deadline(expiry);
             }
             (None, None) => {
-                self.counters.bump(miss);
+                self.tally.bump(miss);
                 return failed(Status::NotFound);
             }
         }
@@ -269,12 +282,12 @@ impl Store {
         }
         let item = self.write(key, old.as_ref(), meta, value)?;
         if old.is_some() {
-            self.counters.bump(hit);
+            self.tally.bump_for(item.size(), hit);
         }
         if old.is_none_or(|old| old.value_bytes < item.value_bytes) {
-            self.counters.bump(Counter::TotalItems);
+            self.tally.bump(Counter::TotalItems);
         }
-        Ok((Outcome { cas: self.cas(&item), ..outcome }, None))
+        Ok((Outcome { cas: self.cas(&item), value_bytes: item.value_bytes, ..outcome }, None))
     }
 
     fn number_in(&self, item: &Item) -> Option<u64> {

@@ -5,18 +5,26 @@
 
 use std::io;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicI64, AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU32, AtomicU64, AtomicUsize};
 
 use crossbeam_queue::SegQueue;
 use crossbeam_utils::CachePadded;
 
+use super::Settings;
+use super::arena::PAGES_MAX;
 use super::classes::Geometry;
-use super::memory::{Page, Region};
+use super::memory::{Page, Region, physical_memory_bytes};
 
 pub struct Pool {
+    pub settings: Settings,
     pub geometry: Geometry,
     region: Region,
     free: SegQueue<Page>,
+    /// Pages whose memory went back to the system.
+    released: SegQueue<Page>,
+    limit_bytes: AtomicUsize,
+    /// The limit has been lowered at some time.
+    is_shrinking: AtomicBool,
     /// Pages that any shard may take.
     credit: CachePadded<AtomicI64>,
     accounts: Box<[CachePadded<Account>]>,
@@ -46,16 +54,78 @@ impl Plea {
 }
 
 impl Pool {
-    pub fn new(limit_bytes: usize, shards: usize) -> io::Result<Self> {
-        let geometry = Geometry::new(limit_bytes / shards);
-        let limit_pages = (limit_bytes / geometry.page_bytes) as u64;
+    pub fn new(settings: Settings) -> io::Result<Self> {
+        let Settings { limit_bytes, shards, .. } = settings;
+        let geometry = Geometry::new(
+            limit_bytes / shards,
+            settings.growth_factor,
+            settings.smallest_item_bytes,
+        );
+        let limit_pages = limit_bytes / geometry.page_bytes;
+        // Room to raise the limit costs only addresses, but a strict kernel may refuse it.
+        let addressable_bytes = PAGES_MAX * geometry.page_bytes * shards;
+        let ceiling_bytes = physical_memory_bytes().min(addressable_bytes).max(limit_bytes);
+        let region = Region::reserve(ceiling_bytes).or_else(|_| Region::reserve(limit_bytes))?;
+        let free = SegQueue::new();
+        let touched_pages = if settings.preallocates { limit_pages } else { 0 };
+        for mut page in (0..touched_pages).map_while(|_| region.carve(geometry.page_bytes)) {
+            page.clear();
+            free.push(page);
+        }
         Ok(Self {
+            settings,
             geometry,
-            region: Region::reserve(limit_bytes)?,
-            free: SegQueue::new(),
+            region,
+            free,
+            released: SegQueue::new(),
+            limit_bytes: limit_bytes.into(),
+            is_shrinking: false.into(),
             credit: AtomicI64::new(limit_pages as i64).into(),
             accounts: (0..shards).map(|_| Account::default().into()).collect(),
         })
+    }
+
+    pub fn limit_bytes(&self) -> usize {
+        self.limit_bytes.load(Relaxed)
+    }
+
+    /// Fails beyond the machine's memory. After a cut, every shard must run its upkeep.
+    pub fn set_limit(&self, bytes: usize) -> bool {
+        if bytes > self.region.bytes() {
+            return false;
+        }
+        let pages = |bytes: usize| (bytes / self.geometry.page_bytes) as i64;
+        let before = self.limit_bytes.swap(bytes, Relaxed);
+        self.credit.fetch_add(pages(bytes) - pages(before), AcqRel);
+        if bytes < before && !self.is_shrinking.swap(true, Relaxed) {
+            // The kernel would fill the holes again to make huge pages.
+            self.region.forgo_huge_pages();
+        }
+        true
+    }
+
+    #[inline]
+    pub(super) fn is_shrinking(&self) -> bool {
+        self.is_shrinking.load(Relaxed)
+    }
+
+    /// Whether a shard with this many pages must give some back.
+    pub(super) fn is_owed_by(&self, held_pages: usize) -> bool {
+        self.credit.load(Relaxed) < 0
+            && held_pages * self.geometry.page_bytes * self.shards() > self.limit_bytes()
+    }
+
+    /// Gives the system some free pages that the limit no longer covers. True if more remain.
+    pub(super) fn release_surplus(&self) -> bool {
+        const PAGES_PER_ROUND: usize = 16;
+        let has_surplus = || self.free.len() as i64 > self.credit.load(Relaxed).max(0);
+        for mut page in
+            (0..PAGES_PER_ROUND).map_while(|_| has_surplus().then(|| self.free.pop())?)
+        {
+            page.release();
+            self.released.push(page);
+        }
+        has_surplus()
     }
 
     pub fn shards(&self) -> usize {
@@ -74,8 +144,13 @@ impl Pool {
         if !draw(&self.accounts[shard].granted) && !draw(&self.credit) {
             return None;
         }
-        // A page is queued before it is credited, so one of the two has it.
-        self.free.pop().or_else(|| self.region.carve(self.geometry.page_bytes))
+        let page = self.free.pop().or_else(|| self.released.pop());
+        let page = page.or_else(|| self.region.carve(self.geometry.page_bytes));
+        if page.is_none() {
+            // It is on its way from one queue to the other.
+            self.credit.fetch_add(1, Release);
+        }
+        page
     }
 
     pub(super) fn give_back(&self, page: Page) {

@@ -5,8 +5,9 @@ use super::Store;
 use super::arena::{PAGES_MAX, PageId, Slot};
 use super::chain::{NEXT_AT, PREVIOUS_AT};
 use super::classes::Plan;
-use super::item::{self, mark};
+use super::item::{self, Item, mark};
 use super::pool::Plea;
+use crate::protocol::time::Deadline;
 use crate::stats::Counter;
 
 /// Empty pages that a shard keeps from the pool.
@@ -62,6 +63,14 @@ impl Store {
         pages.saturating_sub(self.arena.spare.len())
     }
 
+    /// Old and new version would take nearly all memory, so evicting for them is not worth it.
+    pub(super) fn is_hopeless(&self, need: &Need) -> bool {
+        let kept_bytes = need.keep.map_or(0, |slot| self.item(slot).value_bytes as usize);
+        let new_bytes =
+            need.plan.map_or(0, |plan| plan.whole_pages as usize) * self.pool.geometry.page_bytes;
+        kept_bytes + new_bytes > self.pool.limit_bytes() / 8 * 7
+    }
+
     /// Returns whether the need is met.
     pub(super) fn make_room(&mut self, need: &Need) -> bool {
         let mut sweep_budget = SWEEP_COST_PER_WRITE;
@@ -104,7 +113,7 @@ impl Store {
             *sweep_budget = sweep_budget.saturating_sub(self.sweep_step());
             true
         } else {
-            self.evict()
+            self.settings.evicts && self.evict()
         }
     }
 
@@ -121,14 +130,24 @@ impl Store {
                 self.reclaim(&item, hash);
                 return true;
             }
-            self.counters.bump(Counter::Evictions);
-            if item.meta.marks & mark::FETCHED == 0 {
-                self.counters.bump(Counter::EvictedUnfetched);
-            }
+            self.note_eviction(&item);
             self.remove(&item, hash);
             return true;
         }
         false
+    }
+
+    fn note_eviction(&mut self, item: &Item) {
+        let idle_secs = item::idle_secs(self.arena.bytes(item.slot), self.clock.secs);
+        let band = self.tally.band(item.size());
+        band.evicted_idle_secs = idle_secs;
+        band.counters.add(Counter::Evictions, 1);
+        band.counters.add(Counter::EvictedUnfetched, (item.meta.marks & mark::FETCHED == 0).into());
+        band.counters.add(Counter::EvictedNonzero, (item.meta.deadline != Deadline::NEVER).into());
+        if self.evicted.is_some() {
+            let record = (self.key_of(item.slot).to_vec(), self.describe_fully(item));
+            self.evicted.get_or_insert_default().push(record);
+        }
     }
 
     /// Moves a page's contents into the free slots of its class, so that any class can have it.
@@ -157,7 +176,7 @@ impl Store {
         }
         self.doomed = moving;
         self.arena.retire(page);
-        self.counters.bump(Counter::SlabsMoved);
+        self.tally.bump(Counter::SlabsMoved);
     }
 
     /// Points what precedes a moved chunk at it, and returns what follows it.
@@ -213,6 +232,7 @@ impl Store {
             upkeep = Upkeep { unfinished: pages > 0, wake: (!is_outranked).then_some(plea.from) };
         }
         if !starved {
+            upkeep.unfinished |= self.pool.is_shrinking() && self.repay();
             self.index.start_shrinking_if_sparse();
             let need = Need { plan: None, entry: true, keep: None };
             if self.index.is_resizing() && self.make_room(&need) {
@@ -223,14 +243,34 @@ impl Store {
                 self.arena.spare.pop().into_iter().for_each(|page| self.pool.give_back(page));
             }
         }
-        let lendable =
-            self.arena.pages_in_use() + self.arena.spare.len() - self.arena.pinned_pages();
+        let evictable = if self.settings.evicts {
+            self.arena.pages_in_use() - self.arena.pinned_pages()
+        } else {
+            0
+        };
+        let lendable = evictable + self.arena.spare.len();
         if self.lendable_pages != lendable as u32 {
             self.lendable_pages = lendable as u32;
             self.pool.set_lendable(self.shard, self.lendable_pages);
         }
         upkeep.unfinished |= self.is_sweep_due();
         upkeep
+    }
+
+    /// After the limit was lowered, gives up pages down to a fair share. True if more remain.
+    fn repay(&mut self) -> bool {
+        let mut sweep_budget = SWEEP_COST_PER_WRITE;
+        for _ in 0..REMOVALS_PER_ROUND {
+            if !self.pool.is_owed_by(self.held_pages()) {
+                return self.pool.release_surplus();
+            } else if let Some(page) = self.arena.spare.pop() {
+                self.pool.give_back(page);
+            } else if !self.free_something(&mut sweep_budget) {
+                return self.pool.release_surplus();
+            }
+        }
+        self.pool.release_surplus();
+        true
     }
 
     pub fn has_plea(&self) -> bool {

@@ -125,12 +125,14 @@ impl Store {
                 item::age_access(self.arena.bytes_mut(slot, 0..HEADER_BYTES), now);
             }
         }
+        self.tally.add(Counter::CrawlerItemsChecked, (cost - STEP_COST) as u64);
         if let Some(deadline) = first_deadline {
             self.sweep.schedule(page, deadline, now);
         }
         for (slot, hash) in dead.drain(..) {
             let item = self.item(slot);
             cost += 10 + item.value_bytes as usize / self.pool.geometry.page_bytes;
+            self.tally.bump_for(item.size(), Counter::CrawlerReclaimed);
             self.reclaim(&item, hash);
         }
         self.doomed = dead;
@@ -138,9 +140,9 @@ impl Store {
     }
 
     pub(super) fn reclaim(&mut self, item: &item::Item, hash: u64) {
-        self.counters.bump(Counter::Reclaimed);
+        self.tally.bump_for(item.size(), Counter::Reclaimed);
         if item.meta.marks & mark::FETCHED == 0 {
-            self.counters.bump(Counter::ExpiredUnfetched);
+            self.tally.bump_for(item.size(), Counter::ExpiredUnfetched);
         }
         self.remove(item, hash);
     }

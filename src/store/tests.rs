@@ -9,9 +9,8 @@ use crate::protocol::time::Expiry;
 const START: Clock = Clock { secs: 10, unix_secs: 1_800_000_000 };
 
 fn shards(limit_bytes: usize, count: usize) -> Vec<Store> {
-    let pool = Arc::new(Pool::new(limit_bytes, count).unwrap());
-    let settings = Settings { item_bytes_max: 1 << 20, hash_seed: 7 };
-    (0..count).map(|shard| Store::new(shard, pool.clone(), settings, START)).collect()
+    let pool = Arc::new(Pool::new(Settings::new(limit_bytes, count)).unwrap());
+    (0..count).map(|shard| Store::new(shard, pool.clone(), START)).collect()
 }
 
 fn store(limit_bytes: usize) -> Store {
@@ -63,7 +62,7 @@ impl Store {
             }
         }
         let gauges = self.gauges();
-        assert_eq!((gauges.items, gauges.item_bytes), (items, bytes));
+        assert_eq!((gauges.items, self.tally.item_bytes()), (items, bytes));
     }
 }
 
@@ -238,7 +237,7 @@ fn the_store_matches_a_model() {
             let gauges = model.store.gauges();
             assert!(gauges.index_bytes + gauges.slab_bytes <= limit_bytes as u64);
         }
-        assert_eq!(model.store.counters.get(Counter::Evictions) > 0, may_forget, "seed {seed}");
+        assert_eq!(model.store.tally.get(Counter::Evictions) > 0, may_forget, "seed {seed}");
         model.loans.drain(..).for_each(|(pin, ..)| model.store.unpin(pin));
         model.store.flush(None);
         model.store.settle();
@@ -254,7 +253,7 @@ fn key(number: u32) -> Vec<u8> {
 fn the_least_recently_used_item_goes_first() {
     let mut store = store(1 << 20);
     let mut stored = 0;
-    while store.counters.get(Counter::Evictions) == 0 {
+    while store.tally.get(Counter::Evictions) == 0 {
         store.set(&key(stored), &[0; 100], Expiry::Never);
         assert!(store.value(&key(0)).is_some());
         stored += 1;
@@ -301,4 +300,46 @@ fn a_starved_shard_gets_pages_from_another() {
     assert!(pleas > 0);
     assert!(shards[1].value(b"big") == Some(value));
     shards.iter().for_each(Store::check);
+}
+
+#[test]
+fn a_scan_sees_each_lasting_item_once_while_the_index_grows_and_shrinks() {
+    let mut store = store(64 << 20);
+    (0..20_000).for_each(|number| store.set(&key(number), b"v", Expiry::Never));
+    let (mut seen, mut next, mut extra) = (Vec::new(), Some(0), 20_000..20_000);
+    while let Some(start) = next {
+        next = store.scan(start, |key, _| seen.push(key.to_vec()));
+        for _ in 0..1500 {
+            if start < u64::MAX / 2 {
+                store.set(&key(extra.end), b"v", Expiry::Never);
+                extra.end += 1;
+            } else if let Some(number) = extra.next() {
+                store.run(&key(number), Op::Delete(Delete::default()), b"");
+            }
+        }
+        store.upkeep(false);
+    }
+    let distinct: HashSet<_> = seen.iter().collect();
+    assert_eq!(distinct.len(), seen.len());
+    assert!((0..20_000).all(|number| distinct.contains(&key(number))));
+}
+
+#[test]
+fn upkeep_comes_to_rest_at_every_number_of_items() {
+    let mut store = store(8 << 20);
+    (0..5000).for_each(|number| store.set(&key(number), b"v", Expiry::Never));
+    for number in 0..5000 {
+        store.run(&key(number), Op::Delete(Delete::default()), b"");
+        assert!((0..100).any(|_| !store.upkeep(false).unfinished), "after {number} deletes");
+    }
+}
+
+#[test]
+fn a_rewrite_that_cannot_fit_evicts_nothing() {
+    let mut store = store(2 << 20);
+    store.set(b"small", b"v", Expiry::Never);
+    store.set(b"large", &[0; 1_040_000], Expiry::Never);
+    let append = Op::Put(Put { mode: PutMode::Append, ..Put::default() });
+    assert_eq!(store.run(b"large", append, b"x").0.status, Status::OutOfMemory);
+    assert!(store.value(b"small").is_some());
 }

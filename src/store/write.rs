@@ -80,11 +80,11 @@ impl Store {
             self.arena.bytes_mut(slot, range).fill(b' ');
         }
 
-        self.item_bytes += item.stored_bytes();
+        self.tally.item_added(item.size(), item.stored_bytes(), now);
         self.note_written(&item);
         match old {
             Some(old) if old.slot == slot => {
-                self.item_bytes -= old.stored_bytes();
+                self.tally.item_removed(old.size(), old.stored_bytes());
                 self.eviction.used(&mut self.arena, slot);
             }
             Some(old) => {
@@ -132,20 +132,12 @@ impl Store {
     /// Frees an item that has left the index. A pinned one waits for its last loan to end.
     #[inline]
     fn discard(&mut self, item: &Item) {
-        self.item_bytes -= item.stored_bytes();
+        self.tally.item_removed(item.size(), item.stored_bytes());
         self.eviction.removed(&mut self.arena, item.slot);
         if item.meta.marks & mark::PINNED == 0 {
             chain::for_each_slot(&mut self.arena, item, Arena::free);
         } else {
             self.pins.orphan(item.slot);
         }
-    }
-}
-
-impl Item {
-    /// Header, key and value.
-    #[inline]
-    pub fn stored_bytes(&self) -> u64 {
-        u64::from(self.head_value_at) + u64::from(self.value_bytes)
     }
 }

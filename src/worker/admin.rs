@@ -1,84 +1,136 @@
-//! Commands about the whole server. They travel in batches like any request, one entry for each
-//! shard, so they take effect everywhere at the same point of the order.
+//! Commands about the whole server, on the core that received them.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 
-use super::{ConnectionId, Worker};
-use crate::protocol::time::Expiry;
-use crate::protocol::{Admin, StatsPage};
-use crate::stats::{self, Counter, Counters, Report};
-use crate::store::Store;
+use super::tasks::{DumpJob, Task};
+use super::waiting::Waiting;
+use super::watch::Watcher;
+use super::{Answer, ConnectionId, Order, Worker};
+use crate::protocol::{Admin, DumpFormat, StatsPage, Voice};
+use crate::stats::Counter;
 
-const OK: &[u8] = b"OK\r\n";
+/// A line to send now, or `None` if the answer comes later.
+type Verdict = Result<Option<&'static str>, &'static str>;
 
-/// One slot for each shard.
-type Reports = Arc<[OnceLock<Report>]>;
-
-#[derive(Clone)]
-pub enum Task {
-    Flush(Option<Expiry>),
-    ResetStats,
-    Report(Reports),
-}
-
-/// A `stats` command whose reports are being made.
-pub struct Waiting {
-    page: StatsPage,
-    reports: Reports,
-}
-
-impl Task {
-    pub fn run(&self, shard: usize, store: &mut Store) {
-        match self {
-            Self::Flush(when) => store.flush(when.map(|when| store.clock().deadline(when))),
-            Self::ResetStats => store.counters = Counters::default(),
-            Self::Report(reports) => {
-                let report = || Report { counters: store.counters.clone(), gauges: store.gauges() };
-                reports[shard].get_or_init(report);
-            }
-        }
-    }
-}
+const OK: Verdict = Ok(Some("OK"));
+const CONTROL_BUSY: &str = "SERVER_ERROR busy, try again";
 
 impl Worker {
-    pub(super) fn administer(&mut self, id: ConnectionId, command: Admin) {
-        let unless = |noreply, text| if noreply { &b""[..] } else { text };
-        match command {
-            Admin::FlushAll { when, noreply } => {
-                self.store.counters.bump(Counter::CmdFlush);
-                self.broadcast(id, &Task::Flush(when));
-                self.reply(id, unless(noreply, OK));
-            }
-            Admin::Verbosity { level, noreply } => {
-                self.shared.facts.set_verbosity(level);
-                self.reply(id, unless(noreply, OK));
-            }
-            Admin::ResetStats => {
-                self.broadcast(id, &Task::ResetStats);
-                self.reply(id, b"RESET\r\n");
-            }
-            Admin::Stats(page) => {
-                let reports: Reports =
-                    self.shared.mailboxes.iter().map(|_| OnceLock::new()).collect();
-                self.broadcast(id, &Task::Report(reports.clone()));
-                self.connections[id.index()].waiting = Some(Box::new(Waiting { page, reports }));
-            }
+    #[cold]
+    pub(super) fn administer(&mut self, id: ConnectionId, command: Admin, voice: Voice) {
+        if matches!(command, Admin::FlushAll(_)) {
+            self.store.tally.bump(Counter::CmdFlush);
+        }
+        match self.permit(command).and_then(|()| self.carry_out(id, command, voice)) {
+            Ok(None) => {}
+            Ok(Some(line)) => self.reply(id, &voice.answer(true, line)),
+            Err(line) => self.reply(id, &voice.answer(false, line)),
         }
     }
 
-    fn broadcast(&mut self, id: ConnectionId, task: &Task) {
+    fn permit(&self, command: Admin) -> Result<(), &'static str> {
+        let config = &self.shared.facts.config;
+        let (is_allowed, refusal) = match command {
+            Admin::FlushAll(_) => (config.allows_flush, "CLIENT_ERROR flush_all not allowed"),
+            Admin::Watch(_) => (config.allows_watch, "CLIENT_ERROR watch commands not allowed"),
+            Admin::ShutDown { .. } => {
+                (config.allows_shutdown, "SERVER_ERROR: shutdown not enabled")
+            }
+            Admin::Detail(_) | Admin::Stats(StatsPage::Detail) => {
+                (config.allows_dumps, "CLIENT_ERROR stats detail not allowed")
+            }
+            Admin::Dump(dump) => (
+                config.allows_dumps,
+                match dump.format {
+                    DumpFormat::Items => "CLIENT_ERROR stats cachedump not allowed",
+                    DumpFormat::Metadata => "ERROR metadump not allowed",
+                    DumpFormat::Requests => "ERROR key dump not allowed",
+                },
+            ),
+            _ => return Ok(()),
+        };
+        if is_allowed { Ok(()) } else { Err(refusal) }
+    }
+
+    fn carry_out(&mut self, id: ConnectionId, command: Admin, voice: Voice) -> Verdict {
+        let waiting = match command {
+            Admin::FlushAll(when) => return self.broadcast(id, &Task::Flush(when)),
+            Admin::ResetStats => {
+                return self.broadcast(id, &Task::ResetStats).and(Ok(Some("RESET")));
+            }
+            Admin::LimitMemory { mebibytes } => return self.limit_memory(id, mebibytes),
+            Admin::Verbosity(level) => {
+                self.shared.facts.set_verbosity(level);
+                return OK;
+            }
+            Admin::Detail(is_on) => {
+                self.shared.facts.counts_prefixes.store(is_on, Relaxed);
+                return self.broadcast(id, &Task::CountPrefixes(is_on));
+            }
+            Admin::Stats(page) => {
+                let reports = self.shared.mailboxes.iter().map(|_| OnceLock::new()).collect();
+                self.broadcast(id, &Task::Report(page, Arc::clone(&reports)))?;
+                Waiting::Stats { page, voice, reports }
+            }
+            Admin::Dump(dump) => Waiting::Dump(Arc::new(DumpJob::new(dump))),
+            Admin::Watch(_) if self.is_datagram(&self.connections[id.index()].origin) => {
+                return Err("CLIENT_ERROR watch needs a connection");
+            }
+            Admin::Watch(kinds) => {
+                let watch = Watcher::open(kinds, &self.shared.watchers);
+                let watch = watch.ok_or("WATCHER_TOO_MANY log watcher limit reached")?;
+                self.broadcast(id, &Task::Watch(watch.watcher()))?;
+                self.reply(id, b"OK\r\n");
+                Waiting::Watch(watch)
+            }
+            Admin::ShutDown { is_well_formed: false } => {
+                return Err("CLIENT_ERROR invalid shutdown mode");
+            }
+            Admin::ShutDown { .. } => Waiting::ShutDown,
+            Admin::RefreshCertificates => {
+                let answer = Answer::default();
+                let order = Order::RefreshCertificates(answer.clone());
+                self.shared.orders.try_send(order).map_err(|_| CONTROL_BUSY)?;
+                Waiting::Control { answer, voice }
+            }
+        };
+        self.connections[id.index()].waiting = Some(Box::new(waiting));
+        Ok(None)
+    }
+
+    fn limit_memory(&mut self, id: ConnectionId, mebibytes: u32) -> Verdict {
+        let bytes = (mebibytes as usize) << 20;
+        let config = &self.shared.facts.config;
+        let is_usable = bytes / 2 >= config.item_bytes_max && bytes / config.threads >= 64 << 10;
+        match mebibytes {
+            ..8 => Err("MEMLIMIT_TOO_SMALL cannot set maxbytes to less than 8m"),
+            1_000_000_001.. => Err("MEMLIMIT_ADJUST_FAILED input value is megabytes not bytes"),
+            _ if is_usable && self.shared.pool.set_limit(bytes) => self.broadcast(id, &Task::Nudge),
+            _ => Err("MEMLIMIT_ADJUST_FAILED out of bounds or unable to adjust"),
+        }
+    }
+
+    fn broadcast(&mut self, id: ConnectionId, task: &Task) -> Verdict {
         for shard in 0..self.shared.mailboxes.len() {
             self.enqueue(shard, id).push_task(task.clone());
         }
+        OK
     }
 
     #[cold]
-    pub(super) fn answer_waiting(&mut self, id: ConnectionId, waiting: &Waiting) {
-        let reports: Vec<&Report> = waiting.reports.iter().filter_map(OnceLock::get).collect();
-        let output = self.connections[id.index()].output.get_or_insert_default();
-        let connections = self.shared.connections.load(Relaxed);
-        let (facts, clock) = (&self.shared.facts, self.store.clock());
-        stats::write_page(&mut output.bytes, waiting.page, facts, &reports, connections, clock);
+    pub(super) fn log_in(&mut self, id: ConnectionId, user: &[u8], password: &[u8], voice: Voice) {
+        let config = &self.shared.facts.config;
+        let credentials = match voice {
+            Voice::Text { .. } => &config.text_credentials,
+            Voice::Binary(_) => &config.sasl_credentials,
+        };
+        let is_accepted = !user.is_empty()
+            && credentials.as_ref().is_some_and(|known| known.accept(user, password));
+        self.connections[id.index()].decoder.set_logged_in(is_accepted);
+        self.store.tally.bump(Counter::AuthCmds);
+        self.store.tally.add(Counter::AuthErrors, (!is_accepted).into());
+        let line = if is_accepted { "STORED" } else { "CLIENT_ERROR authentication failure" };
+        self.reply(id, &voice.answer(is_accepted, line));
     }
 }

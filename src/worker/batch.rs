@@ -3,9 +3,9 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::admin::Task;
 use super::order::Ticket;
 use super::output::Output;
+use super::tasks::Task;
 use crate::protocol::op::Op;
 use crate::protocol::time::Clock;
 use crate::protocol::{Request, Style};
@@ -20,6 +20,8 @@ pub struct Batch {
     pub ticket: Option<Arc<Ticket>>,
     pub clock: Clock,
     pub requests: Requests,
+    /// The descriptor of each entry's connection, only while someone watches.
+    pub senders: Vec<i32>,
     /// Loans that have ended.
     pub pins: Vec<Pin>,
     pub replies: Output,
@@ -145,6 +147,7 @@ impl Batch {
         frames.clear();
         tasks.clear();
         self.ticket = None;
+        self.senders = Vec::new();
         self.replies.clear();
         self.reply_ends.clear();
     }

@@ -1,12 +1,10 @@
 //! What a core knows of one client.
 
-use super::admin::Waiting;
 use super::flights::Queue;
 use super::output::Output;
+use super::waiting::Waiting;
 use crate::protocol::Decoder;
 
-/// Requests of one connection that may be under way. It is also a connection's share of a tick.
-const REQUESTS_IN_FLIGHT_MAX: u32 = 256;
 /// No request is started while this many bytes of earlier ones are under way.
 const REQUEST_BYTES_MAX: usize = 256 << 10;
 /// Nor while this much is waiting for the client to read it.
@@ -45,7 +43,11 @@ pub struct Connection {
     /// The decoder makes no progress with fewer bytes.
     pub bytes_needed: usize,
     pub queue: Queue,
+    /// How many requests may be under way. It is also the connection's share of a tick.
+    pub requests_max: u32,
     pub request_bytes: usize,
+    /// The server second of the last answer.
+    pub active_at: u32,
     /// A command that is answered once all before it are.
     pub waiting: Option<Box<Waiting>>,
     pub output: Option<Box<Output>>,
@@ -71,12 +73,22 @@ impl Connection {
         self.backlog_bytes() >= self.bytes_needed.max(1)
     }
 
+    #[inline]
+    pub fn has_output_room(&self) -> bool {
+        self.sending_bytes + self.output.as_ref().map_or(0, |output| output.len())
+            < UNSENT_BYTES_MAX
+    }
+
+    #[inline]
+    pub fn is_watching(&self) -> bool {
+        matches!(self.waiting.as_deref(), Some(Waiting::Watch(_)))
+    }
+
     /// How many more requests may start now.
     #[inline]
     pub fn allowance(&self) -> u32 {
-        let unsent = self.sending_bytes + self.output.as_ref().map_or(0, |output| output.len());
-        let is_held = unsent >= UNSENT_BYTES_MAX || self.waiting.is_some() || self.ignores_input;
-        if is_held { 0 } else { REQUESTS_IN_FLIGHT_MAX.saturating_sub(self.queue.len) }
+        let is_held = !self.has_output_room() || self.waiting.is_some() || self.ignores_input;
+        if is_held { 0 } else { self.requests_max.saturating_sub(self.queue.len) }
     }
 
     #[inline]
@@ -94,6 +106,7 @@ impl Connection {
     pub fn is_finished(&self) -> bool {
         (self.ignores_input || self.input_ended && !self.has_command())
             && self.queue.len == 0
+            && self.waiting.is_none()
             && self.output.is_none()
             && self.sending_bytes == 0
     }

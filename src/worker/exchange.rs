@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::Worker;
-use super::flights::Parcel;
+use super::flights::{Parcel, Place};
 use super::order::Ticket;
 
 impl Worker {
@@ -15,6 +15,12 @@ impl Worker {
             let batch = &mut parcel.content;
             (batch.origin, batch.clock, batch.ticket) =
                 (self.core, self.store.clock(), ticket.clone());
+            if self.observer.is_watched() {
+                let ids = (0..).map_while(|index| {
+                    self.flights.connection_at(Place { flight: batch.flight, index })
+                });
+                batch.senders.extend(ids.map(|id| self.connections[id.index()].origin.fd));
+            }
             if is_local {
                 return Some(parcel);
             } else if shard == self.core {

@@ -3,8 +3,10 @@
 use super::Worker;
 use super::batch::{Batch, Entry, Kind, Requests};
 use super::flights::Place;
+use super::observer::{Observer, dead_finds};
 use super::output::Output;
-use crate::protocol::reply;
+use crate::protocol::op::{Get, Op};
+use crate::protocol::{Request, Style, reply};
 use crate::store::{Item, Key, Starved, Store};
 
 /// Entries between the stages: bucket, item, the item's neighbours, and the operation itself.
@@ -25,6 +27,9 @@ const COPY_BYTES_PER_BATCH: usize = 128 << 10;
 /// What one entry needs of its core.
 struct Run<'a> {
     store: &'a mut Store,
+    observer: &'a mut Observer,
+    /// The descriptor that the entry came from, if known.
+    sender: i32,
     shard: usize,
     copy_bytes_left: usize,
     can_wait: bool,
@@ -53,11 +58,13 @@ impl Worker {
         let now = self.store.clock().secs;
         let mut run = Run {
             store: &mut self.store,
+            observer: &mut self.observer,
+            sender: 0,
             shard: self.core,
             copy_bytes_left: COPY_BYTES_PER_BATCH,
             can_wait: self.starved_since.is_none_or(|since| now < since + STARVED_SECS_MAX),
         };
-        let Batch { requests, replies, reply_ends, .. } = batch;
+        let Batch { requests, replies, reply_ends, senders, .. } = batch;
         let (first, count) = (reply_ends.len(), requests.entries.len());
         let mut hashes = [0; 4 * PREFETCH_DISTANCE];
         let slot = |index: usize| index % (4 * PREFETCH_DISTANCE);
@@ -76,6 +83,13 @@ impl Worker {
                 run.store.prefetch_neighbours(hashes[slot(linked)]);
                 linked += 1;
             }
+            if let Kind::Task { index } = entry.kind {
+                let task = &requests.tasks[usize::from(index)];
+                task.run(self.core, run.store, run.observer, &self.connections, &mut replies.bytes);
+                reply_ends.push(replies.bytes.len() as u32);
+                continue;
+            }
+            run.sender = senders.get(index).copied().unwrap_or(0);
             // A local request that is its connection's oldest is answered straight into the output.
             let place = Place { flight: batch.flight, index: index as u32 };
             let local = (batch.origin == self.core).then(|| self.flights.connection_at(place));
@@ -106,6 +120,14 @@ impl Run<'_> {
     ) -> Result<(), Starved> {
         let key = Key { bytes: requests.key(entry), hash };
         match entry.kind {
+            Kind::Get { with_cas, last } if self.observer.is_active() => {
+                let (op, style) = (Op::Get(Get::default()), Style::Values { with_cas, last });
+                self.request(
+                    key,
+                    &Request { key: key.bytes, value: b"", echo: b"", op, style },
+                    out,
+                )?;
+            }
             Kind::Get { with_cas, last } => {
                 let item = self.store.get(key);
                 if let Some(item) = &item {
@@ -121,19 +143,22 @@ impl Run<'_> {
                 }
                 reply::after_value(&mut out.bytes, item.is_some(), last);
             }
-            Kind::Request { detail } => {
-                let request = requests.request(entry, detail);
-                let (outcome, item) =
-                    self.store.execute(key, &request.op, request.value, self.can_wait)?;
-                let with_value =
-                    reply::head(&mut out.bytes, &request, &outcome, self.store.clock());
-                if let Some(item) = item.filter(|_| with_value) {
-                    self.value(&item, out);
-                }
-                reply::tail(&mut out.bytes, request.style, with_value);
-            }
-            Kind::Literal => out.bytes.extend_from_slice(key.bytes),
-            Kind::Task { index } => requests.tasks[usize::from(index)].run(self.shard, self.store),
+            Kind::Request { detail } => self.request(key, &requests.request(entry, detail), out)?,
+            Kind::Literal | Kind::Task { .. } => out.bytes.extend_from_slice(key.bytes),
+        }
+        Ok(())
+    }
+
+    fn request(&mut self, key: Key, request: &Request, out: &mut Output) -> Result<(), Starved> {
+        let dead_before = self.observer.is_active().then(|| dead_finds(self.store));
+        let (outcome, item) = self.store.execute(key, &request.op, request.value, self.can_wait)?;
+        let with_value = reply::head(&mut out.bytes, request, &outcome, self.store.clock());
+        if let Some(item) = item.filter(|_| with_value) {
+            self.value(&item, out);
+        }
+        reply::tail(&mut out.bytes, request.style, with_value);
+        if let Some(dead_before) = dead_before {
+            self.observer.saw(request, &outcome, self.sender, dead_before, self.store);
         }
         Ok(())
     }

@@ -35,6 +35,7 @@ impl Worker {
                 self.flights.recycle_if_done(place.flight);
             }
         }
+        connection.active_at = self.store.clock().secs;
         self.settle(id);
     }
 
@@ -45,7 +46,7 @@ impl Worker {
         if connection.queue.len == 0 {
             connection.request_bytes = 0;
             if let Some(waiting) = connection.waiting.take() {
-                self.answer_waiting(id, &waiting);
+                self.advance_waiting(id, waiting);
             }
         }
         let connection = &mut self.connections[id.index()];
@@ -59,7 +60,10 @@ impl Worker {
             connection.is_runnable = true;
             self.runnable.push_back(id);
         }
-        self.note_change(id);
+        // A quiet watcher is looked at in every tick, and that must not keep the core awake.
+        if connection.output.is_some() || !connection.is_watching() {
+            self.note_change(id);
+        }
     }
 
     /// Ends an output's loans and keeps its buffer.

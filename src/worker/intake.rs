@@ -17,7 +17,7 @@ struct Decoded {
 
 impl Worker {
     pub fn receive(&mut self, id: ConnectionId, mut bytes: &[u8]) {
-        self.store.counters.add(Counter::BytesRead, bytes.len() as u64);
+        self.store.tally.add(Counter::BytesRead, bytes.len() as u64);
         let connection = &self.connections[id.index()];
         if connection.backlog_bytes() > 0 && !connection.has_command() {
             let missing = connection.bytes_needed - connection.backlog_bytes();
@@ -49,7 +49,7 @@ impl Worker {
             }
             let Some(id) = self.runnable.pop_front() else { break };
             self.connections[id.index()].is_runnable = false;
-            self.store.counters.bump(Counter::ConnYields);
+            self.store.tally.bump(Counter::ConnYields);
             self.decode_backlog(id);
             self.settle(id);
         }
@@ -57,7 +57,7 @@ impl Worker {
 
     fn stash(&mut self, id: ConnectionId, bytes: &[u8]) {
         let connection = &mut self.connections[id.index()];
-        if connection.ignores_input {
+        if connection.ignores_input || connection.is_watching() {
             return;
         }
         let backlog_bytes = connection.backlog_bytes();
@@ -142,8 +142,9 @@ impl Worker {
                 }
                 Event::Skipped => {}
                 Event::Reply(text) => self.reply(id, text),
-                Event::Admin(command) => {
-                    self.administer(id, command);
+                Event::Login { user, password, voice } => self.log_in(id, user, password, voice),
+                Event::Admin(command, voice) => {
+                    self.administer(id, command, voice);
                     allowance = allowance.min(self.connections[id.index()].allowance());
                 }
                 Event::Close(text) => {
@@ -166,7 +167,7 @@ impl Worker {
     }
 }
 
-/// Keys are escaped, and values are never logged.
+/// Keys are escaped, and values and credentials are never logged.
 #[cold]
 fn trace(core: usize, id: ConnectionId, event: &Event) {
     let from = format_args!("connection {core}.{}", id.0);
@@ -175,7 +176,8 @@ fn trace(core: usize, id: ConnectionId, event: &Event) {
         Event::Request(request) => {
             log::trace!("{from}: {:?} {}", request.op, request.key.escape_ascii())
         }
-        Event::Admin(command) => log::trace!("{from}: {command:?}"),
+        Event::Login { .. } => log::trace!("{from}: login"),
+        Event::Admin(command, _) => log::trace!("{from}: {command:?}"),
         Event::Reply(text) | Event::Close(text) => log::trace!("{from}: {}", text.escape_ascii()),
         Event::Skipped | Event::Incomplete { .. } => {}
     }

@@ -18,13 +18,17 @@ mod flights;
 mod gather;
 mod intake;
 pub mod mailbox;
+mod observer;
 mod order;
 mod orders;
 mod output;
 mod shared;
 mod spares;
+mod tasks;
 #[cfg(test)]
 mod tests;
+mod waiting;
+mod watch;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -38,10 +42,12 @@ pub use shared::Shared;
 
 use crate::config::Address;
 use crate::protocol::time::Clock;
+use crate::protocol::{Decoder, Logins};
 use crate::stats::Counter;
-use crate::store::{self, Store};
+use crate::store::Store;
 use connection::Connection;
 use flights::{Flights, Parcel};
+use observer::Observer;
 use order::Ticket;
 use spares::Spares;
 
@@ -64,12 +70,18 @@ pub struct Worker {
     core: usize,
     shared: Arc<Shared>,
     store: Store,
+    observer: Observer,
     connections: Vec<Connection>,
     vacant_ids: Vec<ConnectionId>,
     /// Connections that the driver must look at.
     changed: VecDeque<ConnectionId>,
     /// Connections with commands in their backlog that may go on.
     runnable: VecDeque<ConnectionId>,
+    /// Connections that wait for something that wakes nobody.
+    polled: Vec<ConnectionId>,
+    /// Since the last tick.
+    opened: Vec<ConnectionId>,
+    idle_checked_at: u32,
     flights: Flights,
     tickets: VecDeque<Arc<Ticket>>,
     /// Batches for this shard whose turn has not come, each with its stamp once known.
@@ -89,14 +101,18 @@ pub struct Worker {
 impl Worker {
     pub fn new(core: usize, shared: Arc<Shared>, clock: Clock) -> Self {
         let config = &shared.facts.config;
-        let settings = store::Settings {
-            item_bytes_max: config.item_bytes_max,
-            hash_seed: shared.facts.hash_seed,
-        };
         let spare_bytes = SPARE_BYTES / config.threads;
         Self {
             core,
-            store: Store::new(core, shared.pool.clone(), settings, clock),
+            store: Store::new(core, shared.pool.clone(), clock),
+            observer: Observer::new(
+                config.detail_delimiter.is_some(),
+                shared.facts.prefix_delimiter(),
+                config.threads,
+            ),
+            polled: Vec::new(),
+            opened: Vec::new(),
+            idle_checked_at: clock.secs,
             connections: Vec::new(),
             vacant_ids: Vec::new(),
             changed: VecDeque::new(),
@@ -122,17 +138,26 @@ impl Worker {
         let count = |open: usize| (open < limit).then_some(open + 1);
         if !self.is_datagram(&origin) {
             if self.shared.connections.fetch_update(Relaxed, Relaxed, count).is_err() {
-                self.store.counters.bump(Counter::RejectedConnections);
+                self.store.tally.bump(Counter::RejectedConnections);
                 return None;
             }
-            self.store.counters.bump(Counter::TotalConnections);
+            self.store.tally.bump(Counter::TotalConnections);
         }
         let id = self.vacant_ids.pop().unwrap_or_else(|| {
             self.connections.push(Connection::default());
             ConnectionId(self.connections.len() as u32 - 1)
         });
-        self.connections[id.index()].is_open = true;
-        self.connections[id.index()].origin = origin;
+        let config = &self.shared.facts.config;
+        let logins = Logins {
+            text: config.text_credentials.is_some(),
+            sasl: config.sasl_credentials.is_some(),
+        };
+        let connection = &mut self.connections[id.index()];
+        connection.decoder = Decoder::new(config.listeners[origin.listener].protocols, logins);
+        connection.requests_max = config.requests_per_turn;
+        (connection.is_open, connection.origin, connection.active_at) = (true, origin, 0);
+        // The store's clock is as old as the last tick.
+        self.opened.push(id);
         self.note_change(id);
         Some(id)
     }
@@ -143,19 +168,29 @@ impl Worker {
 
     /// For what only a driver sees.
     pub fn count(&mut self, counter: Counter) {
-        self.store.counters.bump(counter);
+        self.store.tally.bump(counter);
     }
 
     /// The client has sent its last byte.
     pub fn end_input(&mut self, id: ConnectionId) {
         self.connections[id.index()].input_ended = true;
-        self.note_change(id);
+        self.settle(id);
     }
 
     /// `wake` is given each core that has new work and is asleep.
     pub fn tick(&mut self, clock: Clock, mut wake: impl FnMut(usize)) {
         self.shared.mailboxes[self.core].announce_awake();
         self.store.set_clock(clock);
+        for id in self.opened.drain(..) {
+            let connection = &mut self.connections[id.index()];
+            connection.active_at = clock.secs;
+            if self.observer.is_watched() {
+                self.observer.saw_connection(&connection.origin, None, clock);
+            }
+        }
+        if !self.polled.is_empty() {
+            self.poll_waiting();
+        }
         self.resume_runnable();
         let unstamped = self.post_batches();
         self.wake_peers(&mut wake);
@@ -164,6 +199,14 @@ impl Worker {
         let upkeep = self.store.upkeep(self.starved_since.is_some());
         self.upkeep_unfinished = upkeep.unfinished;
         self.to_wake.extend(upkeep.wake);
+        if self.observer.is_watched() {
+            self.observer.report_evictions(&mut self.store);
+        }
+        if let Some(timeout_secs) = self.shared.facts.config.idle_timeout_secs
+            && std::mem::replace(&mut self.idle_checked_at, clock.secs) != clock.secs
+        {
+            self.close_idle(timeout_secs);
+        }
         self.wake_peers(&mut wake);
     }
 
@@ -193,10 +236,12 @@ impl Worker {
     pub fn sent(&mut self, id: ConnectionId, output: Box<Output>) {
         let connection = &mut self.connections[id.index()];
         let sent_bytes = std::mem::take(&mut connection.sending_bytes) - output.len();
-        self.store.counters.add(Counter::BytesWritten, sent_bytes as u64);
+        self.store.tally.add(Counter::BytesWritten, sent_bytes as u64);
         connection.discards_output |= !output.is_empty();
-        let is_at_rest =
-            connection.output.is_none() && connection.wants_input() && !connection.has_command();
+        let is_at_rest = connection.output.is_none()
+            && connection.waiting.is_none()
+            && connection.wants_input()
+            && !connection.has_command();
         self.release(output);
         if !is_at_rest {
             self.settle(id);
@@ -218,6 +263,18 @@ impl Worker {
         let connection = &mut self.connections[id.index()];
         debug_assert!(connection.is_finished());
         let Connection { is_changed, is_runnable, origin, .. } = *connection;
+        if self.observer.is_watched() {
+            let timeout_secs = self.shared.facts.config.idle_timeout_secs.unwrap_or(u32::MAX);
+            let was_idle = self.store.clock().secs - connection.active_at > timeout_secs;
+            let reason = if was_idle {
+                "idle_timeout"
+            } else if connection.discards_output {
+                "error"
+            } else {
+                "normal"
+            };
+            self.observer.saw_connection(&origin, Some(reason), self.store.clock());
+        }
         *connection = Connection { is_changed, is_runnable, ..Connection::default() };
         self.vacant_ids.push(id);
         if !self.is_datagram(&origin) {
@@ -250,10 +307,13 @@ impl Worker {
                 return Sleep::NotAtAll;
             }
         }
-        match self.starved_since {
-            Some(_) => Sleep::Briefly,
-            None => Sleep::Until(self.store.upkeep_due_at()),
+        if self.starved_since.is_some() || !self.polled.is_empty() {
+            return Sleep::Briefly;
         }
+        let has_connections = self.connections.len() > self.vacant_ids.len();
+        let checks_idle = has_connections && self.shared.facts.config.idle_timeout_secs.is_some();
+        let idle_check_at = if checks_idle { self.idle_checked_at + 1 } else { u32::MAX };
+        Sleep::Until(self.store.upkeep_due_at().min(idle_check_at))
     }
 
     fn wake_peers(&mut self, wake: &mut impl FnMut(usize)) {

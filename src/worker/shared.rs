@@ -11,13 +11,15 @@ use super::batch::Batch;
 use super::mailbox::Mailbox;
 use super::order::Sequence;
 use super::orders::Order;
+use super::watch::Watchers;
 use crate::stats::ServerFacts;
-use crate::store::Pool;
+use crate::store::{Pool, Settings};
 
 pub struct Shared {
     pub facts: ServerFacts,
     /// To the control thread.
     pub(super) orders: SyncSender<Order>,
+    pub(super) watchers: Arc<Watchers>,
     pub(super) pool: Arc<Pool>,
     pub(super) mailboxes: Box<[CachePadded<Mailbox<Batch>>]>,
     pub(super) sequence: CachePadded<Sequence>,
@@ -26,9 +28,22 @@ pub struct Shared {
 
 impl Shared {
     pub fn new(facts: ServerFacts, orders: SyncSender<Order>) -> io::Result<Self> {
-        let cores = facts.config.threads;
+        let config = &facts.config;
+        let cores = config.threads;
+        let settings = Settings {
+            item_bytes_max: config.item_bytes_max,
+            hash_seed: facts.hash_seed,
+            evicts: config.evicts,
+            has_cas: config.has_cas,
+            growth_factor: config.growth_factor,
+            smallest_item_bytes: config.smallest_item_bytes,
+            tracks_sizes: config.tracks_sizes,
+            preallocates: config.preallocates,
+            ..Settings::new(config.memory_bytes, cores)
+        };
         Ok(Self {
-            pool: Arc::new(Pool::new(facts.config.memory_bytes, cores)?),
+            pool: Arc::new(Pool::new(settings)?),
+            watchers: Arc::default(),
             mailboxes: (0..cores).map(|_| CachePadded::default()).collect(),
             sequence: CachePadded::default(),
             connections: CachePadded::default(),

@@ -22,7 +22,7 @@ pub fn head(
 ) -> bool {
     let code = match (outcome.status, &request.op) {
         (Status::Done | Status::Created, Op::Get(get)) => {
-            let with_value = with_value && get.cas != outcome.cas;
+            let with_value = with_value && (get.cas == 0 || get.cas != outcome.cas);
             hit(out, request, outcome, with_value, clock);
             return with_value;
         }

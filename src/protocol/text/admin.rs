@@ -4,52 +4,137 @@ use super::commands::BAD_EXPTIME;
 use super::{BAD_FORMAT, error};
 use crate::protocol::time::Expiry;
 use crate::protocol::words::{Words, signed, unsigned};
-use crate::protocol::{Admin, Event, StatsPage};
+use crate::protocol::{Admin, Dump, DumpFormat, Event, StatsPage, Voice, watch};
 
 const UNKNOWN: &[u8] = b"ERROR\r\n";
+const OK: &[u8] = b"OK\r\n";
+const END: &[u8] = b"END\r\n";
 const VERSION: &[u8] = b"VERSION 1.6.45\r\n";
+const BAD_CLASS: &[u8] = b"BADCLASS invalid class id\r\n";
+
+/// A command for the worker, or the whole reply.
+type Parsed = Result<Admin, &'static [u8]>;
 
 /// `name` is empty if the line starts with a space.
 pub fn parse(name: &[u8], mut words: Words<'_>) -> Event<'static> {
-    match name {
-        b"version" => return Event::Reply(VERSION),
+    let mut noreply = false;
+    let parsed = match name {
+        b"version" => Err(VERSION),
         b"quit" => return Event::Close(b""),
-        b"stats" => return stats(words),
-        _ => {}
-    }
-    let noreply = words.ends_with_noreply() || name == b"noreply" && words.clone().next().is_none();
-    let name = if name.is_empty() { words.next().unwrap_or_default() } else { name };
-    match name {
-        b"flush_all" => flush_all(words, noreply),
-        b"verbosity" => match words.next().and_then(unsigned) {
-            Some(level) => Event::Admin(Admin::Verbosity { level, noreply }),
-            None => error(BAD_FORMAT, noreply),
-        },
-        // A web page must not be able to make a browser send commands in a request's body.
-        _ if words.last().is_some_and(|word| word.starts_with(b"HTTP/")) => Event::Close(b""),
-        _ => error(UNKNOWN, noreply),
-    }
-}
-
-fn flush_all(mut words: Words<'_>, noreply: bool) -> Event<'static> {
-    let has_delay = words.clone().count() > usize::from(noreply);
-    let delay = if has_delay { words.next().and_then(signed::<i32>) } else { Some(0) };
-    match delay {
-        Some(delay) => {
-            let when = (delay > 0).then(|| Expiry::from_wire(delay.into()));
-            Event::Admin(Admin::FlushAll { when, noreply })
+        b"stats" => stats(words),
+        b"watch" => watch(words),
+        _ => {
+            noreply =
+                words.ends_with_noreply() || name == b"noreply" && words.clone().next().is_none();
+            let name = if name.is_empty() { words.next().unwrap_or_default() } else { name };
+            let arguments: Vec<&[u8]> = words.collect();
+            match command(name, &arguments[..arguments.len().saturating_sub(noreply.into())]) {
+                // A web page must not be able to make a browser send commands in a request's body.
+                Err(UNKNOWN) if arguments.last().is_some_and(|word| word.starts_with(b"HTTP/")) => {
+                    return Event::Close(b"");
+                }
+                parsed => parsed,
+            }
         }
-        None => error(BAD_EXPTIME, noreply),
+    };
+    match parsed {
+        Ok(command) => Event::Admin(command, Voice::Text { noreply }),
+        Err(reply) => error(reply, noreply),
     }
 }
 
-fn stats(mut words: Words<'_>) -> Event<'static> {
-    Event::Admin(match words.next() {
-        None => Admin::Stats(StatsPage::General),
-        Some(b"settings") => Admin::Stats(StatsPage::Settings),
-        Some(b"reset") => Admin::ResetStats,
-        Some(_) => return Event::Reply(UNKNOWN),
+fn command(name: &[u8], arguments: &[&[u8]]) -> Parsed {
+    match (name, arguments) {
+        (b"flush_all", []) => Ok(Admin::FlushAll(None)),
+        (b"flush_all", [delay, ..]) => {
+            let delay = signed::<i32>(delay).ok_or(BAD_EXPTIME)?;
+            Ok(Admin::FlushAll((delay > 0).then(|| Expiry::from_wire(delay.into()))))
+        }
+        (b"verbosity", _) => arguments
+            .first()
+            .and_then(|level| unsigned(level))
+            .map(Admin::Verbosity)
+            .ok_or(BAD_FORMAT),
+        (b"cache_memlimit", [limit, ..]) => {
+            Ok(Admin::LimitMemory { mebibytes: unsigned(limit).ok_or(UNKNOWN)? })
+        }
+        (b"shutdown", _) => {
+            Ok(Admin::ShutDown { is_well_formed: matches!(arguments, [] | [b"graceful"]) })
+        }
+        (b"refresh_certs", _) => Ok(Admin::RefreshCertificates),
+        (b"lru_crawler", [b"metadump", ids]) => dump(DumpFormat::Metadata, ids),
+        (b"lru_crawler", [b"mgdump", ids]) => dump(DumpFormat::Requests, ids),
+        (b"lru_crawler", [b"crawl", ids]) => Err(bands(ids).map_or(BAD_CLASS, |_| OK)),
+        // These tune what corecache does by itself, and change nothing.
+        (b"lru_crawler", [b"enable" | b"disable"] | [b"sleep" | b"tocrawl", _])
+        | (b"slabs", [b"reassign", _, _] | [b"automove", _, ..])
+        | (b"lru", [b"tune", _, _, _, _, ..] | [b"mode" | b"temp_ttl", _, ..]) => Err(OK),
+        _ => Err(UNKNOWN),
+    }
+}
+
+fn dump(format: DumpFormat, ids: &[u8]) -> Parsed {
+    Ok(Admin::Dump(Dump { format, bands: bands(ids).ok_or(BAD_CLASS)?, items_max: u64::MAX }))
+}
+
+fn bands(ids: &[u8]) -> Option<u64> {
+    if matches!(ids, b"all" | b"hash") {
+        return Some(u64::MAX);
+    }
+    ids.split(|&byte| byte == b',').try_fold(0, |mask, id| {
+        Some(mask | 1 << unsigned::<u32>(id).filter(|id| (1..u64::BITS).contains(id))?)
     })
+}
+
+/// Also reads the key of a binary `stat`.
+pub fn stats(mut words: Words<'_>) -> Parsed {
+    Ok(Admin::Stats(match words.next() {
+        None => StatsPage::General,
+        Some(b"settings") => StatsPage::Settings,
+        Some(b"slabs") => StatsPage::Slabs,
+        Some(b"items") => StatsPage::Items,
+        Some(b"sizes" | b"sizes_enable" | b"sizes_disable") => StatsPage::Sizes,
+        Some(b"conns") => StatsPage::Connections,
+        Some(b"reset") => return Ok(Admin::ResetStats),
+        Some(b"cachedump") => return cachedump(words),
+        Some(b"detail") => match words.next() {
+            Some(b"on") => return Ok(Admin::Detail(true)),
+            Some(b"off") => return Ok(Admin::Detail(false)),
+            Some(b"dump") => StatsPage::Detail,
+            _ => return Err(b"CLIENT_ERROR usage: stats detail on|off|dump\r\n"),
+        },
+        // Pages about parts of memcached that corecache lacks.
+        Some(b"extstore" | b"proxy" | b"proxyfuncs" | b"proxybe" | b"malloc" | b"maps") => {
+            return Err(END);
+        }
+        Some(_) => return Err(UNKNOWN),
+    }))
+}
+
+fn cachedump(mut words: Words<'_>) -> Parsed {
+    let (Some(id), Some(limit)) = (words.next(), words.next()) else {
+        return Err(b"CLIENT_ERROR bad command line\r\n");
+    };
+    let (id, limit) = unsigned::<u32>(id).zip(unsigned::<u32>(limit)).ok_or(BAD_FORMAT)?;
+    let bands = 1u64.checked_shl(id).ok_or(&b"CLIENT_ERROR Illegal slab id\r\n"[..])?;
+    let items_max = if limit == 0 { u64::MAX } else { limit.into() };
+    Ok(Admin::Dump(Dump { format: DumpFormat::Items, bands, items_max }))
+}
+
+fn watch(words: Words<'_>) -> Parsed {
+    let mut kinds = if words.clone().next().is_none() { watch::FETCHERS } else { 0 };
+    for word in words {
+        kinds |= match word {
+            b"fetchers" => watch::FETCHERS,
+            b"mutations" => watch::MUTATIONS,
+            b"evictions" => watch::EVICTIONS,
+            b"deletions" => watch::DELETIONS,
+            b"connevents" => watch::CONNECTIONS,
+            b"rawcmds" | b"sysevents" | b"proxyreqs" | b"proxyevents" | b"proxyuser" => 0,
+            _ => return Err(UNKNOWN),
+        };
+    }
+    Ok(Admin::Watch(kinds))
 }
 
 #[test]

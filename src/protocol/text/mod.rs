@@ -2,9 +2,12 @@
 
 mod admin;
 mod commands;
+pub mod login;
 pub mod reply;
 #[cfg(test)]
 mod tests;
+
+pub use admin::stats;
 
 use super::op::{Get, Op, PutMode};
 use super::time::Expiry;
@@ -19,7 +22,6 @@ pub const BAD_FORMAT: &[u8] = b"CLIENT_ERROR bad command line format\r\n";
 const BAD_DATA_CHUNK: &[u8] = b"CLIENT_ERROR bad data chunk\r\n";
 const LINE_TOO_LONG: &[u8] = b"CLIENT_ERROR line too long\r\n";
 
-/// Turns one connection's input into events. However the input is split, the events are the same.
 #[derive(Debug, Default)]
 pub struct Decoder {
     state: State,
@@ -62,7 +64,6 @@ pub(super) fn error(message: &'static [u8], noreply: bool) -> Event<'static> {
 }
 
 impl Decoder {
-    /// Decodes one event, and says how many bytes of `input` it used up.
     #[inline]
     pub fn decode<'a>(
         &mut self,

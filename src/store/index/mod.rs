@@ -82,6 +82,20 @@ impl Index {
         self.table_of(hash).find(hash, accept).map(|(_, slot)| slot)
     }
 
+    /// The slots that share a hash's home, and the least greater hash that may be elsewhere.
+    pub fn home_of(&self, hash: u64) -> (impl Iterator<Item = Slot> + Clone, Option<u64>) {
+        let table = self.table_of(hash);
+        let home = table.home(hash);
+        let unmoved =
+            self.resize.as_ref().and_then(|resize| self.table.first_hash(resize.next_home));
+        let end = table
+            .first_hash(home + 1)
+            .into_iter()
+            .chain(unmoved.filter(|&first| first > hash))
+            .min();
+        (table.slots_of(home), end)
+    }
+
     /// The index must not want a page.
     #[inline]
     pub fn insert(&mut self, hash: u64, slot: Slot) {
@@ -148,15 +162,20 @@ impl Index {
     /// By at most three quarters, so that inserts during the resize cannot overfill the target.
     pub fn start_shrinking_if_sparse(&mut self) {
         let is_sparse = self.len * 100 < self.capacity() * LOAD_MIN;
-        let pages = self.table.page_of(self.table.homes) + 1;
-        if is_sparse && pages > 1 && self.resize.is_none() {
-            self.start_resize((self.len * 100 / LOAD_AFTER_SHRINK).max(self.capacity() / 4));
+        let capacity = || (self.len * 100 / LOAD_AFTER_SHRINK).max(self.capacity() / 4);
+        if is_sparse && self.resize.is_none() && self.homes_for(capacity()) < self.table.homes {
+            self.start_resize(capacity());
         }
     }
 
-    fn start_resize(&mut self, capacity: usize) {
+    /// A table is whole pages.
+    fn homes_for(&self, capacity: usize) -> usize {
         let lines = capacity.div_ceil(LINE_ENTRIES) + TAIL_LINES;
-        let homes = lines.next_multiple_of(self.page_bytes / LINE_BYTES) - TAIL_LINES;
+        ((lines - 1) | (self.page_bytes / LINE_BYTES - 1)) + 1 - TAIL_LINES
+    }
+
+    fn start_resize(&mut self, capacity: usize) {
+        let homes = self.homes_for(capacity);
         self.resize = Some(Resize { target: Table::new(homes, self.page_bytes), next_home: 0 });
     }
 

@@ -41,6 +41,11 @@ impl Table {
         ((u128::from(hash) * self.homes as u128) >> 64) as usize
     }
 
+    /// The least hash with this home, or `None` past the last.
+    pub fn first_hash(&self, home: usize) -> Option<u64> {
+        ((home as u128) << 64).div_ceil(self.homes as u128).try_into().ok()
+    }
+
     pub fn add_page(&mut self, mut page: Page) {
         page.clear();
         self.pages.push(page);
@@ -113,8 +118,8 @@ impl Table {
         line[SLOTS_AT + 4 * index..][..4].copy_from_slice(&entry.slot.0.to_le_bytes());
     }
 
-    pub fn slots_of(&self, home: usize) -> impl Iterator<Item = Slot> {
-        let (start, length) = self.run(home);
+    pub fn slots_of(&self, home: usize) -> impl Iterator<Item = Slot> + Clone {
+        let (start, length) = if self.pages.is_empty() { (0, 0) } else { self.run(home) };
         (start..start + length).map(|position| self.entry(position).slot)
     }
 

@@ -1,0 +1,73 @@
+//! One connection's input, in whichever protocol it speaks.
+
+use super::{Event, KeyBuffer, binary, text};
+use crate::config::Protocols;
+
+/// The ways in which a connection may log in.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Logins {
+    pub text: bool,
+    pub sasl: bool,
+}
+
+/// Turns input into events. However the input is split, the events are the same.
+///
+/// While it is locked, it yields nothing that reads or changes the cache.
+#[derive(Debug, Default)]
+pub struct Decoder {
+    dialect: Dialect,
+    logins: Logins,
+    is_locked: bool,
+}
+
+#[derive(Debug, Default)]
+enum Dialect {
+    #[default]
+    Undecided,
+    Text(text::Decoder),
+    Binary(binary::Decoder),
+}
+
+impl Decoder {
+    pub fn new(protocols: Protocols, logins: Logins) -> Self {
+        let dialect = match protocols {
+            Protocols::Both => Dialect::Undecided,
+            Protocols::Text => Dialect::Text(text::Decoder::default()),
+            Protocols::Binary => Dialect::Binary(binary::Decoder::default()),
+        };
+        Self { dialect, logins, is_locked: logins.text || logins.sasl }
+    }
+
+    /// The verdict on an [`Event::Login`].
+    pub fn set_logged_in(&mut self, is_logged_in: bool) {
+        self.is_locked = !is_logged_in;
+    }
+
+    /// Decodes one event, and says how many bytes of `input` it used up.
+    #[inline]
+    pub fn decode<'a>(
+        &mut self,
+        input: &'a [u8],
+        scratch: &'a mut KeyBuffer,
+        item_bytes_max: usize,
+    ) -> (usize, Event<'a>) {
+        match &mut self.dialect {
+            Dialect::Text(decoder) if !self.is_locked => {
+                decoder.decode(input, scratch, item_bytes_max)
+            }
+            Dialect::Text(_) => text::login::decode(input, self.logins.text),
+            Dialect::Binary(decoder) => {
+                let access = binary::Access { sasl: self.logins.sasl, is_locked: self.is_locked };
+                decoder.decode(input, scratch, item_bytes_max, access)
+            }
+            Dialect::Undecided => {
+                self.dialect = match input.first() {
+                    None => return (0, Event::Incomplete { bytes_needed: 1 }),
+                    Some(&binary::REQUEST_MAGIC) => Dialect::Binary(binary::Decoder::default()),
+                    Some(_) => Dialect::Text(text::Decoder::default()),
+                };
+                (0, Event::Skipped)
+            }
+        }
+    }
+}

@@ -1,0 +1,40 @@
+//! What is known of a running server apart from its shards.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU32};
+
+use crate::config::{Config, Driver};
+use crate::logging;
+
+pub struct ServerFacts {
+    pub config: Config,
+    pub driver: Driver,
+    pub hash_seed: u64,
+    /// The server second at which the certificates were last read.
+    pub certificates_read_at: AtomicU32,
+    pub counts_prefixes: AtomicBool,
+    pub(super) verbosity: AtomicU32,
+}
+
+impl ServerFacts {
+    pub fn new(config: Config, driver: Driver, hash_seed: u64) -> Self {
+        Self {
+            certificates_read_at: AtomicU32::new(0),
+            counts_prefixes: AtomicBool::new(config.detail_delimiter.is_some()),
+            verbosity: AtomicU32::new(config.verbosity),
+            config,
+            driver,
+            hash_seed,
+        }
+    }
+
+    pub fn set_verbosity(&self, level: u32) {
+        const LEVEL_MAX: u32 = 2;
+        self.verbosity.store(level.min(LEVEL_MAX), Relaxed);
+        logging::set_verbosity(level);
+    }
+
+    pub fn prefix_delimiter(&self) -> u8 {
+        self.config.detail_delimiter.unwrap_or(b':')
+    }
+}

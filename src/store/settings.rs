@@ -1,0 +1,41 @@
+//! What a cache's pool and shards are told at the start.
+
+use std::hash::{BuildHasher, RandomState};
+use std::sync::OnceLock;
+
+#[derive(Debug, Clone, Copy)]
+pub struct Settings {
+    pub shards: usize,
+    pub limit_bytes: usize,
+    pub item_bytes_max: usize,
+    /// Must be secret, so that nobody can craft keys that collide in the index.
+    pub hash_seed: u64,
+    pub evicts: bool,
+    pub has_cas: bool,
+    pub growth_factor: Option<f64>,
+    pub smallest_item_bytes: Option<usize>,
+    pub tracks_sizes: bool,
+    pub preallocates: bool,
+}
+
+impl Settings {
+    pub fn new(limit_bytes: usize, shards: usize) -> Self {
+        Self {
+            shards,
+            limit_bytes,
+            item_bytes_max: 1 << 20,
+            hash_seed: 0,
+            evicts: true,
+            has_cas: true,
+            growth_factor: None,
+            smallest_item_bytes: None,
+            tracks_sizes: false,
+            preallocates: false,
+        }
+    }
+
+    pub fn random_seed() -> u64 {
+        static SEED: OnceLock<u64> = OnceLock::new();
+        *SEED.get_or_init(|| RandomState::new().hash_one(0))
+    }
+}

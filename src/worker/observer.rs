@@ -1,0 +1,190 @@
+//! `watch` and `stats detail`: what a shard notes about requests, only while someone asks.
+
+use std::collections::HashMap;
+use std::fmt;
+use std::sync::Arc;
+
+use super::Origin;
+use super::watch::Watcher;
+use crate::protocol::listing::Escaped;
+use crate::protocol::op::{Op, Outcome, PutMode, Status};
+use crate::protocol::time::Clock;
+use crate::protocol::{Request, Style, item_size, watch};
+use crate::stats::{Counter, PrefixCounts};
+use crate::store::Store;
+
+/// Prefixes beyond this many, over all shards, are not counted.
+const PREFIXES_MAX: usize = 16_384;
+
+pub struct Observer {
+    pub counts_prefixes: bool,
+    pub prefixes: HashMap<Box<[u8]>, PrefixCounts>,
+    prefixes_max: usize,
+    delimiter: u8,
+    watchers: Vec<Arc<Watcher>>,
+}
+
+/// A shard's counts of flushed and expired finds, which tell the kinds of miss apart.
+pub fn dead_finds(store: &Store) -> [u64; 2] {
+    [Counter::GetFlushed, Counter::GetExpired].map(|counter| store.tally.unbanded().get(counter))
+}
+
+impl Observer {
+    pub fn new(counts_prefixes: bool, delimiter: u8, shards: usize) -> Self {
+        let prefixes_max = (PREFIXES_MAX / shards).max(256);
+        Self {
+            counts_prefixes,
+            prefixes: HashMap::new(),
+            prefixes_max,
+            delimiter,
+            watchers: Vec::new(),
+        }
+    }
+
+    #[inline]
+    pub fn is_active(&self) -> bool {
+        self.counts_prefixes || self.is_watched()
+    }
+
+    #[inline]
+    pub fn is_watched(&self) -> bool {
+        !self.watchers.is_empty()
+    }
+
+    pub fn add_watcher(&mut self, watcher: Arc<Watcher>, store: &mut Store) {
+        self.watchers.push(watcher);
+        self.report_evictions(store);
+    }
+
+    /// Also forgets the watchers that have left.
+    pub fn report_evictions(&mut self, store: &mut Store) {
+        let clock = store.clock();
+        for (key, item) in store.evicted.take().into_iter().flatten() {
+            let Outcome { idle_secs, size_class, value_bytes, .. } = item;
+            let (key, ttl) = (Escaped(&key), clock.ttl(item.deadline));
+            let fetch = if item.fetched { "yes" } else { "no" };
+            let event = format_args!(
+                "eviction key={key} fetch={fetch} ttl={ttl} la={idle_secs} clsid={size_class} size={value_bytes}"
+            );
+            self.emit(watch::EVICTIONS, clock, event);
+        }
+        self.watchers.retain(|watcher| !watcher.is_closed());
+        let is_wanted = self.watchers.iter().any(|watcher| watcher.kinds & watch::EVICTIONS != 0);
+        store.evicted = is_wanted.then(Vec::new);
+    }
+
+    /// `dead_before` is [`dead_finds`] before the request ran.
+    pub fn saw(
+        &mut self,
+        request: &Request,
+        outcome: &Outcome,
+        fd: i32,
+        dead_before: [u64; 2],
+        store: &Store,
+    ) {
+        if self.counts_prefixes {
+            self.count_prefix(request, outcome);
+        }
+        let (key, clock, size) = (Escaped(request.key), store.clock(), outcome.value_bytes);
+        let band =
+            store.tally.limits.of(item_size(request.key.len(), size as usize, outcome.flags));
+        let clsid = if outcome.succeeded() { band } else { 0 };
+        match request.op {
+            Op::Get(_) | Op::Count(_) => {
+                let status = match dead_finds(store) {
+                    [flushed, _] if flushed > dead_before[0] => "flushed",
+                    [_, expired] if expired > dead_before[1] => "expired",
+                    _ if matches!(outcome.status, Status::NotFound | Status::Created) => {
+                        "not_found"
+                    }
+                    _ => "found",
+                };
+                let event = format_args!(
+                    "item_get key={key} status={status} clsid={clsid} cfd={fd} size={size}"
+                );
+                self.emit(watch::FETCHERS, clock, event);
+            }
+            Op::Put(_) | Op::Oversized { .. } => {
+                let put = if let Op::Put(put) = request.op { put } else { Default::default() };
+                let status = match outcome.status {
+                    Status::Done | Status::Created => "stored",
+                    Status::NotFound if put.mode == PutMode::Swap => "not_found",
+                    Status::CasMismatch => "exists",
+                    Status::TooLarge => "too_large",
+                    Status::OutOfMemory => "no_memory",
+                    _ => "not_stored",
+                };
+                let cmd = match put.mode {
+                    PutMode::Set => "set",
+                    PutMode::Add => "add",
+                    PutMode::Replace => "replace",
+                    PutMode::Append => "append",
+                    PutMode::Prepend => "prepend",
+                    PutMode::Swap => "cas",
+                };
+                let (ttl, size) =
+                    (clock.ttl(clock.deadline(put.expiry)).max(0), request.value.len());
+                let event = format_args!(
+                    "item_store key={key} status={status} cmd={cmd} ttl={ttl} clsid={clsid} cfd={fd} size={size}"
+                );
+                self.emit(watch::MUTATIONS, clock, event);
+            }
+            Op::Delete(delete) if outcome.succeeded() && !delete.invalidate => {
+                let cmd = if matches!(request.style, Style::Meta { .. }) { "md" } else { "delete" };
+                let event = format_args!("deleted key={key} cmd={cmd} clsid={clsid} size={size}");
+                self.emit(watch::DELETIONS, clock, event);
+            }
+            Op::Delete(_) | Op::Inspect => {}
+        }
+    }
+
+    /// `closed_for` is the reason of a close, or `None` for a new connection.
+    pub fn saw_connection(&self, origin: &Origin, closed_for: Option<&str>, clock: Clock) {
+        let (ip, port, transport) = match origin.peer {
+            Some(peer) => (peer.ip().to_string(), peer.port(), "tcp"),
+            None => ("unix".into(), 0, "local"),
+        };
+        let (kind, reason) = closed_for
+            .map_or(("conn_new", String::new()), |why| ("conn_close", format!(" reason={why}")));
+        let event = format_args!(
+            "{kind} rip={ip} rport={port} transport={transport}{reason} cfd={}",
+            origin.fd
+        );
+        self.emit(watch::CONNECTIONS, clock, event);
+    }
+
+    fn emit(&self, kind: u8, clock: Clock, event: fmt::Arguments) {
+        let mut line = None;
+        for watcher in self.watchers.iter().filter(|watcher| watcher.kinds & kind != 0) {
+            watcher.push(line.get_or_insert_with(|| {
+                format!(
+                    "ts={}.0 gid={} type={event}\n",
+                    clock.unix_secs,
+                    watcher.next_line_number()
+                )
+            }));
+        }
+    }
+
+    fn count_prefix(&mut self, request: &Request, outcome: &Outcome) {
+        let Some(end) = memchr::memchr(self.delimiter, request.key) else { return };
+        let prefix = &request.key[..end];
+        let is_counted = !matches!(request.op, Op::Count(_) | Op::Inspect);
+        if is_counted
+            && self.prefixes.len() < self.prefixes_max
+            && !self.prefixes.contains_key(prefix)
+        {
+            self.prefixes.insert(prefix.into(), PrefixCounts::default());
+        }
+        let Some(counts) = self.prefixes.get_mut(prefix) else { return };
+        match request.op {
+            Op::Get(_) => {
+                counts.gets += 1;
+                counts.hits += u64::from(outcome.status == Status::Done);
+            }
+            Op::Put(_) | Op::Oversized { .. } => counts.sets += 1,
+            Op::Delete(_) => counts.deletes += 1,
+            Op::Count(_) | Op::Inspect => {}
+        }
+    }
+}

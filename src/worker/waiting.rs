@@ -1,0 +1,112 @@
+//! Commands that hold up their connection until they are done, and idle connections.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
+
+use super::tasks::{DumpJob, Reports, Task};
+use super::watch::Watch;
+use super::{Answer, ConnectionId, Order, Worker};
+use crate::protocol::{StatsPage, Voice};
+use crate::stats::{Counter, Snapshot};
+
+pub enum Waiting {
+    Stats { page: StatsPage, voice: Voice, reports: Reports },
+    Dump(Arc<DumpJob>),
+    Watch(Watch),
+    Control { answer: Answer, voice: Voice },
+    ShutDown,
+}
+
+impl Worker {
+    /// Takes the command a step further. All earlier ones of the connection have been answered.
+    #[cold]
+    pub(super) fn advance_waiting(&mut self, id: ConnectionId, waiting: Box<Waiting>) {
+        let connection = &mut self.connections[id.index()];
+        let (has_room, is_gone) = (connection.has_output_room(), connection.discards_output);
+        let out = &mut connection.output.get_or_insert_with(|| self.spare_outputs.take()).bytes;
+        let mut needs_polling = false;
+        let is_done = match &*waiting {
+            Waiting::Stats { page, voice, reports } => {
+                let snapshot = Snapshot {
+                    facts: &self.shared.facts,
+                    reports: reports.iter().filter_map(OnceLock::get).collect(),
+                    connections: self.shared.connections.load(Relaxed),
+                    watchers: self.shared.watchers.count(),
+                    limit_bytes: self.shared.pool.limit_bytes() as u64,
+                    clock: self.store.clock(),
+                };
+                snapshot.write(out, *page, *voice);
+                true
+            }
+            Waiting::Dump(job) => {
+                let shard = job.shard.load(Relaxed) as usize;
+                let is_done = is_gone
+                    || shard == self.shared.mailboxes.len()
+                    || job.items_left.load(Relaxed) == 0;
+                if is_done {
+                    out.extend_from_slice(job.dump.format.end());
+                } else if has_room {
+                    self.enqueue(shard, id).push_task(Task::Dump(job.clone()));
+                }
+                is_done
+            }
+            Waiting::Watch(watch) => {
+                if has_room {
+                    watch.take_lines(out, &mut self.store.tally);
+                }
+                connection.ignores_input |= is_gone || connection.input_ended;
+                needs_polling = has_room;
+                connection.ignores_input
+            }
+            Waiting::Control { answer, voice } => {
+                let verdict = answer.get();
+                out.extend(verdict.into_iter().flat_map(|verdict| match verdict {
+                    Ok(()) => voice.answer(true, "OK"),
+                    Err(cause) => voice.answer(false, &format!("SERVER_ERROR {cause}")),
+                }));
+                needs_polling = true;
+                verdict.is_some()
+            }
+            Waiting::ShutDown => {
+                // Earlier replies go out first.
+                let is_flushed = out.is_empty() && connection.sending_bytes == 0 || is_gone;
+                connection.ignores_input =
+                    is_flushed && self.shared.orders.try_send(Order::ShutDown).is_ok();
+                needs_polling = true;
+                connection.ignores_input
+            }
+        };
+        if !is_done {
+            self.connections[id.index()].waiting = Some(waiting);
+            if needs_polling && !self.polled.contains(&id) {
+                self.polled.push(id);
+            }
+        }
+    }
+
+    /// Looks again at commands whose progress wakes nobody.
+    pub(super) fn poll_waiting(&mut self) {
+        for id in std::mem::take(&mut self.polled) {
+            self.settle(id);
+        }
+    }
+
+    /// Runs once a second while `idle_timeout` is set.
+    pub(super) fn close_idle(&mut self, timeout_secs: u32) {
+        let now = self.store.clock().secs;
+        for index in 0..self.connections.len() {
+            let connection = &mut self.connections[index];
+            let is_at_rest = connection.is_open
+                && connection.wants_input()
+                && !connection.has_command()
+                && connection.queue.len == 0
+                && connection.sending_bytes == 0
+                && connection.waiting.is_none();
+            if is_at_rest && now - connection.active_at > timeout_secs {
+                connection.ignores_input = true;
+                self.store.tally.bump(Counter::IdleKicks);
+                self.note_change(ConnectionId(index as u32));
+            }
+        }
+    }
+}
