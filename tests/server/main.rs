@@ -3,6 +3,7 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod admin;
 mod closing;
 mod concurrency;
 mod cpus;
@@ -13,6 +14,7 @@ mod fallback;
 mod flags;
 mod leases;
 mod lifecycle;
+mod login;
 mod meta_arithmetic;
 mod meta_get;
 mod meta_set;
@@ -23,5 +25,6 @@ mod stats;
 mod text;
 mod text_syntax;
 mod values;
+mod watch;
 mod wire_cases;
 mod write_order;

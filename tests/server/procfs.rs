@@ -61,3 +61,7 @@ pub fn cpu_ticks(pid: u32) -> usize {
     let user_and_system = after_name.split(' ').skip(11).take(2);
     user_and_system.map(|ticks| ticks.parse::<usize>().unwrap()).sum()
 }
+
+pub fn resident_bytes(pid: u32) -> usize {
+    threads(pid)[0].numbers("VmRSS")[0] * 1024
+}

@@ -62,6 +62,15 @@ impl Client {
         String::from_utf8_lossy(line).into_owned()
     }
 
+    /// The next line of a dump or a watch, some of which end without a carriage return.
+    #[track_caller]
+    pub fn read_bare_line(&mut self) -> String {
+        let mut line = String::new();
+        let result = self.stream.read_line(&mut line);
+        assert!(self.unwrap_io(result) > 0, "closed after {}", self.last_sent);
+        line.trim_end().to_owned()
+    }
+
     /// A data block of `len` bytes, without its CRLF.
     #[track_caller]
     pub fn read_block(&mut self, len: usize) -> Vec<u8> {
