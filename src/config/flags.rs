@@ -1,38 +1,138 @@
 //! The command line.
 
+use std::ffi::OsString;
+use std::path::PathBuf;
+
 use clap::{ArgAction, Parser, ValueEnum};
 
-use super::Driver;
-use super::values::{self, CpuList};
+use super::interfaces::{self, Interfaces};
+use super::manual::Document;
+use super::options::{self, Options};
+use super::values::{self, CpuList, Port, within};
+use super::{ConfigError, Driver, Protocols, THREADS_MAX};
 
 /// A thread-per-core memcached replacement
 #[derive(Parser)]
-#[command(name = "corecache", version, args_override_self = true)]
+#[command(name = "corecache", version, after_help = options::help())]
+#[command(args_override_self = true, infer_long_args = true)]
 pub struct Flags {
-    /// TCP port, for an address that names none
-    #[arg(short, long, default_value_t = 11211)]
-    pub port: u16,
-    /// Address to listen on, as HOST or HOST:PORT
-    #[arg(short, long, value_name = "ADDR", env = "CORECACHE_LISTEN", default_value = "127.0.0.1")]
-    pub listen: String,
+    /// TCP port, for an address that names none; 0 is off, -1 a free one [default: 11211]
+    #[arg(short, long, value_parser = values::port, allow_negative_numbers = true)]
+    pub port: Option<Port>,
+    /// UDP port; 0 is off, -1 a free one
+    #[arg(short = 'U', long, value_name = "PORT", default_value = "0")]
+    #[arg(value_parser = values::port, allow_negative_numbers = true)]
+    pub udp_port: Port,
+    /// Addresses to listen on, each HOST or HOST:PORT; repeat it or use commas
+    #[arg(short, long, value_name = "ADDR", env = "CORECACHE_LISTEN", hide_env_values = true)]
+    #[arg(default_value = "127.0.0.1", value_parser = interfaces::parse)]
+    pub listen: Vec<Interfaces>,
+    /// Listen on this Unix socket, and not on the network
+    #[arg(short = 's', long, value_name = "FILE")]
+    pub unix_socket: Option<PathBuf>,
+    /// Permissions of the Unix socket, in octal
+    #[arg(short = 'a', long, value_name = "MODE", default_value = "700", value_parser = values::mode)]
+    pub unix_mask: u32,
+    /// Protocol to speak [default: auto]
+    #[arg(short = 'B', long, value_name = "NAME")]
+    pub protocol: Option<Protocol>,
+    /// Most connections that wait to be accepted
+    #[arg(short = 'b', long, value_name = "N", default_value_t = 1024)]
+    #[arg(value_parser = within(0..=i32::MAX))]
+    pub listen_backlog: i32,
+    /// Most connections at once
+    #[arg(short, long, value_name = "N", default_value_t = 1024)]
+    #[arg(value_parser = within(1..=i32::MAX as usize), allow_negative_numbers = true)]
+    pub conn_limit: usize,
     /// Memory for items and index, in MiB or with a unit (k, m, g)
     #[arg(short, long, value_name = "SIZE", default_value = "64", value_parser = values::mebibytes)]
     pub memory_limit: usize,
-    /// Threads, each with its own shard [default: one per usable CPU]
-    #[arg(short, long, value_name = "N")]
-    pub threads: Option<usize>,
-    /// Most connections at once
-    #[arg(short, long, value_name = "N", default_value_t = 1024)]
-    pub conn_limit: usize,
     /// Largest item, in bytes or with a unit (k, m, g)
-    #[arg(short = 'I', long, value_name = "SIZE", default_value = "1m", value_parser = values::bytes)]
+    #[arg(short = 'I', long, value_name = "SIZE", default_value = "1m")]
+    #[arg(value_parser = values::item_bytes)]
     pub max_item_size: usize,
+    /// Fail a write when memory is full, instead of evicting
+    #[arg(short = 'M', long)]
+    pub disable_evictions: bool,
+    /// Step between size classes; less than 1.03 is raised to that
+    #[arg(short = 'f', long, value_name = "FACTOR", value_parser = values::factor)]
+    pub slab_growth_factor: Option<f64>,
+    /// Room for key and value in the smallest size class
+    #[arg(short = 'n', long, value_name = "BYTES", value_parser = within(1..=1_usize << 20))]
+    pub slab_min_size: Option<usize>,
+    /// Touch all of -m at the start, on huge pages where the kernel has them
+    #[arg(short = 'L', long)]
+    pub enable_largepages: bool,
+    /// Lock memory as it is used, so that it is never swapped out
+    #[arg(short = 'k', long)]
+    pub lock_memory: bool,
+    /// Threads, each with its own shard [default: one per usable CPU]
+    #[arg(short, long, value_name = "N", value_parser = within(1..=THREADS_MAX))]
+    pub threads: Option<usize>,
+    /// Requests of one connection before others get a turn; more than 256 is lowered to that
+    #[arg(short = 'R', long, value_name = "N", default_value_t = super::REQUESTS_PER_TURN_MAX)]
+    #[arg(value_parser = within(1..=u32::MAX))]
+    pub max_reqs_per_event: u32,
+    /// Turn CAS off
+    #[arg(short = 'C', long)]
+    pub disable_cas: bool,
+    /// Refuse flush_all
+    #[arg(short = 'F', long)]
+    pub disable_flush_all: bool,
+    /// Refuse the commands that list keys
+    #[arg(short = 'X', long)]
+    pub disable_dumping: bool,
+    /// Refuse watch
+    #[arg(short = 'W', long)]
+    pub disable_watch: bool,
+    /// Allow the shutdown command
+    #[arg(short = 'A', long)]
+    pub enable_shutdown: bool,
+    /// Turn on `stats detail`, with this character ending a key's prefix
+    #[arg(short = 'D', value_name = "CHAR", value_parser = values::delimiter)]
+    #[arg(allow_hyphen_values = true)]
+    pub delimiter: Option<u8>,
+    /// Require text clients to log in as a user:password line of this file
+    #[arg(short = 'Y', long, value_name = "FILE")]
+    pub auth_file: Option<PathBuf>,
+    /// Require binary clients to log in by SASL PLAIN, from $MEMCACHED_SASL_PWDB or else -Y
+    #[arg(short = 'S', long)]
+    pub enable_sasl: bool,
+    /// Use TLS on TCP; needs -o ssl_chain_cert
+    #[arg(short = 'Z', long)]
+    pub enable_ssl: bool,
+    /// Further options, as NAME or NAME=VALUE; repeat it or use commas
+    #[arg(short = 'o', long, value_name = "OPTIONS", value_parser = option_list)]
+    pub extended: Vec<String>,
+    /// Go to the background once the server listens
+    #[arg(short, long)]
+    pub daemon: bool,
+    /// Keep the process ID in this file while serving
+    #[arg(short = 'P', long, value_name = "FILE")]
+    pub pidfile: Option<PathBuf>,
     /// User to run as, when started as root
     #[arg(short, long)]
     pub user: Option<String>,
+    /// Raise the limit on the size of core dumps
+    #[arg(short = 'r', long)]
+    pub enable_coredumps: bool,
     /// Log connections; twice, log commands too
     #[arg(short, long, action = ArgAction::Count)]
     pub verbose: u8,
+    /// Print the licence
+    #[arg(short = 'i', long)]
+    pub license: bool,
+    #[arg(short = 'e', long, hide = true, value_name = "FILE")]
+    #[arg(value_parser = |value: &str| Options::default().add("-e", value))]
+    pub memory_file: Option<()>,
+    #[arg(short = 'N', long, hide = true, value_name = "N", alias = "napi_ids")]
+    pub napi_ids: Option<String>,
+    /// Read flags from this file first, as from /etc/memcached.conf
+    #[arg(long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+    /// Check the flags and the files that they name, then exit
+    #[arg(long)]
+    pub check: bool,
     /// Pin the threads to these CPUs, such as 0-3,8
     #[arg(long, value_name = "LIST", value_parser = values::cpu_list)]
     pub cpus: Option<CpuList>,
@@ -42,6 +142,68 @@ pub struct Flags {
     /// I/O driver; auto takes uring where the kernel allows it, else epoll
     #[arg(long, value_name = "DRIVER", default_value = "auto")]
     pub io: Io,
+    /// Print the man page, or completions for a shell
+    #[arg(long, value_name = "WHAT")]
+    pub generate: Option<Document>,
+}
+
+impl Flags {
+    pub fn read(args: &[OsString]) -> Result<Self, ConfigError> {
+        let args = std::iter::once("corecache".into()).chain(args.iter().flat_map(separate));
+        Self::try_parse_from(args).map_err(|error| {
+            let text = error.to_string();
+            if error.use_stderr() { one_line(&text).into() } else { ConfigError::answer(text) }
+        })
+    }
+
+    /// False if any asks for something other than a running server, or for another file.
+    pub fn are_settings(&self) -> bool {
+        self.config.is_none() && self.generate.is_none() && !self.check && !self.license
+    }
+}
+
+/// Helm charts pass a flag and its value as one argument, such as `-m 256`.
+fn separate(arg: &OsString) -> Vec<OsString> {
+    let is_flag = |word: &str| {
+        word.starts_with('-') && word.chars().all(|c| c == '-' || c.is_ascii_alphabetic())
+    };
+    let text = arg.to_str().unwrap_or_default().trim();
+    match text.split_once(char::is_whitespace) {
+        Some((flag, value)) if is_flag(flag) => vec![flag.into(), value.trim_start().into()],
+        // memcached allows a value here, and does not look at it.
+        _ if text.starts_with("--verbose=") => vec!["--verbose".into()],
+        _ if text.starts_with('-') => vec![text.into()],
+        _ => vec![arg.clone()],
+    }
+}
+
+/// clap's message without its usage hints, and with control characters escaped.
+fn one_line(message: &str) -> String {
+    let fault = message.split("\n\n").next().unwrap_or_default();
+    let fault = fault.trim_start_matches("error: ").trim_end().replace("\n  [", " [");
+    let escape = |c: char| if c.is_control() { c.escape_debug().collect() } else { c.to_string() };
+    fault.chars().map(escape).collect()
+}
+
+fn option_list(list: &str) -> Result<String, String> {
+    Options::default().add_list(list).map(|()| list.into())
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Protocol {
+    Auto,
+    Ascii,
+    Binary,
+}
+
+impl From<Protocol> for Protocols {
+    fn from(protocol: Protocol) -> Self {
+        match protocol {
+            Protocol::Auto => Self::Both,
+            Protocol::Ascii => Self::Text,
+            Protocol::Binary => Self::Binary,
+        }
+    }
 }
 
 #[derive(Clone, Copy, ValueEnum)]

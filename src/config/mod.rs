@@ -1,22 +1,35 @@
 //! Flags, turned into one checked value.
 
+mod access;
 mod credentials;
+mod file;
 mod flags;
+mod interfaces;
 mod listeners;
+mod manual;
+mod options;
+#[cfg(test)]
+mod tests;
+mod text_file;
 mod values;
 
 use std::ffi::OsString;
 use std::fmt;
+use std::path::PathBuf;
 
-use clap::Parser;
+use log::Level;
 
 pub use credentials::Credentials;
 pub use listeners::{Address, ClientCertificate, Listener, Protocols, Tls};
 
 use crate::sys;
+use access::Access;
+use file::ConfigFile;
 use flags::Flags;
+use options::Options;
 
-const MIB: usize = 1 << 20;
+const REQUESTS_PER_TURN_MAX: u32 = 256;
+const GROWTH_FACTOR_MIN: f64 = 1.03;
 const THREADS_MAX: usize = 1024;
 const SHARD_BYTES_MIN: usize = 64 << 10;
 /// What a shard's 32-bit slot references can address, rounded down.
@@ -64,6 +77,21 @@ pub struct Config {
     pub(crate) verbosity: u32,
     /// `None` picks the best that works.
     pub(crate) driver: Option<Driver>,
+    pub(crate) process: Process,
+    /// What to log at the start about these settings.
+    pub(crate) notices: Vec<(Level, String)>,
+}
+
+/// What only the `corecache` program acts on. An embedded server leaves its process alone.
+#[derive(Debug, Clone)]
+pub struct Process {
+    pub only_checks: bool,
+    pub is_daemon: bool,
+    /// A daemon's standard error.
+    pub log_file: Option<PathBuf>,
+    pub pid_file: Option<PathBuf>,
+    pub locks_memory: bool,
+    pub dumps_core: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -92,6 +120,12 @@ pub struct ConfigError {
     pub(crate) is_answer: bool,
 }
 
+impl ConfigError {
+    fn answer(message: String) -> Self {
+        Self { message, is_answer: true }
+    }
+}
+
 impl From<String> for ConfigError {
     fn from(message: String) -> Self {
         Self { message, is_answer: false }
@@ -99,80 +133,130 @@ impl From<String> for ConfigError {
 }
 
 impl Config {
-    /// Reads the flags of the `corecache` program, without the program's name.
+    /// Reads the flags of the `corecache` program, without the program's name, and the files of
+    /// flags and passwords that they name.
     pub fn from_args(args: impl IntoIterator<Item: Into<OsString>>) -> Result<Self, ConfigError> {
-        let args = std::iter::once("corecache".into()).chain(args.into_iter().map(Into::into));
-        let flags = Flags::try_parse_from(args).map_err(|error| {
-            let (text, is_answer) = (error.to_string(), !error.use_stderr());
-            let line = text.lines().next().unwrap_or_default().trim_start_matches("error: ");
-            ConfigError { message: if is_answer { text.clone() } else { line.into() }, is_answer }
-        })?;
-        Ok(Self::check(flags)?)
+        let args: Vec<_> = args.into_iter().map(Into::into).collect();
+        let flags = Flags::read(&args)?;
+        if flags.license {
+            return Err(ConfigError::answer(include_str!("../../LICENSE").into()));
+        }
+        if let Some(document) = flags.generate {
+            return Err(ConfigError::answer(document.render()));
+        }
+        let Some(path) = &flags.config else { return Ok(Self::check(flags)?) };
+        let file = ConfigFile::read(path)?;
+        let mut config = Self::check(Flags::read(&[file.args, args].concat())?)?;
+        // Debian's file says -d, and its own start script leaves that to whoever starts the server.
+        if config.process.is_daemon && !flags.daemon {
+            let line = "ignoring -d in the config file: it works only on the command line";
+            config.notices.push((Level::Info, line.into()));
+        }
+        if file.log_file.is_some() && !flags.daemon {
+            let line = "ignoring logfile: without -d, the log goes to standard error";
+            config.notices.push((Level::Info, line.into()));
+        }
+        config.process.is_daemon = flags.daemon;
+        config.process.log_file = file.log_file.filter(|_| flags.daemon);
+        Ok(config)
     }
 
     fn check(flags: Flags) -> Result<Self, String> {
-        let allowed =
-            sys::allowed_cpus().map_err(|error| format!("cannot read the CPU mask: {error}"))?;
-        if let Some(cpu) =
-            flags.cpus.iter().flat_map(|list| &list.0).find(|cpu| !allowed.contains(cpu))
-        {
-            return Err(format!("--cpus: this process may not run on CPU {cpu}"));
-        }
-        let parallelism = std::thread::available_parallelism().map_or(1, usize::from);
-        let listed = flags.cpus.map(|list| list.0);
-        let threads = flags.threads.or(listed.as_ref().map(Vec::len)).unwrap_or(parallelism);
-        if !(1..=THREADS_MAX).contains(&threads) {
-            return Err(format!("-t (threads) must be from 1 to {THREADS_MAX}, not {threads}"));
-        }
-        // With CPUs to spare, every container on a host would otherwise pin to the same ones.
-        let uses_all = threads == allowed.len() && threads == parallelism;
-        let cpus = listed.or((uses_all && !flags.no_pin).then_some(allowed));
+        let (threads, cpus) = placement(&flags)?;
         let memory_bytes = flags.memory_limit;
         if !(SHARD_BYTES_MIN..=SHARD_BYTES_MAX).contains(&(memory_bytes / threads)) {
             return Err(format!(
                 "-m (memory-limit) must give each of the {threads} threads from 64 KiB to 63 GiB"
             ));
         }
-        let item_bytes_max = flags.max_item_size;
-        if !(1024..=1024 * MIB).contains(&item_bytes_max) || item_bytes_max > memory_bytes / 2 {
-            return Err(
-                "-I (max-item-size) must be from 1k to 1024m, and at most half of -m".into()
-            );
+        if flags.max_item_size > memory_bytes / 2 {
+            return Err("-I (max-item-size) must be at most half of -m".into());
         }
-        if flags.conn_limit == 0 {
-            return Err("-c (conn-limit) must be at least 1".into());
+        let mut options = Options::default();
+        flags.extended.iter().try_for_each(|list| options.add_list(list))?;
+        flags.napi_ids.iter().try_for_each(|value| options.add("-N", value))?;
+        let access = Access::check(&flags, &options)?;
+
+        let mut remarks = options.ignored;
+        if flags.max_reqs_per_event > REQUESTS_PER_TURN_MAX {
+            remarks.push(format!("-R is lowered to {REQUESTS_PER_TURN_MAX}, the most there is"));
         }
+        if flags.slab_growth_factor.is_some_and(|factor| factor < GROWTH_FACTOR_MIN) {
+            remarks.push(format!("-f is raised to {GROWTH_FACTOR_MIN}, the finest step there is"));
+        }
+        let remarks = remarks.into_iter().map(|line| (Level::Info, line));
+        let warnings = access.warnings.into_iter().map(|line| (Level::Warn, line));
         Ok(Self {
-            listeners: vec![Listener {
-                address: Address::Tcp(values::address(&flags.listen, flags.port)?),
-                protocols: Protocols::Both,
-                tls: None,
-            }],
-            backlog: 1024,
-            tls: None,
-            text_credentials: None,
-            sasl_credentials: None,
-            evicts: true,
-            has_cas: true,
-            allows_flush: true,
-            allows_dumps: true,
-            allows_watch: true,
-            allows_shutdown: false,
-            requests_per_turn: 256,
-            growth_factor: None,
-            smallest_item_bytes: None,
-            preallocates: false,
-            idle_timeout_secs: None,
-            tracks_sizes: false,
-            detail_delimiter: None,
+            listeners: access.listeners,
+            backlog: flags.listen_backlog,
+            tls: access.tls,
+            text_credentials: access.text_credentials,
+            sasl_credentials: access.sasl_credentials,
+            evicts: !flags.disable_evictions,
+            has_cas: !flags.disable_cas,
+            allows_flush: !flags.disable_flush_all,
+            allows_dumps: !flags.disable_dumping,
+            allows_watch: !flags.disable_watch,
+            allows_shutdown: flags.enable_shutdown,
+            requests_per_turn: flags.max_reqs_per_event.min(REQUESTS_PER_TURN_MAX),
+            growth_factor: flags.slab_growth_factor.map(|factor| factor.max(GROWTH_FACTOR_MIN)),
+            smallest_item_bytes: flags.slab_min_size,
+            preallocates: flags.enable_largepages,
+            idle_timeout_secs: Some(options.idle_timeout_secs).filter(|&secs| secs > 0),
+            tracks_sizes: options.tracks_sizes,
+            detail_delimiter: flags.delimiter,
             memory_bytes,
             threads,
-            cpus: cpus.map(|cpus| cpus.into_iter().cycle().take(threads).collect()),
+            cpus,
             connections_max: flags.conn_limit,
-            item_bytes_max,
+            item_bytes_max: flags.max_item_size,
             user: flags.user,
             verbosity: flags.verbose.into(),
             driver: flags.io.driver(),
+            process: Process {
+                only_checks: flags.check,
+                is_daemon: flags.daemon,
+                log_file: None,
+                pid_file: flags.pidfile,
+                locks_memory: flags.lock_memory,
+                dumps_core: flags.enable_coredumps,
+            },
+            notices: remarks.chain(warnings).collect(),
         })
     }
+
+    /// Makes the paths that are used later absolute, so that the working directory may change.
+    pub(crate) fn anchor_paths(&mut self) -> std::io::Result<()> {
+        let sockets =
+            self.listeners.iter_mut().filter_map(|listener| match &mut listener.address {
+                Address::Unix { path, .. } => Some(path),
+                _ => None,
+            });
+        let certificates = self.tls.iter_mut().flat_map(|tls| {
+            [&mut tls.chain, &mut tls.key].into_iter().chain(&mut tls.client_authorities)
+        });
+        for path in sockets.chain(certificates).chain(&mut self.process.pid_file) {
+            *path = std::path::absolute(&path)?;
+        }
+        Ok(())
+    }
+}
+
+/// How many threads there are, and the CPU of each if they are pinned.
+fn placement(flags: &Flags) -> Result<(usize, Option<Vec<usize>>), String> {
+    let allowed =
+        sys::allowed_cpus().map_err(|error| format!("cannot read the CPU mask: {error}"))?;
+    let listed = flags.cpus.clone().map(|list| list.0);
+    if let Some(cpu) = listed.iter().flatten().find(|cpu| !allowed.contains(cpu)) {
+        return Err(format!("--cpus: this process may not run on CPU {cpu}"));
+    }
+    let parallelism = std::thread::available_parallelism().map_or(1, usize::from);
+    let threads = flags.threads.or(listed.as_ref().map(Vec::len)).unwrap_or(parallelism);
+    if threads > THREADS_MAX {
+        return Err(format!("-t (threads) must be from 1 to {THREADS_MAX}, not {threads}"));
+    }
+    // With CPUs to spare, every container on a host would otherwise pin to the same ones.
+    let uses_all = threads == allowed.len() && threads == parallelism;
+    let cpus = listed.or((uses_all && !flags.no_pin).then_some(allowed));
+    Ok((threads, cpus.map(|cpus| cpus.into_iter().cycle().take(threads).collect())))
 }

@@ -1,14 +1,64 @@
 //! The values that flags take.
 
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::fmt::Display;
+use std::ops::RangeInclusive;
+use std::str::FromStr;
 
 use crate::sys::CPUS_MAX;
 
 #[derive(Clone)]
 pub struct CpuList(pub Vec<usize>);
 
-pub fn bytes(text: &str) -> Result<usize, String> {
-    size(text, 0)
+#[derive(Clone, Copy, PartialEq)]
+pub enum Port {
+    Off,
+    /// As the kernel takes it: 0 is any free port.
+    On(u16),
+}
+
+pub fn number<T>(text: &str, range: RangeInclusive<T>) -> Result<T, String>
+where
+    T: FromStr + PartialOrd + Display,
+{
+    let number = text.trim().parse().ok().filter(|number| range.contains(number));
+    number
+        .ok_or_else(|| format!("expected a whole number from {} to {}", range.start(), range.end()))
+}
+
+pub fn within<T>(range: RangeInclusive<T>) -> impl Fn(&str) -> Result<T, String> + Clone
+where
+    T: FromStr + PartialOrd + Display + Clone,
+{
+    move |text| number(text, range.clone())
+}
+
+pub fn port(text: &str) -> Result<Port, String> {
+    Ok(match number(text, -1..=i32::from(u16::MAX))? {
+        0 => Port::Off,
+        port => Port::On(port.try_into().unwrap_or(0)),
+    })
+}
+
+pub fn mode(text: &str) -> Result<u32, String> {
+    let mode = u32::from_str_radix(text.trim(), 8).ok().filter(|&mode| mode <= 0o777);
+    mode.ok_or_else(|| "expected permissions in octal, such as 770".into())
+}
+
+pub fn factor(text: &str) -> Result<f64, String> {
+    let factor = text.trim().parse().ok().filter(|&f: &f64| f > 1.0 && f.is_finite());
+    factor.ok_or_else(|| "expected a number above 1, such as 1.25".into())
+}
+
+pub fn delimiter(text: &str) -> Result<u8, String> {
+    match text.trim().as_bytes() {
+        &[byte] => Ok(byte),
+        _ => Err("expected one ASCII character".into()),
+    }
+}
+
+pub fn item_bytes(text: &str) -> Result<usize, String> {
+    let bytes = Some(size(text, 0)?).filter(|bytes| (1 << 10..=1 << 30).contains(bytes));
+    bytes.ok_or_else(|| "expected a size from 1k to 1024m".into())
 }
 
 pub fn mebibytes(text: &str) -> Result<usize, String> {
@@ -16,6 +66,7 @@ pub fn mebibytes(text: &str) -> Result<usize, String> {
 }
 
 fn size(text: &str, default_shift: u32) -> Result<usize, String> {
+    let text = text.trim();
     let units = [(['k', 'K'], 10), (['m', 'M'], 20), (['g', 'G'], 30)];
     let with_unit = units.iter().find_map(|&(unit, shift)| Some((text.strip_suffix(unit)?, shift)));
     let (digits, shift) = with_unit.unwrap_or((text, default_shift));
@@ -34,11 +85,4 @@ pub fn cpu_list(text: &str) -> Result<CpuList, String> {
         }
     }
     Ok(CpuList(cpus))
-}
-
-pub fn address(text: &str, port: u16) -> Result<SocketAddr, String> {
-    let host = text.strip_prefix('[').and_then(|host| host.strip_suffix(']')).unwrap_or(text);
-    let addresses = text.to_socket_addrs().or_else(|_| (host, port).to_socket_addrs());
-    let address = addresses.ok().and_then(|found| found.min_by_key(SocketAddr::is_ipv6));
-    address.ok_or_else(|| format!("-l (listen): {text:?} is not an address or a known host"))
 }

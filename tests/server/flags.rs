@@ -36,7 +36,7 @@ fn memcached_flags_work_in_short_and_long_form() {
 
 #[test]
 fn the_default_address_is_loopback() {
-    let server = Server::spawn(corecache("-t 1 -p 0").env_remove("CORECACHE_LISTEN"));
+    let server = Server::spawn(corecache("-t 1 -p -1").env_remove("CORECACHE_LISTEN"));
     assert_eq!(server.address.ip(), Ipv4Addr::LOCALHOST);
 }
 

@@ -1,0 +1,180 @@
+//! How the flags for addresses, protocols, TLS and authentication combine.
+
+use std::net::SocketAddr;
+
+use super::credentials::Realms;
+use super::flags::Flags;
+use super::interfaces::Interface;
+use super::options::Options;
+use super::values::Port;
+use super::{Address, ClientCertificate, Credentials, Listener, Protocols, Tls};
+
+const DEFAULT_PORT: u16 = 11211;
+
+#[derive(Default)]
+pub struct Access {
+    pub listeners: Vec<Listener>,
+    pub tls: Option<Tls>,
+    pub text_credentials: Option<Credentials>,
+    pub sasl_credentials: Option<Credentials>,
+    pub warnings: Vec<String>,
+}
+
+impl Access {
+    pub fn check(flags: &Flags, options: &Options) -> Result<Self, String> {
+        let mut access = Self::default();
+        access.set_credentials(flags)?;
+        access.set_tls(flags, options)?;
+        let protocols = access.protocols(flags.protocol.map(Into::into))?;
+        match flags.unix_socket.clone() {
+            Some(path) => {
+                let address = Address::Unix { path, mode: flags.unix_mask };
+                access.listeners.push(Listener { address, protocols, tls: None });
+            }
+            None => access.add_network(flags, protocols)?,
+        }
+        access.warn_of_exposure();
+        Ok(access)
+    }
+
+    fn set_credentials(&mut self, flags: &Flags) -> Result<(), String> {
+        if let Some(path) = &flags.auth_file {
+            let read = Credentials::read(path, Realms::Kept);
+            self.text_credentials = Some(read.map_err(|error| format!("-Y: {error}"))?);
+        }
+        if flags.enable_sasl {
+            let path = std::env::var_os("MEMCACHED_SASL_PWDB").filter(|path| !path.is_empty());
+            self.sasl_credentials = Some(match path {
+                Some(path) => Credentials::read(path.as_ref(), Realms::Optional)
+                    .map_err(|error| format!("MEMCACHED_SASL_PWDB: {error}"))?,
+                None => self.text_credentials.clone().ok_or(
+                    "-S needs a file of user:password lines, named by MEMCACHED_SASL_PWDB or -Y; \
+                     a Cyrus sasldb is not read",
+                )?,
+            });
+        }
+        Ok(())
+    }
+
+    fn set_tls(&mut self, flags: &Flags, options: &Options) -> Result<(), String> {
+        if !flags.enable_ssl {
+            if options.chain.is_some() || options.verify_mode > 0 {
+                self.warnings.push("ignoring the ssl_ options: without -Z, TLS is off".into());
+            }
+            return Ok(());
+        }
+        let chain = options.chain.clone().ok_or("-Z needs -o ssl_chain_cert=FILE")?;
+        if options.tls_minor_min.is_some_and(|minor| minor < 2) {
+            self.warnings
+                .push("-o ssl_min_version is raised to TLS 1.2, the oldest there is".into());
+        }
+        self.tls = Some(Tls {
+            key: options.key.clone().unwrap_or_else(|| chain.clone()),
+            chain,
+            client_authorities: options.client_authorities.clone(),
+            verify_mode: options.verify_mode,
+            allows_tls_1_2: options.tls_minor_min != Some(3),
+            resumes_sessions: options.resumes_sessions,
+        });
+        Ok(())
+    }
+
+    /// Narrows what was asked for to the protocols on which a client can log in.
+    fn protocols(&self, asked: Option<Protocols>) -> Result<Protocols, String> {
+        match (&self.text_credentials, &self.sasl_credentials, asked.unwrap_or_default()) {
+            (Some(_), None, Protocols::Binary) => {
+                Err("-Y alone lets no binary client log in; add -S".into())
+            }
+            (None, Some(_), Protocols::Text) => {
+                Err("-S alone lets no text client log in; add -Y".into())
+            }
+            (Some(_), None, _) => Ok(Protocols::Text),
+            (None, Some(_), _) => Ok(Protocols::Binary),
+            (_, _, asked) => Ok(asked),
+        }
+    }
+
+    fn add_network(&mut self, flags: &Flags, protocols: Protocols) -> Result<(), String> {
+        let udp_port = flags.udp_port;
+        // As in memcached, -U alone moves TCP to its port too.
+        let tcp_port = flags.port.unwrap_or(match udp_port {
+            Port::Off => Port::On(DEFAULT_PORT),
+            port => port,
+        });
+        if tcp_port == Port::Off && udp_port == Port::Off {
+            return Err(
+                "-p 0 turns TCP off, and there is no -U or -s; -p -1 picks a free port".into()
+            );
+        }
+        if tcp_port == Port::Off && self.tls.is_some() {
+            return Err("-Z needs TCP, which -p 0 turns off".into());
+        }
+        if udp_port != Port::Off && self.has_passwords() {
+            return Err("UDP cannot be authenticated, so -U does not go with -Y or -S".into());
+        }
+        let interfaces = || flags.listen.iter().flat_map(|list| &list.0);
+        for (port, is_tcp) in [(tcp_port, true), (udp_port, false)] {
+            let Port::On(port) = port else { continue };
+            for interface in interfaces() {
+                let protocols = self.protocols(interface.protocols.or(Some(protocols)))?;
+                let tls = self.tls_of(interface)?.filter(|_| is_tcp);
+                for mut host in interface.hosts.iter().copied() {
+                    host.set_port(interface.port.unwrap_or(port));
+                    let address = if is_tcp { Address::Tcp(host) } else { Address::Udp(host) };
+                    self.add(Listener { address, protocols, tls }, host.port())?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn tls_of(&self, interface: &Interface) -> Result<Option<ClientCertificate>, String> {
+        match (&self.tls, interface.tls) {
+            (None, None) => Ok(None),
+            (None, Some(_)) => Err("-l: the notls:, btls: and mtls: prefixes need -Z".into()),
+            (Some(_), Some(chosen)) => Ok(chosen),
+            (Some(tls), None) => Ok(Some(match tls.verify_mode {
+                0 => ClientCertificate::None,
+                1 => ClientCertificate::Optional,
+                _ => ClientCertificate::Required,
+            })),
+        }
+    }
+
+    fn add(&mut self, listener: Listener, port: u16) -> Result<(), String> {
+        match self.listeners.iter().find(|other| port != 0 && other.address == listener.address) {
+            None => self.listeners.push(listener),
+            Some(other) if *other == listener => {}
+            Some(_) => {
+                return Err(format!(
+                    "-l names {} twice, with different prefixes",
+                    listener.address
+                ));
+            }
+        }
+        Ok(())
+    }
+
+    fn has_passwords(&self) -> bool {
+        self.text_credentials.is_some() || self.sasl_credentials.is_some()
+    }
+
+    fn warn_of_exposure(&mut self) {
+        let is_loopback = |address: SocketAddr| address.ip().to_canonical().is_loopback();
+        let has_passwords = self.has_passwords();
+        for Listener { address, tls, .. } in &self.listeners {
+            if self.tls.is_some() && !matches!(address, Address::Tcp(_)) {
+                self.warnings.push(format!("{address} is not encrypted: -Z covers only TCP"));
+            }
+            if let Address::Tcp(host) | Address::Udp(host) = *address
+                && !is_loopback(host)
+                && !has_passwords
+                && *tls != Some(ClientCertificate::Required)
+            {
+                self.warnings.push(format!(
+                    "{address} has no authentication: whoever reaches it can read and change the cache"
+                ));
+            }
+        }
+    }
+}
