@@ -8,12 +8,15 @@ use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Token};
 use socket2::Socket;
 
+use super::core::Admitted;
 use super::readiness::{ACCEPTS_MAX, Stream, Streams};
 use super::{Core, Sockets};
 use crate::worker::ConnectionId;
 
 const BELL: Token = Token(usize::MAX);
 const LISTENER: Token = Token(usize::MAX - 1);
+/// The tokens of the UDP sockets start here, above those of the connections.
+const DATAGRAMS: usize = usize::MAX / 2;
 const EVENTS_MAX: usize = 256;
 
 struct EdgeSocket {
@@ -23,10 +26,6 @@ struct EdgeSocket {
 }
 
 impl Stream for EdgeSocket {
-    fn fd(&self) -> BorrowedFd<'_> {
-        self.socket.as_fd()
-    }
-
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         self.socket.read(buffer)
     }
@@ -50,7 +49,10 @@ pub fn serve(mut core: Core, sockets: Sockets, started: impl FnOnce()) -> io::Re
     };
     // Every write to an event descriptor raises an edge, so it need not be read.
     watch(sockets.bell.as_fd(), BELL)?;
-    sockets.listeners.iter().try_for_each(|listener| watch(listener.as_fd(), LISTENER))?;
+    sockets.listeners.iter().try_for_each(|(_, listener)| watch(listener.as_fd(), LISTENER))?;
+    for (port, socket) in core.datagrams.sockets().enumerate() {
+        watch(socket, Token(DATAGRAMS + port))?;
+    }
     started();
 
     let mut streams = Streams::<EdgeSocket>::new();
@@ -68,6 +70,7 @@ pub fn serve(mut core: Core, sockets: Sockets, started: impl FnOnce()) -> io::Re
             match event.token() {
                 BELL => {}
                 LISTENER => may_accept = true,
+                Token(token @ DATAGRAMS..) => core.datagrams.note_readable(token - DATAGRAMS),
                 Token(index) => {
                     let id = ConnectionId(index as u32);
                     let has_hung_up =
@@ -84,6 +87,9 @@ pub fn serve(mut core: Core, sockets: Sockets, started: impl FnOnce()) -> io::Re
                 may_accept |= accept(listener, &poll, &mut streams, &mut core);
             }
         }
+        while let Some(admitted) = core.next_dealt() {
+            add(admitted, &poll, &mut streams, &mut core);
+        }
         streams.turn(&mut core);
     }
     Ok(())
@@ -91,7 +97,7 @@ pub fn serve(mut core: Core, sockets: Sockets, started: impl FnOnce()) -> io::Re
 
 /// Returns whether more connections may be waiting.
 fn accept(
-    listener: &Socket,
+    (index, listener): &(usize, Socket),
     poll: &Poll,
     streams: &mut Streams<EdgeSocket>,
     core: &mut Core,
@@ -106,14 +112,19 @@ fn accept(
                 return false;
             }
         };
-        let fd = socket.as_raw_fd();
-        if let Some((id, _)) = streams.add(core, EdgeSocket { socket, has_hung_up: false }) {
-            // A read also stops short at urgent data.
-            let interest = Interest::READABLE | Interest::WRITABLE | Interest::PRIORITY;
-            if poll.registry().register(&mut SourceFd(&fd), Token(id.index()), interest).is_err() {
-                core.worker.end_input(id);
-            }
+        if let Some(admitted) = core.accept(*index, socket.into()) {
+            add(admitted, poll, streams, core);
         }
     }
     true
+}
+
+fn add((id, socket): Admitted, poll: &Poll, streams: &mut Streams<EdgeSocket>, core: &mut Core) {
+    // A read also stops short at urgent data.
+    let interest = Interest::READABLE | Interest::WRITABLE | Interest::PRIORITY;
+    let source = &mut SourceFd(&socket.as_raw_fd());
+    if poll.registry().register(source, Token(id.index()), interest).is_err() {
+        core.end_input(id);
+    }
+    streams.add(id, EdgeSocket { socket: socket.into(), has_hung_up: false });
 }

@@ -2,15 +2,17 @@
 
 use std::future::poll_fn;
 use std::io::{self, ErrorKind, IoSlice};
-use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, IntoRawFd, OwnedFd};
+use std::os::fd::{FromRawFd, IntoRawFd, OwnedFd};
 use std::pin::Pin;
+use std::rc::Rc;
 use std::sync::Arc;
 use std::task::{Context, Poll, Wake, Waker};
 use std::time::{Duration, Instant};
 
 use crossbeam_queue::SegQueue;
+use futures_lite::future::BoxedLocal;
 use futures_lite::{AsyncRead, AsyncWrite, FutureExt};
-use glommio::net::{TcpListener, TcpStream, UnixStream};
+use glommio::net::{TcpListener, TcpStream, UdpSocket, UnixStream};
 use glommio::timer::Timer;
 use glommio::{LocalExecutorBuilder, Placement};
 
@@ -25,6 +27,8 @@ const IO_MEMORY_BYTES: usize = 64 << 10;
 enum Source {
     Bell,
     Listeners,
+    /// A UDP socket, whose watch is polled in every turn.
+    Datagrams,
     Connection(ConnectionId),
 }
 
@@ -43,6 +47,7 @@ impl Wake for Signal {
 }
 
 struct GlommioSocket {
+    /// Reading and writing are the same for a Unix socket.
     stream: TcpStream,
     waker: Waker,
 }
@@ -55,12 +60,6 @@ fn ready<T>(poll: Poll<io::Result<T>>) -> io::Result<T> {
 }
 
 impl Stream for GlommioSocket {
-    #[allow(unsafe_code)]
-    fn fd(&self) -> BorrowedFd<'_> {
-        // SAFETY: the stream keeps its descriptor open for as long as it is borrowed.
-        unsafe { BorrowedFd::borrow_raw(self.stream.as_raw_fd()) }
-    }
-
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         ready(Pin::new(&mut self.stream).poll_read(&mut Context::from_waker(&self.waker), buffer))
     }
@@ -84,22 +83,38 @@ fn adopt<T: FromRawFd>(fd: impl Into<OwnedFd>) -> T {
     unsafe { T::from_raw_fd(fd.into().into_raw_fd()) }
 }
 
+#[allow(unsafe_code)]
+fn disown(stream: TcpStream) -> OwnedFd {
+    // SAFETY: the stream gives up its descriptor, which is open.
+    unsafe { OwnedFd::from_raw_fd(stream.into_raw_fd()) }
+}
+
 pub fn serve(core: Core, sockets: Sockets, started: impl FnOnce()) -> io::Result<()> {
     // glommio panics where io_uring is refused, so ask the kernel first.
     io_uring::IoUring::new(1)?;
     let builder = LocalExecutorBuilder::new(Placement::Unbound).io_memory(IO_MEMORY_BYTES);
     let executor = builder.make().map_err(|error| io::Error::other(error.to_string()))?;
+    let udp = core.datagrams.sockets().map(|socket| socket.try_clone_to_owned());
+    let udp = udp.collect::<io::Result<_>>()?;
     started();
-    executor.run(run(core, sockets));
+    executor.run(run(core, sockets, udp));
     Ok(())
 }
 
-async fn run(mut core: Core, sockets: Sockets) {
+async fn run(mut core: Core, sockets: Sockets, udp: Vec<OwnedFd>) {
     let task = poll_fn(|context| Poll::Ready(context.waker().clone())).await;
     let woken = Arc::new(SegQueue::new());
     let waker_for =
         |source| Waker::from(Arc::new(Signal { source, woken: woken.clone(), task: task.clone() }));
-    let listeners: Vec<TcpListener> = sockets.listeners.into_iter().map(adopt).collect();
+    let listeners: Vec<(usize, TcpListener)> =
+        sockets.listeners.into_iter().map(|(index, socket)| (index, adopt(socket))).collect();
+    let watch = |socket| Watch { socket: Rc::new(adopt(socket)), peek: None };
+    let mut watches: Vec<_> = udp.into_iter().map(watch).collect();
+    let datagram_waker = waker_for(Source::Datagrams);
+    let add = |streams: &mut Streams<_>, (id, socket)| {
+        let waker = waker_for(Source::Connection(id));
+        streams.add(id, GlommioSocket { stream: adopt::<TcpStream>(socket), waker });
+    };
     let mut bell: UnixStream = adopt(sockets.bell);
     let (bell_waker, listener_waker) = (waker_for(Source::Bell), waker_for(Source::Listeners));
     woken.push(Source::Bell);
@@ -118,10 +133,11 @@ async fn run(mut core: Core, sockets: Sockets) {
                     }
                 }
                 Source::Listeners => may_accept = true,
+                Source::Datagrams => {}
                 Source::Connection(id) => streams.on_event(&mut core, id, true),
             }
         }
-        for listener in listeners.iter().filter(|_| may_accept) {
+        for (index, listener) in listeners.iter().filter(|_| may_accept) {
             let context = &mut Context::from_waker(&listener_waker);
             for accepted in 1..=ACCEPTS_MAX {
                 let stream = match listener.poll_accept(context) {
@@ -132,16 +148,23 @@ async fn run(mut core: Core, sockets: Sockets) {
                     }
                     Poll::Pending => break,
                 };
-                let socket = GlommioSocket { stream, waker: Waker::noop().clone() };
-                if let Some((id, socket)) = streams.add(&mut core, socket) {
-                    socket.waker = waker_for(Source::Connection(id));
+                if let Some(admitted) = core.accept(*index, disown(stream)) {
+                    add(&mut streams, admitted);
                 }
                 if accepted == ACCEPTS_MAX {
                     woken.push(Source::Listeners);
                 }
             }
         }
+        while let Some(admitted) = core.next_dealt() {
+            add(&mut streams, admitted);
+        }
         streams.turn(&mut core);
+        for (port, watch) in watches.iter_mut().enumerate() {
+            if core.datagrams.is_drained(port) && watch.is_readable(&datagram_waker) {
+                core.datagrams.note_readable(port);
+            }
+        }
         let is_busy = streams.has_input() || !woken.is_empty() || core.is_stopping();
         let timeout = if is_busy { Duration::ZERO } else { core.prepare_to_sleep() };
         if timeout.is_zero() {
@@ -151,6 +174,22 @@ async fn run(mut core: Core, sockets: Sockets) {
             poll_fn(|context| if woken.is_empty() { alarm.poll(context) } else { Poll::Ready(()) })
                 .await;
         }
+    }
+}
+
+/// glommio reports no readiness, but a peek completes when a datagram is there.
+struct Watch {
+    socket: Rc<UdpSocket>,
+    peek: Option<BoxedLocal<()>>,
+}
+
+impl Watch {
+    fn is_readable(&mut self, waker: &Waker) -> bool {
+        self.peek.get_or_insert_with(|| {
+            let socket = self.socket.clone();
+            async move { drop(socket.peek(&mut [0]).await) }.boxed_local()
+        });
+        self.peek.take_if(|peek| peek.poll(&mut Context::from_waker(waker)).is_ready()).is_some()
     }
 }
 

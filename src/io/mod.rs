@@ -1,31 +1,38 @@
 //! Listeners, and the drivers that move bytes between sockets and a worker.
 
 mod core;
+mod datagrams;
 mod epoll;
 #[cfg(feature = "glommio")]
 mod glommio;
 pub mod listen;
 mod readiness;
+mod slots;
 mod timebase;
+pub mod tls;
 mod uring;
+mod wiring;
 
 use std::fs::File;
 use std::io::{self, Write};
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 
-pub use self::core::{Core, Wiring};
-pub use timebase::Timebase;
+pub use self::core::Core;
+pub use wiring::Wiring;
 
 use crate::config::Driver;
 use crate::sys;
+use slots::Slots;
+use timebase::Timebase;
 
 /// Linux takes at most this many pieces in one send.
 const SEND_PIECES_MAX: usize = 1024;
 
 /// What a core's thread needs to serve.
 pub struct Sockets {
-    pub listeners: Vec<socket2::Socket>,
+    /// For streams, each with its index among the configuration's listeners.
+    pub listeners: Vec<(usize, socket2::Socket)>,
     /// Becomes readable when the core's [`Doorbell`] is rung.
     pub bell: OwnedFd,
 }

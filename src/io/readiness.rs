@@ -2,9 +2,8 @@
 
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind, IoSlice};
-use std::os::fd::BorrowedFd;
 
-use super::{Core, SEND_PIECES_MAX};
+use super::{Core, SEND_PIECES_MAX, Slots};
 use crate::worker::{ConnectionId, Output};
 
 const READ_BYTES: usize = 64 << 10;
@@ -13,7 +12,6 @@ pub const ACCEPTS_MAX: usize = 64;
 
 /// A socket that never blocks. After `WouldBlock`, the driver reports when to try again.
 pub trait Stream {
-    fn fd(&self) -> BorrowedFd<'_>;
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize>;
     fn write(&mut self, pieces: &[IoSlice]) -> io::Result<usize>;
     /// Whether more input is sure to be reported without a read that ends in `WouldBlock`.
@@ -28,32 +26,32 @@ struct Link<S> {
 }
 
 pub struct Streams<S> {
-    links: Vec<Option<Link<S>>>,
+    links: Slots<Link<S>>,
     to_read: VecDeque<ConnectionId>,
     buffer: Box<[u8]>,
 }
 
 impl<S: Stream> Streams<S> {
     pub fn new() -> Self {
-        Self { links: Vec::new(), to_read: VecDeque::new(), buffer: vec![0; READ_BYTES].into() }
+        Self {
+            links: Slots::default(),
+            to_read: VecDeque::new(),
+            buffer: vec![0; READ_BYTES].into(),
+        }
     }
 
-    pub fn add(&mut self, core: &mut Core, stream: S) -> Option<(ConnectionId, &mut S)> {
-        let id = core.admit((&stream.fd()).into())?;
-        if self.links.len() <= id.index() {
-            self.links.resize_with(id.index() + 1, || None);
-        }
+    pub fn add(&mut self, id: ConnectionId, stream: S) {
         let link = Link { stream, may_have_input: true, is_queued: false, unsent: None };
-        Some((id, &mut self.links[id.index()].insert(link).stream))
+        self.links.insert(id, link);
     }
 
     pub fn stream(&mut self, id: ConnectionId) -> Option<&mut S> {
-        Some(&mut self.links.get_mut(id.index())?.as_mut()?.stream)
+        Some(&mut self.links.get_mut(id)?.stream)
     }
 
     /// A late event for a closed connection is harmless.
     pub fn on_event(&mut self, core: &mut Core, id: ConnectionId, readable: bool) {
-        if let Some(Some(link)) = self.links.get_mut(id.index()) {
+        if let Some(link) = self.links.get_mut(id) {
             link.may_have_input |= readable;
             if let Some(output) = link.unsent.take() {
                 link.send(core, id, output);
@@ -66,23 +64,23 @@ impl<S: Stream> Streams<S> {
     pub fn turn(&mut self, core: &mut Core) {
         for _ in 0..self.to_read.len() {
             let Some(id) = self.to_read.pop_front() else { break };
-            let Some(link) = self.links[id.index()].as_mut() else { continue };
+            let Some(link) = self.links.get_mut(id) else { continue };
             link.is_queued = false;
-            if core.worker.wants_input(id) {
+            if core.wants_input(id) {
                 link.receive(core, id, &mut self.buffer);
                 link.queue_read(core, id, &mut self.to_read);
             }
         }
         core.tick();
-        while let Some(id) = core.worker.next_changed() {
-            let Some(link) = self.links[id.index()].as_mut() else { continue };
-            if let Some(output) = core.worker.take_output(id) {
+        while let Some(id) = core.next_changed() {
+            let Some(link) = self.links.get_mut(id) else { continue };
+            if let Some(output) = core.take_output(id) {
                 link.send(core, id, output);
             }
             link.queue_read(core, id, &mut self.to_read);
-            if core.worker.is_finished(id) {
+            if core.is_finished(id) {
                 core.close(id);
-                self.links[id.index()] = None;
+                self.links.remove(id);
             }
         }
     }
@@ -94,7 +92,7 @@ impl<S: Stream> Streams<S> {
 
 impl<S: Stream> Link<S> {
     fn queue_read(&mut self, core: &Core, id: ConnectionId, queue: &mut VecDeque<ConnectionId>) {
-        if self.may_have_input && !self.is_queued && core.worker.wants_input(id) {
+        if self.may_have_input && !self.is_queued && core.wants_input(id) {
             self.is_queued = true;
             queue.push_back(id);
         }
@@ -104,11 +102,11 @@ impl<S: Stream> Link<S> {
         match self.stream.read(buffer) {
             Ok(bytes @ 1..) => {
                 self.may_have_input = bytes == buffer.len() || !self.stream.short_read_drains();
-                core.worker.receive(id, &buffer[..bytes]);
+                core.receive(id, &buffer[..bytes]);
             }
             Err(error) if error.kind() == ErrorKind::WouldBlock => self.may_have_input = false,
             Err(error) if error.kind() == ErrorKind::Interrupted => {}
-            Ok(0) | Err(_) => core.worker.end_input(id),
+            Ok(0) | Err(_) => core.end_input(id),
         }
     }
 
@@ -127,7 +125,7 @@ impl<S: Stream> Link<S> {
                 Ok(0) | Err(_) => break,
             }
         }
-        core.worker.sent(id, output);
+        core.sent(id, output);
     }
 }
 

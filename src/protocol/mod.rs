@@ -12,6 +12,7 @@ pub mod op;
 pub mod reply;
 mod text;
 pub mod time;
+pub mod udp;
 mod words;
 
 pub use admin::{Admin, Dump, DumpFormat, StatsPage, Voice, watch};

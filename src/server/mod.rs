@@ -1,24 +1,32 @@
 //! Starting and stopping a server.
 
+mod control;
+mod endpoints;
 mod program;
 
 use std::net::SocketAddr;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::os::fd::OwnedFd;
 use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 
 pub use program::main;
 
 use crate::config::{Address, Config, Driver};
-use crate::io::{self, Core, Doorbell, Sockets, Timebase, Wiring, listen};
+use crate::io::listen::SocketFile;
+use crate::io::tls::Certificates;
+use crate::io::{self, Core, Doorbell, Sockets, Wiring};
 use crate::stats::ServerFacts;
 use crate::worker::Shared;
 use crate::{store, sys};
+use control::Control;
+use endpoints::{Endpoints, Share};
 
 const _: () = assert!(crate::config::SHARD_BYTES_MAX <= store::SHARD_BYTES_MAX);
 
-/// Listeners, rings and doorbells.
-const FILES_PER_CORE: usize = 12;
+/// Rings and doorbells.
+const FILES_PER_CORE: usize = 10;
+/// On each core: the socket, and its copies during the start.
+const FILES_PER_LISTENER: usize = 3;
 const FILES_OTHER: usize = 32;
 
 /// A running server. Dropping it stops the server.
@@ -38,40 +46,40 @@ const FILES_OTHER: usize = 32;
 pub struct Server {
     wiring: Arc<Wiring>,
     threads: Vec<JoinHandle<()>>,
+    control: Control,
+    socket_files: Vec<SocketFile>,
 }
 
 /// Why a server did not start. It displays as one line.
 #[derive(Debug, thiserror::Error)]
-#[error("cannot {action}: {cause}")]
-pub struct StartError {
-    action: String,
-    cause: std::io::Error,
-}
+#[error("{0}")]
+pub struct StartError(String);
 
 fn cannot(action: impl Into<String>) -> impl FnOnce(std::io::Error) -> StartError {
-    |cause| StartError { action: action.into(), cause }
+    |cause| StartError(format!("cannot {}: {cause}", action.into()))
 }
 
 impl Server {
     /// Returns once every core is serving.
     pub fn start(mut config: Config) -> Result<Self, StartError> {
-        let files = (config.connections_max + config.threads * FILES_PER_CORE + FILES_OTHER) as u64;
+        let files_per_core = FILES_PER_CORE + config.listeners.len() * FILES_PER_LISTENER;
+        let files = (config.connections_max + config.threads * files_per_core + FILES_OTHER) as u64;
         let limit = sys::raise_file_limit(files).map_err(cannot("read the open-file limit"))?;
-        let Address::Tcp(address) = config.listeners[0].address else { unreachable!() };
-        let (listeners, address) =
-            listen::tcp(address, config.threads).map_err(cannot(format!("listen on {address}")))?;
-        config.listeners[0].address = Address::Tcp(address);
+        // Keys and low ports may need root, but a socket file should belong to the user.
+        let certificates = Arc::new(Certificates::read(&config).map_err(StartError)?);
+        let mut endpoints = Endpoints::bind_ports(&mut config)?;
         if let Some(user) = config.user.as_ref().filter(|_| sys::is_root()) {
             sys::become_user(user).map_err(cannot(format!("run as user {user:?}")))?;
         }
-        let server = match config.driver {
-            Some(driver) => Self::launch(&config, driver, &listeners)?,
-            None => Self::launch(&config, Driver::Uring, &listeners).or_else(|error| {
-                let server = Self::launch(&config, Driver::Epoll, &listeners)?;
-                log::info!("{error}; using epoll");
-                Ok(server)
+        let socket_files = endpoints.bind_paths(&config)?;
+        let launch = |driver| Self::launch(&config, driver, &endpoints, &certificates);
+        let mut server = match config.driver {
+            Some(driver) => launch(driver)?,
+            None => launch(Driver::Uring).or_else(|error| {
+                launch(Driver::Epoll).inspect(|_| log::info!("{error}; using epoll"))
             })?,
         };
+        server.socket_files = socket_files;
         if limit < files {
             log::warn!(
                 "the limit of {limit} open files is too low for -c {}",
@@ -81,8 +89,10 @@ impl Server {
         let (version, threads) = (env!("CARGO_PKG_VERSION"), config.threads);
         let (mebibytes, driver) = (config.memory_bytes >> 20, server.wiring.shared.facts.driver);
         let plural = if threads == 1 { "" } else { "s" };
+        let addresses = server.listeners().iter().map(|listener| listener.address.to_string());
+        let addresses = addresses.collect::<Vec<_>>().join(", ");
         log::info!(
-            "corecache {version} listening on {address} with {threads} thread{plural}, {mebibytes} MiB, io {driver}"
+            "corecache {version} listening on {addresses} with {threads} thread{plural}, {mebibytes} MiB, io {driver}"
         );
         Ok(server)
     }
@@ -99,28 +109,39 @@ impl Server {
         &self.wiring.shared.facts.config.listeners
     }
 
+    /// Sets what a client's `shutdown` does, in place of stopping the cores. The callback runs on
+    /// the control thread, so it must not drop the server.
+    pub(crate) fn on_shutdown(&self, callback: impl FnOnce() + Send + 'static) {
+        self.control.on_shutdown(callback);
+    }
+
+    /// Reads the certificates again, and logs the result.
+    pub(crate) fn reload(&self) {
+        let _ = control::refresh_certificates(&self.wiring);
+    }
+
     fn launch(
         config: &Config,
         driver: Driver,
-        listeners: &[socket2::Socket],
+        endpoints: &Endpoints,
+        certificates: &Arc<Certificates>,
     ) -> Result<Self, StartError> {
         let facts = ServerFacts::new(config.clone(), driver, store::Settings::random_seed());
-        let shared = Arc::new(
-            Shared::new(facts, mpsc::sync_channel(16).0)
-                .map_err(cannot("reserve the memory of -m"))?,
-        );
+        let (orders, inbox) = control::channel();
+        let shared =
+            Shared::new(facts, orders.clone()).map_err(cannot("reserve the memory of -m"))?;
         let (doorbells, bells): (_, Vec<_>) = (0..config.threads)
             .map(|_| Doorbell::new(driver))
             .collect::<Result<_, _>>()
             .map_err(cannot("make a descriptor"))?;
-        let stopping = AtomicBool::new(false);
-        let wiring = Arc::new(Wiring { shared, doorbells, stopping, timebase: Timebase::start() });
-        let mut server = Self { wiring, threads: Vec::new() };
+        let wiring = Arc::new(Wiring::new(shared, certificates.clone(), doorbells));
+        let control = Control::start(&wiring, orders, inbox).map_err(cannot("start a thread"))?;
+        let mut server = Self { wiring, threads: Vec::new(), control, socket_files: Vec::new() };
         // No core serves until all can, or a client's request could wait for one that never comes.
         let mut releases = Vec::new();
-        for (number, (bell, listener)) in bells.into_iter().zip(listeners).enumerate() {
-            let listener = listener.try_clone().map_err(cannot("make a descriptor"))?;
-            releases.push(server.spawn_core(number, Sockets { listeners: vec![listener], bell })?);
+        for (number, bell) in bells.into_iter().enumerate() {
+            let share = endpoints.share(number).map_err(cannot("make a descriptor"))?;
+            releases.push(server.spawn_core(number, share, bell)?);
         }
         for release in releases {
             let _ = release.send(());
@@ -132,7 +153,8 @@ impl Server {
     fn spawn_core(
         &mut self,
         number: usize,
-        sockets: Sockets,
+        share: Share,
+        bell: OwnedFd,
     ) -> Result<mpsc::Sender<()>, StartError> {
         let wiring = self.wiring.clone();
         let (report, outcome) = mpsc::channel();
@@ -143,13 +165,15 @@ impl Server {
                 sys::pin_thread(cpu).map_err(cannot(format!("pin a thread to CPU {cpu}")))?;
             }
             let mut has_started = false;
-            let served = io::serve(*driver, Core::new(number, wiring.clone()), sockets, || {
-                has_started = true;
-                let _ = report.send(());
-                if released.recv().is_err() {
-                    wiring.stopping.store(true, Ordering::Release);
-                }
-            });
+            let core = Core::new(number, wiring.clone(), share.datagrams);
+            let served =
+                io::serve(*driver, core, Sockets { listeners: share.streams, bell }, || {
+                    has_started = true;
+                    let _ = report.send(());
+                    if released.recv().is_err() {
+                        wiring.stop_cores();
+                    }
+                });
             match served {
                 Err(error) if has_started => panic!("the {driver} driver failed: {error}"),
                 served => served.map_err(cannot(format!("start the {driver} driver"))),
@@ -168,8 +192,9 @@ impl Server {
 
 impl Drop for Server {
     fn drop(&mut self) {
-        self.wiring.stopping.store(true, Ordering::Release);
-        self.wiring.doorbells.iter().for_each(Doorbell::ring);
+        // While their sockets are open, no new server can have replaced the files.
+        self.socket_files.clear();
+        self.wiring.stop_cores();
         for thread in self.threads.drain(..) {
             let _ = thread.join();
         }

@@ -324,8 +324,9 @@ impl Worker {
         }
     }
 
+    /// Has [`Self::next_changed`] name the connection.
     #[inline]
-    fn note_change(&mut self, id: ConnectionId) {
+    pub fn note_change(&mut self, id: ConnectionId) {
         if !std::mem::replace(&mut self.connections[id.index()].is_changed, true) {
             self.changed.push_back(id);
         }

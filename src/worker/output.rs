@@ -91,6 +91,11 @@ impl Output {
         }
     }
 
+    /// For a layer below the worker, which sends bytes of its own.
+    pub fn buffer(&mut self) -> &mut Vec<u8> {
+        &mut self.bytes
+    }
+
     pub(super) fn push_span(&mut self, span: Span) {
         if !span.as_bytes().is_empty() {
             self.loaned_bytes += span.as_bytes().len();
@@ -126,7 +131,7 @@ impl Output {
     }
 
     /// Forgets the pins, which must have been returned or handed on.
-    pub(super) fn clear(&mut self) {
+    pub fn clear(&mut self) {
         self.bytes.clear();
         self.loans.clear();
         (self.loaned_bytes, self.sent) = Default::default();

@@ -6,7 +6,8 @@ mod ring;
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 
-use super::{Core, Sockets};
+use super::core::Admitted;
+use super::{Core, Slots, Sockets};
 use crate::worker::{ConnectionId, Output};
 use ring::{Completion, Ring};
 
@@ -14,6 +15,8 @@ use ring::{Completion, Ring};
 const BUFFER_BYTES_TOTAL: usize = 8 << 20;
 const BUFFER_BYTES_MIN: usize = 128 << 10;
 const BUFFER_BYTES_MAX: usize = 1 << 20;
+/// The watch on the doorbell. Those on the UDP sockets count from zero.
+const BELL: usize = u32::MAX as usize;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Receiving {
@@ -33,23 +36,27 @@ enum FollowUp {
     Attend(ConnectionId),
     SendRest(ConnectionId, Box<Output>),
     Accept(usize),
-    WatchBell,
+    Watch(usize),
 }
 
 struct Driver {
     core: Core,
-    links: Vec<Option<Link>>,
+    sockets: Sockets,
+    links: Slots<Link>,
     paused_listeners: Vec<usize>,
 }
 
 pub fn serve(core: Core, sockets: Sockets, started: impl FnOnce()) -> io::Result<()> {
     let buffer_bytes =
         (BUFFER_BYTES_TOTAL / core.cores()).clamp(BUFFER_BYTES_MIN, BUFFER_BYTES_MAX);
-    let mut driver = Driver { core, links: Vec::new(), paused_listeners: Vec::new() };
+    let mut driver =
+        Driver { core, sockets, links: Slots::default(), paused_listeners: Vec::new() };
     let mut ring = Ring::new(1 << buffer_bytes.ilog2())?;
-    ring.watch_bell(sockets.bell.as_fd())?;
-    for (index, listener) in sockets.listeners.iter().enumerate() {
-        ring.accept(index, listener.as_fd())?;
+    for watch in (0..driver.core.datagrams.sockets().count()).chain([BELL]) {
+        driver.watch(&mut ring, watch)?;
+    }
+    for listener in 0..driver.sockets.listeners.len() {
+        driver.accept(&mut ring, listener)?;
     }
     started();
 
@@ -62,17 +69,20 @@ pub fn serve(core: Core, sockets: Sockets, started: impl FnOnce()) -> io::Result
                 FollowUp::SendRest(id, output) => {
                     ring.send(id, driver.link(id).socket.as_fd(), output)?
                 }
-                FollowUp::Accept(index) => ring.accept(index, sockets.listeners[index].as_fd())?,
-                FollowUp::WatchBell => ring.watch_bell(sockets.bell.as_fd())?,
+                FollowUp::Accept(listener) => driver.accept(&mut ring, listener)?,
+                FollowUp::Watch(watch) => driver.watch(&mut ring, watch)?,
             }
         }
+        while let Some(admitted) = driver.core.next_dealt() {
+            driver.add(admitted);
+        }
         driver.core.tick();
-        while let Some(id) = driver.core.worker.next_changed() {
+        while let Some(id) = driver.core.next_changed() {
             driver.attend(&mut ring, id)?;
         }
         if driver.core.resumes_accepting() {
-            for index in driver.paused_listeners.drain(..) {
-                ring.accept(index, sockets.listeners[index].as_fd())?;
+            while let Some(listener) = driver.paused_listeners.pop() {
+                driver.accept(&mut ring, listener)?;
             }
         }
     }
@@ -81,7 +91,16 @@ pub fn serve(core: Core, sockets: Sockets, started: impl FnOnce()) -> io::Result
 
 impl Driver {
     fn link(&mut self, id: ConnectionId) -> &mut Link {
-        self.links[id.index()].as_mut().expect("a socket outlives its requests")
+        self.links.get_mut(id).expect("a socket outlives its requests")
+    }
+
+    fn accept(&self, ring: &mut Ring, listener: usize) -> io::Result<()> {
+        ring.accept(listener, self.sockets.listeners[listener].1.as_fd())
+    }
+
+    fn watch(&self, ring: &mut Ring, watch: usize) -> io::Result<()> {
+        let socket = self.core.datagrams.sockets().nth(watch);
+        ring.watch(watch, socket.unwrap_or(self.sockets.bell.as_fd()))
     }
 
     #[inline]
@@ -89,10 +108,10 @@ impl Driver {
         match completion {
             Completion::Received { id, bytes, more } => {
                 match bytes.map_err(|error| error.raw_os_error()) {
-                    Ok(bytes @ [_, ..]) => self.core.worker.receive(id, bytes),
+                    Ok(bytes @ [_, ..]) => self.core.receive(id, bytes),
                     // The buffers ran dry, or we held the client back.
                     Err(Some(libc::ENOBUFS | libc::ECANCELED)) => {}
-                    Ok([]) | Err(_) => self.core.worker.end_input(id),
+                    Ok([]) | Err(_) => self.core.end_input(id),
                 }
                 if more {
                     return FollowUp::Nothing;
@@ -101,13 +120,18 @@ impl Driver {
                 FollowUp::Attend(id)
             }
             Completion::Sent { id, output, failed } if failed || output.is_empty() => {
-                self.core.worker.sent(id, output);
+                self.core.sent(id, output);
                 FollowUp::Nothing
             }
             Completion::Sent { id, output, .. } => FollowUp::SendRest(id, output),
             Completion::Accepted { listener, socket, more } => {
                 match socket {
-                    Ok(socket) => self.add(socket),
+                    Ok(socket) => {
+                        let index = self.sockets.listeners[listener].0;
+                        if let Some(admitted) = self.core.accept(index, socket) {
+                            self.add(admitted);
+                        }
+                    }
                     Err(error) if !more && error.kind() != io::ErrorKind::ConnectionAborted => {
                         self.core.pause_accepting(&error);
                         self.paused_listeners.push(listener);
@@ -117,25 +141,23 @@ impl Driver {
                 }
                 if more { FollowUp::Nothing } else { FollowUp::Accept(listener) }
             }
-            Completion::Bell { more: true } => FollowUp::Nothing,
-            Completion::Bell { more: false } => FollowUp::WatchBell,
+            Completion::Readable { watch, more } => {
+                if watch != BELL {
+                    self.core.datagrams.note_readable(watch);
+                }
+                if more { FollowUp::Nothing } else { FollowUp::Watch(watch) }
+            }
         }
     }
 
-    fn add(&mut self, socket: OwnedFd) {
-        if let Some(id) = self.core.admit((&socket).into()) {
-            if self.links.len() <= id.index() {
-                self.links.resize_with(id.index() + 1, || None);
-            }
-            self.links[id.index()] = Some(Link { socket, receiving: Receiving::No });
-        }
+    fn add(&mut self, (id, socket): Admitted) {
+        self.links.insert(id, Link { socket, receiving: Receiving::No });
     }
 
     /// Brings a connection's requests in line with what the worker wants.
     #[inline]
     fn attend(&mut self, ring: &mut Ring, id: ConnectionId) -> io::Result<()> {
-        let (output, wants_input) =
-            (self.core.worker.take_output(id), self.core.worker.wants_input(id));
+        let (output, wants_input) = (self.core.take_output(id), self.core.wants_input(id));
         let link = self.link(id);
         if let Some(output) = output {
             ring.send(id, link.socket.as_fd(), output)?;
@@ -149,9 +171,9 @@ impl Driver {
                 link.receiving = Receiving::Cancelled;
                 ring.cancel_receive(id)?;
             }
-            (Receiving::No, false) if self.core.worker.is_finished(id) => {
+            (Receiving::No, false) if self.core.is_finished(id) => {
                 self.core.close(id);
-                self.links[id.index()] = None;
+                self.links.remove(id);
             }
             _ => {}
         }

@@ -17,12 +17,12 @@ const SUBMISSIONS: u32 = 256;
 const COMPLETIONS: u32 = 4096;
 const CANCEL_WAIT: Duration = Duration::from_secs(1);
 
-/// The upper half of a request's user data. The lower is a connection or a listener.
+/// The upper half of a request's user data. The lower is a connection, a listener or a watch.
 mod kind {
     pub const RECEIVE: u64 = 0;
     pub const SEND: u64 = 1;
     pub const ACCEPT: u64 = 2;
-    pub const BELL: u64 = 3;
+    pub const WATCH: u64 = 3;
     pub const CANCEL: u64 = 4;
 }
 
@@ -45,7 +45,8 @@ pub enum Completion<'a> {
         socket: io::Result<OwnedFd>,
         more: bool,
     },
-    Bell {
+    Readable {
+        watch: usize,
         more: bool,
     },
 }
@@ -104,12 +105,12 @@ impl Ring {
         unsafe { self.push(entry, kind::ACCEPT, listener as u32) }
     }
 
-    /// Every write to an event descriptor completes this, so the descriptor need not be read.
-    pub fn watch_bell(&mut self, fd: BorrowedFd) -> io::Result<()> {
+    /// Completes on every arrival, so an event descriptor need not be read.
+    pub fn watch(&mut self, watch: usize, fd: BorrowedFd) -> io::Result<()> {
         let entry =
             opcode::PollAdd::new(Fd(fd.as_raw_fd()), libc::POLLIN as u32).multi(true).build();
         // SAFETY: it names no memory.
-        unsafe { self.push(entry, kind::BELL, 0) }
+        unsafe { self.push(entry, kind::WATCH, watch as u32) }
     }
 
     pub fn receive(&mut self, id: ConnectionId, fd: BorrowedFd) -> io::Result<()> {
@@ -208,7 +209,7 @@ impl Ring {
                 let socket = result.map(|fd| unsafe { OwnedFd::from_raw_fd(fd as i32) });
                 handle(Completion::Accepted { listener: subject as usize, socket, more })
             }
-            _ => handle(Completion::Bell { more }),
+            _ => handle(Completion::Readable { watch: subject as usize, more }),
         })
     }
 }

@@ -1,0 +1,14 @@
+//! TLS, as a layer between a driver and its worker that touches no socket.
+
+mod certificates;
+mod session;
+
+pub use certificates::Certificates;
+pub(super) use session::{Session, SpareOutputs};
+
+use crate::config::Config;
+
+/// Whether the certificates and the key can be used. An error is one line that names the file.
+pub fn check(config: &Config) -> Result<(), String> {
+    Certificates::read(config).map(drop)
+}

@@ -1,0 +1,206 @@
+//! One connection's TLS. To the driver it looks like the worker, with ciphertext for bytes.
+
+use std::io::{self, BufRead, IoSlice, Write};
+
+use rustls::{HandshakeKind, ServerConnection};
+
+use super::Certificates;
+use crate::stats::Counter;
+use crate::worker::{ConnectionId, Output, Worker};
+
+/// Four full records. No more is encrypted until the socket has taken them.
+const PLAINTEXT_BYTES_MAX: usize = 64 << 10;
+const PLAINTEXT_PIECES_MAX: usize = 64;
+/// Emptied ciphertext buffers that a core keeps.
+const SPARE_BYTES_MAX: usize = 512 << 10;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Writing {
+    Open,
+    /// An alert or `close_notify` is the last thing to send.
+    Closed,
+    /// The socket takes nothing more.
+    Broken,
+}
+
+pub struct Session {
+    id: ConnectionId,
+    tls: ServerConnection,
+    /// The worker's output, until all of it is encrypted.
+    plaintext: Option<Box<Output>>,
+    writing: Writing,
+    /// The driver holds some ciphertext.
+    is_sending: bool,
+    has_input_begun: bool,
+    has_input_ended: bool,
+}
+
+impl Session {
+    /// Fails rather than let a TLS listener serve in the clear.
+    pub fn connect(certificates: &Certificates, listener: usize) -> Option<ServerConnection> {
+        let mut tls = ServerConnection::new(certificates.of_listener(listener)?).ok()?;
+        // What goes in at one time is bounded here.
+        tls.set_buffer_limit(None);
+        Some(tls)
+    }
+
+    pub fn new(id: ConnectionId, tls: ServerConnection) -> Self {
+        Self {
+            id,
+            tls,
+            plaintext: None,
+            writing: Writing::Open,
+            is_sending: false,
+            has_input_begun: false,
+            has_input_ended: false,
+        }
+    }
+
+    pub fn receive(&mut self, worker: &mut Worker, mut ciphertext: &[u8]) {
+        self.has_input_begun = true;
+        while !ciphertext.is_empty() && !self.has_input_ended {
+            let was_handshaking = self.tls.is_handshaking();
+            let state = self
+                .tls
+                .read_tls(&mut ciphertext)
+                .and_then(|_| self.tls.process_new_packets().map_err(io::Error::other));
+            if was_handshaking
+                && !self.tls.is_handshaking()
+                && self.tls.handshake_kind() != Some(HandshakeKind::Resumed)
+            {
+                worker.count(Counter::SslNewSessions);
+            }
+            // Records before a bad one are authentic, so their commands take effect.
+            let mut reader = self.tls.reader();
+            while let Ok(plaintext @ [_, ..]) = reader.fill_buf() {
+                let bytes = plaintext.len();
+                worker.receive(self.id, plaintext);
+                reader.consume(bytes);
+            }
+            match state {
+                Ok(state) if state.peer_has_closed() => self.end_input(worker),
+                Ok(_) => {}
+                Err(error) => self.fail(worker, &error),
+            }
+        }
+        if self.tls.wants_write() {
+            worker.note_change(self.id);
+        }
+    }
+
+    /// Many clients close without `close_notify`. That is safe: a cut command never runs.
+    pub fn end_input(&mut self, worker: &mut Worker) {
+        if self.has_input_begun && !self.has_input_ended && self.tls.is_handshaking() {
+            return self.fail(worker, &io::ErrorKind::UnexpectedEof.into());
+        }
+        self.has_input_ended = true;
+        worker.end_input(self.id);
+    }
+
+    #[cold]
+    fn fail(&mut self, worker: &mut Worker, error: &io::Error) {
+        log::debug!("a TLS connection failed: {error}");
+        let is_early = self.tls.is_handshaking();
+        worker.count(if is_early { Counter::SslHandshakeErrors } else { Counter::SslProtoErrors });
+        if self.writing == Writing::Open {
+            self.writing = Writing::Closed;
+        }
+        self.has_input_ended = true;
+        worker.end_input(self.id);
+    }
+
+    pub fn take_output(
+        &mut self,
+        worker: &mut Worker,
+        spares: &mut SpareOutputs,
+    ) -> Option<Box<Output>> {
+        if self.is_sending {
+            return None;
+        }
+        if let Some(mut plaintext) = self.plaintext.take().or_else(|| worker.take_output(self.id)) {
+            if self.writing == Writing::Open
+                && let Err(error) = self.encrypt(&mut plaintext)
+            {
+                self.fail(worker, &error);
+            }
+            if self.writing == Writing::Open && !plaintext.is_empty() {
+                self.plaintext = Some(plaintext);
+            } else {
+                worker.sent(self.id, plaintext);
+            }
+        }
+        if self.writing == Writing::Open && worker.is_finished(self.id) {
+            self.writing = Writing::Closed;
+            if !self.tls.is_handshaking() {
+                self.tls.send_close_notify();
+            }
+        }
+        if self.writing == Writing::Broken || !self.tls.wants_write() {
+            return None;
+        }
+        let mut ciphertext = spares.take();
+        while let Ok(1..) = self.tls.write_tls(ciphertext.buffer()) {}
+        self.is_sending = true;
+        Some(ciphertext)
+    }
+
+    /// Encrypts straight from the arena, and fills each record across the output's pieces.
+    fn encrypt(&mut self, plaintext: &mut Output) -> io::Result<()> {
+        let written = if let Some(bytes) = plaintext.contiguous() {
+            self.tls.writer().write(&bytes[..bytes.len().min(PLAINTEXT_BYTES_MAX)])?
+        } else {
+            let mut slices = [IoSlice::new(b""); PLAINTEXT_PIECES_MAX];
+            let (mut count, mut room) = (0, PLAINTEXT_BYTES_MAX);
+            for piece in plaintext.pieces().take(PLAINTEXT_PIECES_MAX) {
+                slices[count] = IoSlice::new(&piece[..piece.len().min(room)]);
+                room -= slices[count].len();
+                count += 1;
+                if room == 0 {
+                    break;
+                }
+            }
+            self.tls.writer().write_vectored(&slices[..count])?
+        };
+        plaintext.advance(written);
+        if written == 0 { Err(io::ErrorKind::WriteZero.into()) } else { Ok(()) }
+    }
+
+    pub fn sent(&mut self, worker: &mut Worker, spares: &mut SpareOutputs, output: Box<Output>) {
+        self.is_sending = false;
+        if !output.is_empty() {
+            self.writing = Writing::Broken;
+        }
+        spares.give(output);
+        worker.note_change(self.id);
+    }
+
+    /// Whether the last bytes have left, once the worker is finished.
+    pub fn is_finished(&self) -> bool {
+        self.writing != Writing::Open && !self.is_sending
+    }
+}
+
+/// Ciphertext buffers, shared by a core's sessions so that an idle one holds none.
+#[derive(Default)]
+pub struct SpareOutputs {
+    #[allow(clippy::vec_box, reason = "drivers take and return boxes")]
+    outputs: Vec<Box<Output>>,
+    bytes: usize,
+}
+
+impl SpareOutputs {
+    fn take(&mut self) -> Box<Output> {
+        let mut output = self.outputs.pop().unwrap_or_default();
+        self.bytes -= output.buffer().capacity();
+        output
+    }
+
+    fn give(&mut self, mut output: Box<Output>) {
+        let bytes = self.bytes + output.buffer().capacity();
+        if bytes <= SPARE_BYTES_MAX {
+            output.clear();
+            self.bytes = bytes;
+            self.outputs.push(output);
+        }
+    }
+}

@@ -1,0 +1,98 @@
+//! The control thread: what a client may ask for, but a core must not wait for.
+
+use std::io;
+use std::sync::atomic::Ordering;
+use std::sync::mpsc::{self, Receiver, SyncSender};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::thread::{self, JoinHandle};
+
+use crate::io::Wiring;
+use crate::worker::Order;
+
+const ORDERS_MAX: usize = 16;
+
+#[derive(Default)]
+struct Shutdown {
+    callback: Option<Box<dyn FnOnce() + Send>>,
+    is_ordered: bool,
+}
+
+/// Dropping it stops the cores and ends the thread.
+pub struct Control {
+    wiring: Arc<Wiring>,
+    orders: SyncSender<Order>,
+    shutdown: Arc<Mutex<Shutdown>>,
+    thread: Option<JoinHandle<()>>,
+}
+
+pub fn channel() -> (SyncSender<Order>, Receiver<Order>) {
+    mpsc::sync_channel(ORDERS_MAX)
+}
+
+impl Control {
+    pub fn start(
+        wiring: &Arc<Wiring>,
+        orders: SyncSender<Order>,
+        inbox: Receiver<Order>,
+    ) -> io::Result<Self> {
+        let shutdown = Arc::<Mutex<Shutdown>>::default();
+        let thread = thread::Builder::new().name("control".into()).spawn({
+            let (wiring, shutdown) = (wiring.clone(), shutdown.clone());
+            move || obey(&wiring, &inbox, &shutdown)
+        })?;
+        Ok(Self { wiring: wiring.clone(), orders, shutdown, thread: Some(thread) })
+    }
+
+    /// A client may have been quicker than the caller, and then the callback runs at once.
+    pub fn on_shutdown(&self, callback: impl FnOnce() + Send + 'static) {
+        let mut shutdown = self.shutdown.lock().unwrap_or_else(PoisonError::into_inner);
+        if shutdown.is_ordered { callback() } else { shutdown.callback = Some(Box::new(callback)) }
+    }
+}
+
+impl Drop for Control {
+    fn drop(&mut self) {
+        self.wiring.stop_cores();
+        // Any order makes the thread see that the server is stopping.
+        let _ = self.orders.send(Order::ShutDown);
+        if let Some(thread) = self.thread.take() {
+            let _ = thread.join();
+        }
+    }
+}
+
+fn obey(wiring: &Wiring, inbox: &Receiver<Order>, shutdown: &Mutex<Shutdown>) {
+    for order in inbox.iter().take_while(|_| !wiring.is_stopping()) {
+        match order {
+            Order::RefreshCertificates(answer) => {
+                let _ = answer.set(refresh_certificates(wiring));
+                wiring.wake_cores();
+            }
+            Order::ShutDown => {
+                let mut shutdown = shutdown.lock().unwrap_or_else(PoisonError::into_inner);
+                shutdown.is_ordered = true;
+                match shutdown.callback.take() {
+                    Some(callback) => callback(),
+                    None => wiring.stop_cores(),
+                }
+            }
+        }
+    }
+}
+
+/// Logs the result. Open connections keep what they started with.
+pub fn refresh_certificates(wiring: &Wiring) -> Result<(), String> {
+    let facts = &wiring.shared.facts;
+    if facts.config.tls.is_none() {
+        log::info!("no certificates to reload: TLS is off");
+        return Err("TLS is off".into());
+    }
+    if let Err(error) = wiring.certificates.refresh(&facts.config) {
+        log::warn!("keeping the old certificates: {error}");
+        return Err(error);
+    }
+    let now = wiring.timebase.elapsed().as_secs() as u32;
+    facts.certificates_read_at.store(now, Ordering::Relaxed);
+    log::info!("certificates reloaded");
+    Ok(())
+}
