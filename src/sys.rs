@@ -7,6 +7,8 @@ use std::os::fd::{FromRawFd, OwnedFd};
 use std::time::Duration;
 use std::{io, ptr};
 
+use rustix::process::Pid;
+
 pub const CPUS_MAX: usize = libc::CPU_SETSIZE as usize;
 
 fn check(result: libc::c_int) -> io::Result<libc::c_int> {
@@ -104,6 +106,16 @@ pub fn become_user(name: &str) -> io::Result<()> {
         check(libc::setgid(user.pw_gid))?;
         check(libc::setuid(user.pw_uid)).map(drop)
     }
+}
+
+/// Returns the child's ID in the parent, and `None` in the child. Must come before any thread is
+/// started.
+pub fn fork() -> io::Result<Option<Pid>> {
+    if std::fs::read_dir("/proc/self/task").is_ok_and(|threads| threads.count() > 1) {
+        return Err(io::Error::other("a thread is running already"));
+    }
+    // SAFETY: with one thread, the child inherits no lock that is held and no half-made change.
+    check(unsafe { libc::fork() }).map(Pid::from_raw)
 }
 
 /// Signals that are waited for rather than handled.

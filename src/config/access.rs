@@ -43,9 +43,9 @@ impl Access {
             self.text_credentials = Some(read.map_err(|error| format!("-Y: {error}"))?);
         }
         if flags.enable_sasl {
-            let path = std::env::var_os("MEMCACHED_SASL_PWDB").filter(|path| !path.is_empty());
+            let path = super::path_from_environment("MEMCACHED_SASL_PWDB");
             self.sasl_credentials = Some(match path {
-                Some(path) => Credentials::read(path.as_ref(), Realms::Optional)
+                Some(path) => Credentials::read(&path, Realms::Optional)
                     .map_err(|error| format!("MEMCACHED_SASL_PWDB: {error}"))?,
                 None => self.text_credentials.clone().ok_or(
                     "-S needs a file of user:password lines, named by MEMCACHED_SASL_PWDB or -Y; \

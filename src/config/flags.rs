@@ -149,10 +149,16 @@ pub struct Flags {
 
 impl Flags {
     pub fn read(args: &[OsString]) -> Result<Self, ConfigError> {
-        let args = std::iter::once("corecache".into()).chain(args.iter().flat_map(separate));
-        Self::try_parse_from(args).map_err(|error| {
-            let text = error.to_string();
-            if error.use_stderr() { one_line(&text).into() } else { ConfigError::answer(text) }
+        let args: Vec<_> = args.iter().flat_map(separate).collect();
+        Self::try_parse_from([&"corecache".into()].into_iter().chain(&args)).map_err(|error| {
+            if !error.use_stderr() {
+                return ConfigError::answer(error.to_string());
+            }
+            // clap would drop the character from its message, or break the line at it.
+            match args.iter().find(|arg| arg.to_string_lossy().contains(char::is_control)) {
+                Some(arg) => format!("{arg:?} has a control character").into(),
+                None => one_line(&error.to_string()).into(),
+            }
         })
     }
 
@@ -177,12 +183,10 @@ fn separate(arg: &OsString) -> Vec<OsString> {
     }
 }
 
-/// clap's message without its usage hints, and with control characters escaped.
+/// clap's message without its usage hints.
 fn one_line(message: &str) -> String {
-    let fault = message.split("\n\n").next().unwrap_or_default();
-    let fault = fault.trim_start_matches("error: ").trim_end().replace("\n  [", " [");
-    let escape = |c: char| if c.is_control() { c.escape_debug().collect() } else { c.to_string() };
-    fault.chars().map(escape).collect()
+    let fault = message.trim_start_matches("error: ").lines().take_while(|line| !line.is_empty());
+    fault.map(str::trim).collect::<Vec<_>>().join(" ")
 }
 
 fn option_list(list: &str) -> Result<String, String> {

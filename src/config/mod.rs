@@ -90,6 +90,7 @@ pub struct Process {
     /// A daemon's standard error.
     pub log_file: Option<PathBuf>,
     pub pid_file: Option<PathBuf>,
+    pub port_file: Option<PathBuf>,
     pub locks_memory: bool,
     pub dumps_core: bool,
 }
@@ -218,6 +219,7 @@ impl Config {
                 is_daemon: flags.daemon,
                 log_file: None,
                 pid_file: flags.pidfile,
+                port_file: path_from_environment("MEMCACHED_PORT_FILENAME"),
                 locks_memory: flags.lock_memory,
                 dumps_core: flags.enable_coredumps,
             },
@@ -235,11 +237,16 @@ impl Config {
         let certificates = self.tls.iter_mut().flat_map(|tls| {
             [&mut tls.chain, &mut tls.key].into_iter().chain(&mut tls.client_authorities)
         });
-        for path in sockets.chain(certificates).chain(&mut self.process.pid_file) {
+        let files = self.process.pid_file.iter_mut().chain(&mut self.process.port_file);
+        for path in sockets.chain(certificates).chain(files) {
             *path = std::path::absolute(&path)?;
         }
         Ok(())
     }
+}
+
+fn path_from_environment(name: &str) -> Option<PathBuf> {
+    std::env::var_os(name).filter(|path| !path.is_empty()).map(PathBuf::from)
 }
 
 /// How many threads there are, and the CPU of each if they are pinned.

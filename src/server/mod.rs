@@ -1,7 +1,10 @@
 //! Starting and stopping a server.
 
+mod announce;
 mod control;
+mod daemon;
 mod endpoints;
+mod limits;
 mod program;
 
 use std::net::SocketAddr;

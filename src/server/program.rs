@@ -3,8 +3,11 @@
 use std::fmt::Display;
 use std::io::Write;
 use std::process::ExitCode;
+use std::sync::mpsc::{self, Sender};
 
-use super::Server;
+use super::announce::{self, PidFile};
+use super::daemon::{self, Daemon, Side};
+use super::{Server, limits};
 use crate::config::Config;
 use crate::logging;
 use crate::sys::Signals;
@@ -14,20 +17,100 @@ const EXIT_USAGE: u8 = 64;
 const EXIT_SOFTWARE: u8 = 70;
 const EXIT_OS_ERROR: u8 = 71;
 
+enum Event {
+    Reload,
+    /// With its cause, for the log.
+    Stop(&'static str),
+}
+
+struct Failure {
+    message: String,
+    code: u8,
+}
+
 pub fn main() -> ExitCode {
-    let config = match Config::from_args(std::env::args_os().skip(1)) {
+    let outcome = run();
+    log::logger().flush();
+    ExitCode::from(outcome.unwrap_or_else(|Failure { message, code }| {
+        let _ = writeln!(std::io::stderr(), "corecache: {message}");
+        code
+    }))
+}
+
+fn run() -> Result<u8, Failure> {
+    let mut config = match Config::from_args(std::env::args_os().skip(1)) {
         Ok(config) => config,
         Err(answer) if answer.is_answer => {
             let _ = write!(std::io::stdout(), "{answer}");
-            return ExitCode::SUCCESS;
+            return Ok(0);
         }
-        Err(error) => return fail(error, EXIT_USAGE),
+        Err(error) => return Err(usage(error)),
     };
-    let signals = Signals::block(&[libc::SIGTERM, libc::SIGINT]);
-    if let Err(error) = logging::start(config.verbosity) {
-        return fail(format_args!("cannot start the log: {error}"), EXIT_OS_ERROR);
+    if config.process.only_checks {
+        check(&config)?;
+    } else if !config.process.is_daemon {
+        serve(config, None)?;
+    } else {
+        match daemon::fork(&mut config).map_err(cannot("run as a daemon"))? {
+            Side::Parent(code) => {
+                return code.ok_or_else(|| os_error("a signal ended the daemon as it started"));
+            }
+            Side::Child(daemon) => serve(config, Some(daemon))?,
+        }
     }
-    // A server that has lost a shard would leave its clients waiting for ever.
+    Ok(0)
+}
+
+fn check(config: &Config) -> Result<(), Failure> {
+    start_log(config)?;
+    let addresses: Vec<_> = config.listeners.iter().map(|each| each.address.to_string()).collect();
+    log::info!("the settings are valid; corecache would listen on {}", addresses.join(", "));
+    Ok(())
+}
+
+fn serve(config: Config, daemon: Option<Daemon>) -> Result<(), Failure> {
+    let signals = Signals::block(&[libc::SIGTERM, libc::SIGINT, libc::SIGUSR1, libc::SIGHUP]);
+    start_log(&config)?;
+    stop_on_panic();
+    let process = config.process.clone();
+    limits::raise(&process).map_err(os_error)?;
+    let server = Server::start(config).map_err(os_error)?;
+    let (sender, events) = mpsc::channel();
+    forward(signals, sender).map_err(cannot("start a thread"))?;
+    limits::apply(&process);
+
+    let pid_file = process.pid_file.and_then(PidFile::write);
+    if let Some(path) = &process.port_file {
+        announce::write_ports(path, server.listeners());
+    }
+    daemon.map(Daemon::detach).transpose().map_err(cannot("leave the terminal"))?;
+    announce::notify_systemd("READY=1");
+
+    let cause = loop {
+        match events.recv().expect("the signal thread never ends") {
+            Event::Reload => {}
+            Event::Stop(cause) => break cause,
+        }
+    };
+    announce::notify_systemd("STOPPING=1");
+    drop(server);
+    log::info!("corecache stopped on {cause}");
+    log::logger().flush();
+    // Last, since scripts take its absence to mean that the ports are free.
+    drop(pid_file);
+    Ok(())
+}
+
+fn start_log(config: &Config) -> Result<(), Failure> {
+    logging::start(config.verbosity).map_err(cannot("start the log"))?;
+    for (level, line) in &config.notices {
+        log::log!(*level, "{line}");
+    }
+    Ok(())
+}
+
+/// A server that has lost a shard would leave its clients waiting for ever.
+fn stop_on_panic() {
     std::panic::set_hook(Box::new(|panic| {
         let thread = std::thread::current();
         log::error!(
@@ -38,19 +121,27 @@ pub fn main() -> ExitCode {
         log::logger().flush();
         std::process::exit(EXIT_SOFTWARE.into());
     }));
-    let server = match Server::start(config) {
-        Ok(server) => server,
-        Err(error) => return fail(error, EXIT_OS_ERROR),
-    };
-    let signal = if signals.wait() == libc::SIGINT { "SIGINT" } else { "SIGTERM" };
-    drop(server);
-    log::info!("corecache stopped on {signal}");
-    log::logger().flush();
-    ExitCode::SUCCESS
 }
 
-fn fail(error: impl Display, code: u8) -> ExitCode {
-    log::logger().flush();
-    let _ = writeln!(std::io::stderr(), "corecache: {error}");
-    ExitCode::from(code)
+fn forward(signals: Signals, events: Sender<Event>) -> std::io::Result<()> {
+    let next = move || match signals.wait() {
+        libc::SIGHUP => Event::Reload,
+        libc::SIGINT => Event::Stop("SIGINT"),
+        libc::SIGUSR1 => Event::Stop("SIGUSR1"),
+        _ => Event::Stop("SIGTERM"),
+    };
+    let thread = std::thread::Builder::new().name("signals".into());
+    thread.spawn(move || while events.send(next()).is_ok() {}).map(drop)
+}
+
+fn usage(error: impl Display) -> Failure {
+    Failure { message: error.to_string(), code: EXIT_USAGE }
+}
+
+fn os_error(error: impl Display) -> Failure {
+    Failure { message: error.to_string(), code: EXIT_OS_ERROR }
+}
+
+fn cannot(action: &str) -> impl FnOnce(std::io::Error) -> Failure {
+    move |error| os_error(format_args!("cannot {action}: {error}"))
 }

@@ -61,6 +61,51 @@ fn version_and_help_print_and_exit() {
     assert_eq!(stdout_of("--version"), version);
     // The default port may belong to a real cache on this machine, so no test binds it.
     assert!(stdout_of("--help").contains("11211"));
+    assert_eq!(stdout_of("-V"), version);
+    assert_eq!(stdout_of("-i"), include_str!("../../LICENSE"));
+    for document in ["--generate man", "--generate bash", "--generate zsh", "--generate fish"] {
+        assert!(stdout_of(document).contains("pidfile"), "{document}");
+    }
+}
+
+#[test]
+fn help_names_the_features_that_exist_and_no_others() {
+    let help = String::from_utf8(corecache("-h").output().unwrap().stdout).unwrap();
+    for feature in ["enable-ssl", "sasl", "unix-socket", "idle_timeout"] {
+        assert!(help.contains(feature), "{feature}");
+    }
+    for feature in ["ext_path", "proxy", "drop_privileges", "memory-file"] {
+        assert!(!help.contains(feature), "{feature}");
+    }
+}
+
+#[test]
+fn helm_arguments_serve_and_an_ignored_option_is_logged_once() {
+    let args = ["-m 256", "-I 5m", "-t 1", "--extended=modern,track_sizes", "-o modern"];
+    let server = Server::spawn(corecache("").args(args));
+    let [ignored, _started] = server.process.log() else { panic!("expected two lines") };
+    assert!(ignored.starts_with("ignoring -o modern: "), "{ignored}");
+    let sizes = [("maxbytes", "268435456"), ("item_size_max", "5242880")];
+    server.connect().check_stats("stats settings", &sizes);
+}
+
+#[test]
+fn sasl_needs_a_file_of_passwords() {
+    let line = refusal(corecache("-S").env_remove("MEMCACHED_SASL_PWDB"));
+    assert!(line.contains("MEMCACHED_SASL_PWDB") && line.contains("sasldb"), "{line}");
+
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let with_file = |flags, text| {
+        std::fs::write(&file, text).unwrap();
+        let mut command = corecache(flags);
+        command.env("MEMCACHED_SASL_PWDB", file.path());
+        command
+    };
+    assert!(with_file("-S --check", "web@host:secret\n").output().unwrap().status.success());
+    let line = refusal(&mut with_file("-S --check", "web:secret\nsecret\n"));
+    assert!(line.contains("line 2") && !line.contains("secret"), "{line}");
+    assert!(refusal(&mut with_file("-S -B ascii", "web:secret")).contains("text client"));
+    assert!(refusal(&mut with_file("-S -U -1", "web:secret")).contains("UDP"));
 }
 
 #[test]
@@ -79,6 +124,20 @@ fn a_bad_flag_gives_one_line_that_names_the_fault() {
         ("--cpus first", "first"),
         ("--cpus 99999", "99999"),
         ("-l 127.0.0.1:port", "127.0.0.1:port"),
+        ("-l proto[http]:127.0.0.1:0", "negotiating"),
+        ("-l notls:127.0.0.1:0", "need -Z"),
+        ("-p 0", "TCP off"),
+        ("-c -1", "conn-limit"),
+        ("-a 999", "octal"),
+        ("-f 1", "above 1"),
+        ("-B http", "ascii"),
+        ("-Z", "ssl_chain_cert"),
+        ("-Y no-such-file", "no-such-file"),
+        ("-e cache.bin", "restart"),
+        ("-o modern,ext_path=cache.bin:1g", "external storage"),
+        ("-o proxy_config=routes.lua", "no proxy"),
+        ("-o no_such_option", "no_such_option"),
+        ("-o idle_timeout=soon", "idle_timeout"),
     ] {
         let line = refusal(&mut corecache(flags));
         assert!(line.contains(fault), "{flags}: {line:?}");
