@@ -9,6 +9,7 @@ use super::announce::{self, PidFile};
 use super::daemon::{self, Daemon, Side};
 use super::{Server, limits};
 use crate::config::Config;
+use crate::io::tls;
 use crate::logging;
 use crate::sys::Signals;
 
@@ -62,6 +63,7 @@ fn run() -> Result<u8, Failure> {
 }
 
 fn check(config: &Config) -> Result<(), Failure> {
+    tls::check(config).map_err(usage)?;
     start_log(config)?;
     let addresses: Vec<_> = config.listeners.iter().map(|each| each.address.to_string()).collect();
     log::info!("the settings are valid; corecache would listen on {}", addresses.join(", "));
@@ -76,7 +78,8 @@ fn serve(config: Config, daemon: Option<Daemon>) -> Result<(), Failure> {
     limits::raise(&process).map_err(os_error)?;
     let server = Server::start(config).map_err(os_error)?;
     let (sender, events) = mpsc::channel();
-    forward(signals, sender).map_err(cannot("start a thread"))?;
+    forward(signals, sender.clone()).map_err(cannot("start a thread"))?;
+    server.on_shutdown(move || drop(sender.send(Event::Stop("the shutdown command"))));
     limits::apply(&process);
 
     let pid_file = process.pid_file.and_then(PidFile::write);
@@ -88,7 +91,7 @@ fn serve(config: Config, daemon: Option<Daemon>) -> Result<(), Failure> {
 
     let cause = loop {
         match events.recv().expect("the signal thread never ends") {
-            Event::Reload => {}
+            Event::Reload => server.reload(),
             Event::Stop(cause) => break cause,
         }
     };

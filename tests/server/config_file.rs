@@ -86,3 +86,9 @@ fn check_warns_and_starts_nothing() {
     assert!(log.contains("ignoring -o modern") && log.contains("valid"), "{log}");
     assert_eq!(fs::read_dir(&directory).unwrap().count(), 0);
 }
+
+#[test]
+fn check_reads_the_certificates() {
+    let line = refusal(&mut corecache("--check -Z -o ssl_chain_cert=no-such.pem"));
+    assert!(line.contains("no-such.pem"), "{line}");
+}
