@@ -83,6 +83,15 @@ fn sighup_keeps_the_server_running_and_sigusr1_stops_it() {
 }
 
 #[test]
+fn the_shutdown_command_ends_the_process() {
+    let mut server = Server::spawn(&mut corecache("-t 2 -A"));
+    let mut client = server.connect();
+    client.send("shutdown\r\n");
+    assert_eq!(server.process.wait().code(), Some(0));
+    assert_eq!(server.process.log().last().unwrap(), "corecache stopped on the shutdown command");
+}
+
+#[test]
 fn systemd_hears_of_the_start_and_the_stop() {
     let directory = tempdir().unwrap();
     let path = directory.path().join("notify").display().to_string();
