@@ -68,9 +68,9 @@ impl Server {
         let files_per_core = FILES_PER_CORE + config.listeners.len() * FILES_PER_LISTENER;
         let files = (config.connections_max + config.threads * files_per_core + FILES_OTHER) as u64;
         let limit = sys::raise_file_limit(files).map_err(cannot("read the open-file limit"))?;
-        // Keys and low ports may need root, but a socket file should belong to the user.
-        let certificates = Arc::new(Certificates::read(&config).map_err(StartError)?);
+        // Low ports and keys may need root, but a socket file should belong to the user.
         let mut endpoints = Endpoints::bind_ports(&mut config)?;
+        let certificates = Arc::new(Certificates::read(&config).map_err(StartError)?);
         if let Some(user) = config.user.as_ref().filter(|_| sys::is_root()) {
             sys::become_user(user).map_err(cannot(format!("run as user {user:?}")))?;
         }

@@ -34,11 +34,14 @@ fn a_dump_lists_every_live_key_once_and_keeps_its_place_in_a_pipeline(driver: Dr
     let server = Server::start(driver);
     let mut client = server.connect();
     fill(&mut client, 30_000, "v");
-    client.send("set dead 0 -1 1\r\nv\r\nlru_crawler metadump all\r\nlru_crawler mgdump hash\r\nmn\r\n");
+    client.send(
+        "set dead 0 -1 1\r\nv\r\nlru_crawler metadump all\r\nlru_crawler mgdump hash\r\nmn\r\n",
+    );
     client.expect("STORED\r\n");
     for (end, prefix) in [("END", "key="), ("EN", "mg ")] {
         let lines = lines_until(&mut client, end);
-        let keys: HashSet<_> = lines.iter().map(|line| line[prefix.len()..].split(' ').next().unwrap()).collect();
+        let keys: HashSet<_> =
+            lines.iter().map(|line| line[prefix.len()..].split(' ').next().unwrap()).collect();
         assert_eq!(lines.len(), 30_000);
         assert!((0..30_000).all(|n| keys.contains(&*format!("k{n}"))));
     }
@@ -66,7 +69,9 @@ fn dumps_describe_items_and_escape_their_keys() {
     client.check("lru_crawler mgdump 4,5\r\n", "mg YQ0KYg== b\r\nEN\r\n");
     client.send("lru_crawler metadump 1\r\nlru_crawler metadump 4\r\n");
     let line = lines_until(&mut client, "END").remove(0);
-    assert!(line.starts_with(&format!("key=a%2Fb exp={at} la=")) && line.contains(" fetch=no cls=1 "));
+    assert!(
+        line.starts_with(&format!("key=a%2Fb exp={at} la=")) && line.contains(" fetch=no cls=1 ")
+    );
     assert!(lines_until(&mut client, "END")[0].starts_with("key=a%0D%0Ab exp=-1 "));
     for id in [0, 4, 63] {
         client.check(format!("stats cachedump {id} 0\r\n"), "END\r\n");
@@ -86,7 +91,8 @@ fn items_are_counted_in_memcacheds_classes() {
     client.set("large", [b'v'; 1000]);
     client.get("large");
     client.check("cas k1 0 0 1 1\r\nw\r\n", "EXISTS\r\n");
-    let slabs = [("1:used_chunks", "10"), ("1:cmd_set", "11"), ("1:cas_badval", "1"), ("12:get_hits", "1")];
+    let slabs =
+        [("1:used_chunks", "10"), ("1:cmd_set", "11"), ("1:cas_badval", "1"), ("12:get_hits", "1")];
     client.check_stats("stats slabs ", &slabs);
     client.check_stats("stats slabs", &[("12:chunk_size", "1184"), ("active_slabs", "2")]);
     client.check_stats("stats items ", &[("items:1:number", "10"), ("items:12:number", "1")]);
@@ -124,7 +130,9 @@ fn requests_are_counted_by_prefix_on_demand() {
 fn commands_for_memcacheds_internals_are_answered() {
     let server = server("-t 1");
     let mut client = server.connect();
-    for command in ["slabs automove 1", "slabs reassign 1 2", "lru mode flat", "lru_crawler crawl all"] {
+    for command in
+        ["slabs automove 1", "slabs reassign 1 2", "lru mode flat", "lru_crawler crawl all"]
+    {
         client.check(format!("{command}\r\n"), "OK\r\n");
     }
     client.check("stats extstore\r\nstats proxy\r\n", "END\r\nEND\r\n");
@@ -162,7 +170,10 @@ fn without_evictions_a_full_cache_refuses_writes() {
 fn the_memory_limit_moves_both_ways_and_memory_goes_back_to_the_system() {
     let server = server("-t 2 -m 16");
     let mut client = server.connect();
-    client.check("cache_memlimit 7\r\n", "MEMLIMIT_TOO_SMALL cannot set maxbytes to less than 8m\r\n");
+    client.check(
+        "cache_memlimit 7\r\n",
+        "MEMLIMIT_TOO_SMALL cannot set maxbytes to less than 8m\r\n",
+    );
     client.check("cache_memlimit 96\r\n", "OK\r\n");
     fill(&mut client, 80_000, &"v".repeat(1000));
     assert_eq!((client.stat("evictions"), client.stat("limit_maxbytes")), (0, 96 << 20));

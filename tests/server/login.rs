@@ -60,7 +60,10 @@ fn text_commands_wait_for_a_login(driver: Driver) {
     assert_eq!(stranger.ask(login("ada")), "CLIENT_ERROR bad authentication token format");
     owner.check("get k anything\r\n", "VALUE k 0 1\r\n1\r\nEND\r\n");
     owner.check_stats("stats", &[("auth_cmds", "5"), ("auth_errors", "4")]);
-    stranger.check([login(&format!("ada {SECRET}")), b"mg k v\r\n".into()].concat(), "STORED\r\nVA 1\r\n1\r\n");
+    stranger.check(
+        [login(&format!("ada {SECRET}")), b"mg k v\r\n".into()].concat(),
+        "STORED\r\nVA 1\r\n1\r\n",
+    );
     check_log_keeps_secret(server);
 }
 

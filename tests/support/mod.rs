@@ -6,3 +6,4 @@ pub mod driver;
 pub mod process;
 pub mod server;
 pub mod time;
+pub mod tls;

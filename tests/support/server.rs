@@ -35,7 +35,7 @@ impl Server {
         let address = loop {
             let line = process.next_log_line().expect("the server exited at start");
             if let Some((_, rest)) = line.split_once(" listening on ") {
-                let address = rest.split(' ').next().unwrap_or(rest);
+                let address = rest.split([' ', ',']).next().unwrap_or(rest);
                 break address.parse().expect("an address in the start-up line");
             }
         };
@@ -44,6 +44,13 @@ impl Server {
 
     pub fn startup_line(&self) -> &str {
         self.process.log().last().expect("the server has started")
+    }
+
+    /// Every address in the start-up line, as it is written there.
+    pub fn addresses(&self) -> Vec<String> {
+        let (_, rest) = self.startup_line().split_once(" listening on ").expect("the line");
+        let (list, _) = rest.split_once(" with ").expect("the line");
+        list.split(", ").map(str::to_owned).collect()
     }
 
     pub fn connect(&self) -> Client {
