@@ -187,7 +187,7 @@ impl Watch {
     fn is_readable(&mut self, waker: &Waker) -> bool {
         self.peek.get_or_insert_with(|| {
             let socket = self.socket.clone();
-            async move { drop(socket.peek(&mut [0]).await) }.boxed_local()
+            async move { drop(socket.peek_from(&mut [0]).await) }.boxed_local()
         });
         self.peek.take_if(|peek| peek.poll(&mut Context::from_waker(waker)).is_ready()).is_some()
     }

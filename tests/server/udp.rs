@@ -2,6 +2,8 @@
 
 use std::io::ErrorKind;
 use std::net::{Ipv4Addr, UdpSocket};
+use std::thread;
+use std::time::Duration;
 
 use crate::support::data::{KIB, hit, key_on_each_shard, seeded_bytes, store_command};
 use crate::support::driver::Driver;
@@ -15,6 +17,7 @@ crate::on_each_driver!(
     a_burst_beyond_the_limit_in_flight_is_answered,
     a_reply_over_the_limit_becomes_an_error,
     datagrams_do_not_count_as_connections,
+    a_quiet_socket_lets_the_core_sleep,
 );
 
 struct Client(UdpSocket);
@@ -135,6 +138,25 @@ fn datagrams_do_not_count_as_connections(driver: Driver) {
     tcp.set("k", "v");
     Client::connect(&server).check(1, "mg k v\r\n", "VA 1\r\nv\r\n");
     assert_eq!(tcp.stat("total_connections"), 1);
+}
+
+fn a_quiet_socket_lets_the_core_sleep(driver: Driver) {
+    const QUIET: Duration = Duration::from_millis(400);
+    let server = start(driver, "-t 1");
+    let (client, mut tcp) = (Client::connect(&server), server.connect());
+    let mut cpu_secs = || -> f64 {
+        let stats = tcp.stats("stats");
+        ["rusage_user", "rusage_system"]
+            .iter()
+            .map(|&name| stats[name].parse::<f64>().unwrap())
+            .sum()
+    };
+    client.check(1, "mn\r\n", "MN\r\n");
+    let before = cpu_secs();
+    thread::sleep(QUIET);
+    let used = cpu_secs() - before;
+    assert!(used < QUIET.as_secs_f64() / 4.0, "{used} s of CPU");
+    client.check(2, "mn\r\n", "MN\r\n");
 }
 
 #[test]

@@ -51,6 +51,7 @@ impl Certificates {
 
 fn read_settings(config: &Config) -> Result<Settings, String> {
     let Some(tls) = &config.tls else { return Ok(Vec::new()) };
+    #[allow(deprecated, reason = "ring has no post-quantum keys, but needs only a C compiler")]
     let provider = Arc::new(ring::default_provider());
     let identity = Arc::new(read_identity(tls, &provider)?);
     let authorities = tls.client_authorities.as_deref().map(read_authorities).transpose()?;
