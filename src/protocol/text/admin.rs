@@ -65,6 +65,7 @@ fn command(name: &[u8], arguments: &[&[u8]]) -> Parsed {
         (b"lru_crawler", [b"metadump", ids]) => dump(DumpFormat::Metadata, ids),
         (b"lru_crawler", [b"mgdump", ids]) => dump(DumpFormat::Requests, ids),
         (b"lru_crawler", [b"crawl", ids]) => Err(bands(ids).map_or(BAD_CLASS, |_| OK)),
+        (b"slabs", [b"automove", level]) if unsigned::<u32>(level).is_none() => Err(BAD_FORMAT),
         // These tune what corecache does by itself, and change nothing.
         (b"lru_crawler", [b"enable" | b"disable"] | [b"sleep" | b"tocrawl", _])
         | (b"slabs", [b"reassign", _, _] | [b"automove", _, ..])

@@ -15,12 +15,13 @@ use super::words::{Words, find};
 use super::{Event, KEY_BYTES_MAX, KeyBuffer, Request, Style, item_fits, meta};
 
 const LINE_BYTES_MAX: usize = 16 * 1024;
+/// No valid line but a key list is this long. As in memcached, its end is not waited for.
+const UNFINISHED_LINE_BYTES_MAX: usize = 2048;
 /// Room for 33,000 keys of the greatest length.
 const KEY_LIST_BYTES_MAX: usize = 8 * 1024 * 1024;
 
 pub const BAD_FORMAT: &[u8] = b"CLIENT_ERROR bad command line format\r\n";
 const BAD_DATA_CHUNK: &[u8] = b"CLIENT_ERROR bad data chunk\r\n";
-const LINE_TOO_LONG: &[u8] = b"CLIENT_ERROR line too long\r\n";
 
 #[derive(Debug, Default)]
 pub struct Decoder {
@@ -75,8 +76,8 @@ impl Decoder {
             State::Line { searched } => {
                 let Some(offset) = find(b'\n', &input[searched..]) else {
                     self.state = State::Line { searched: input.len() };
-                    if is_too_long(input) {
-                        return (input.len(), Event::Close(LINE_TOO_LONG));
+                    if is_too_long(input, UNFINISHED_LINE_BYTES_MAX) {
+                        return (input.len(), Event::Close(b""));
                     }
                     return (0, Event::Incomplete { bytes_needed: input.len() + 1 });
                 };
@@ -111,8 +112,8 @@ impl Decoder {
         item_bytes_max: usize,
     ) -> (usize, Event<'a>) {
         let line_bytes = line.len() + 1;
-        if is_too_long(line) {
-            return (line_bytes, Event::Close(LINE_TOO_LONG));
+        if is_too_long(line, LINE_BYTES_MAX) {
+            return (line_bytes, Event::Close(b""));
         }
         if line_bytes < b"mn\r\n".len() {
             return (line_bytes, Event::Reply(BAD_FORMAT));
@@ -222,12 +223,12 @@ fn sole_get_key(line: &[u8]) -> Option<&[u8]> {
 }
 
 #[inline]
-fn is_too_long(line: &[u8]) -> bool {
+fn is_too_long(line: &[u8], bytes_max: usize) -> bool {
     let is_key_list = || {
         let names: [&[u8]; 4] = [b"get ", b"gets ", b"gat ", b"gats "];
         names.iter().any(|name| line.starts_with(name))
     };
-    line.len() > LINE_BYTES_MAX && (line.len() > KEY_LIST_BYTES_MAX || !is_key_list())
+    line.len() > bytes_max && (line.len() > KEY_LIST_BYTES_MAX || !is_key_list())
 }
 
 #[inline]
