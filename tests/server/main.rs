@@ -4,6 +4,9 @@
 mod support;
 
 mod admin;
+mod binary_commands;
+mod binary_errors;
+mod binary_streams;
 mod closing;
 mod concurrency;
 mod config_file;

@@ -71,12 +71,18 @@ impl Client {
         line.trim_end().to_owned()
     }
 
+    #[track_caller]
+    pub fn read_bytes(&mut self, len: usize) -> Vec<u8> {
+        let mut bytes = vec![0; len];
+        let result = self.stream.read_exact(&mut bytes);
+        self.unwrap_io(result);
+        bytes
+    }
+
     /// A data block of `len` bytes, without its CRLF.
     #[track_caller]
     pub fn read_block(&mut self, len: usize) -> Vec<u8> {
-        let mut block = vec![0; len];
-        let result = self.stream.read_exact(&mut block);
-        self.unwrap_io(result);
+        let block = self.read_bytes(len);
         self.expect("\r\n");
         block
     }

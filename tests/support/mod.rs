@@ -1,8 +1,10 @@
 //! What the black-box tests share: server processes, a blocking client and test data.
 
+pub mod binary;
 pub mod client;
 pub mod data;
 pub mod driver;
+pub mod packet;
 pub mod process;
 pub mod server;
 pub mod time;

@@ -3,6 +3,7 @@
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::process::Command;
 
+use super::binary::BinaryClient;
 use super::client::Client;
 use super::driver::Driver;
 use super::process::Process;
@@ -55,6 +56,10 @@ impl Server {
 
     pub fn connect(&self) -> Client {
         Client::connect(self.address)
+    }
+
+    pub fn connect_binary(&self) -> BinaryClient {
+        BinaryClient::new(self.connect())
     }
 }
 
