@@ -121,7 +121,7 @@ impl Generator {
     }
 
     /// Mostly the latest that a reply showed, which may still be current.
-    fn token_for(&mut self, key: &str) -> TokenPair {
+    pub fn token_for(&mut self, key: &str) -> TokenPair {
         let age = self.pick(&[0, 0, 0, 0, 0, 1, 5]);
         match self.tokens.seen(key).iter().rev().nth(age).copied() {
             Some(pair) if !self.one_in(8) => pair,

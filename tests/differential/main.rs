@@ -10,7 +10,10 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod binary;
+mod binary_commands;
 mod generator;
+mod history;
 mod meta_commands;
 mod peer;
 mod reply;
@@ -18,13 +21,13 @@ mod request;
 mod text_commands;
 mod tokens;
 
-use std::collections::VecDeque;
 use std::env;
 use std::io::Write;
 use std::ops::Range;
 use std::thread;
 
 use generator::Generator;
+use history::History;
 use peer::Memcached;
 use reply::Reply;
 use request::{Request, Side};
@@ -34,28 +37,22 @@ use support::server::{Server, THREAD_COUNTS, corecache};
 
 const DEFAULT_SEEDS: u64 = 24;
 const PIPELINES_PER_SEED: usize = 1000;
-const HISTORY_LEN: usize = 300;
 
 #[test]
 #[ignore = "needs MEMCACHED, the path of a memcached binary"]
-fn replies_match_memcached() {
-    let binary = env::var_os("MEMCACHED").expect("MEMCACHED is set");
-    for seed in seeds() {
-        let threads = THREAD_COUNTS[seed as usize % THREAD_COUNTS.len()];
-        let ours = Server::spawn(&mut corecache(&format!("-t {threads} -m 256")));
-        let theirs = Memcached::start(&binary);
-        let mut history = History::new(seed, &theirs.version);
-        let mut generator = Generator::new(seed, theirs.is_reference());
-        let (mut our_client, mut their_client) = (ours.connect(), theirs.connect());
+fn text_replies_match_memcached() {
+    for mut run in seeds().map(Run::start) {
+        let (mut our_client, mut their_client) = (run.ours.connect(), run.theirs.connect());
         for _ in 0..PIPELINES_PER_SEED {
-            let pipeline = generator.pipeline();
+            let pipeline = run.generator.pipeline();
             let their_replies = exchange(&mut their_client, &pipeline, Side::Memcached);
             let our_replies = exchange(&mut our_client, &pipeline, Side::Corecache);
             let replies = our_replies.iter().zip(&their_replies);
             for (request, (our_reply, their_reply)) in pipeline.iter().zip(replies) {
-                history.record(request, their_reply);
+                let sent = printable(&request.encode(Side::Memcached));
+                run.history.record(&request.key, format!("{sent} -> {their_reply}"));
                 if let Err(why) =
-                    our_reply.matches(their_reply, &request.key, &mut generator.tokens)
+                    our_reply.matches(their_reply, &request.key, &mut run.generator.tokens)
                 {
                     let sent = printable(&request.encode(Side::Corecache));
                     panic!(
@@ -64,6 +61,33 @@ fn replies_match_memcached() {
                 }
             }
         }
+    }
+}
+
+#[test]
+#[ignore = "needs MEMCACHED, the path of a memcached binary"]
+fn binary_replies_match_memcached() {
+    for run in seeds().map(Run::start) {
+        binary::compare(run);
+    }
+}
+
+/// Both servers, fresh for one seed.
+struct Run {
+    ours: Server,
+    theirs: Memcached,
+    history: History,
+    generator: Generator,
+}
+
+impl Run {
+    fn start(seed: u64) -> Self {
+        let threads = THREAD_COUNTS[seed as usize % THREAD_COUNTS.len()];
+        let ours = Server::spawn(&mut corecache(&format!("-t {threads} -m 256")));
+        let theirs = Memcached::start(&env::var_os("MEMCACHED").expect("MEMCACHED is set"));
+        let history = History::new(seed, &theirs.version);
+        let generator = Generator::new(seed, theirs.is_reference());
+        Self { ours, theirs, history, generator }
     }
 }
 
@@ -87,42 +111,4 @@ fn exchange(client: &mut Client, pipeline: &[Request], side: Side) -> Vec<Reply>
         scope.spawn(move || writer.write_all(&bytes).expect("send the pipeline"));
         pipeline.iter().map(|request| Reply::read(client, request, side)).collect()
     })
-}
-
-/// The latest exchanges with memcached. Printed on any failure, a time-out too.
-struct History {
-    heading: String,
-    exchanges: VecDeque<(String, String)>,
-}
-
-impl History {
-    fn new(seed: u64, version: &str) -> Self {
-        Self {
-            heading: format!("SEED={seed} failed against memcached {version}"),
-            exchanges: VecDeque::new(),
-        }
-    }
-
-    fn record(&mut self, request: &Request, reply: &Reply) {
-        if self.exchanges.len() == HISTORY_LEN {
-            self.exchanges.pop_front();
-        }
-        let sent = printable(&request.encode(Side::Memcached));
-        self.exchanges.push_back((request.key.clone(), format!("{sent} -> {reply}")));
-    }
-}
-
-impl Drop for History {
-    fn drop(&mut self) {
-        if !thread::panicking() {
-            return;
-        }
-        eprintln!("{}. Its latest exchanges on that key or on none:", self.heading);
-        let last_key = self.exchanges.back().map_or("", |(key, _)| key);
-        for (key, exchange) in &self.exchanges {
-            if key == last_key || key.is_empty() {
-                eprintln!("  {exchange}");
-            }
-        }
-    }
 }

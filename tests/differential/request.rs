@@ -33,11 +33,7 @@ impl Request {
     }
 
     pub fn encode(&self, side: Side) -> Vec<u8> {
-        let token = match side {
-            Side::Corecache => self.token.ours,
-            Side::Memcached => self.token.theirs,
-        };
-        let line = self.line.replace(TOKEN, &token.to_string());
+        let line = self.line.replace(TOKEN, &self.token.of(side).to_string());
         [line.as_bytes(), &self.block].concat()
     }
 }

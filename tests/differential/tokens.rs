@@ -2,6 +2,8 @@
 
 use std::collections::HashMap;
 
+use crate::request::Side;
+
 /// Tokens from here up are chosen by the test with the `E` flag. They are above any that a server
 /// makes up, so that `ms I`, which compares tokens by size, has one outcome on both.
 pub const FIRST_CHOSEN_TOKEN: u64 = 1 << 63;
@@ -15,6 +17,13 @@ pub struct TokenPair {
 impl TokenPair {
     pub fn same(token: u64) -> Self {
         Self { ours: token, theirs: token }
+    }
+
+    pub fn of(self, side: Side) -> u64 {
+        match side {
+            Side::Corecache => self.ours,
+            Side::Memcached => self.theirs,
+        }
     }
 }
 
