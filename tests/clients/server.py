@@ -1,0 +1,72 @@
+"""Starts the server under test with flags that memcached also takes."""
+
+import os
+import socket
+import subprocess
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+HOST = "127.0.0.1"
+# Seconds. Only a failing test waits this long, so it can allow for a loaded machine.
+PATIENCE = 30
+USER, PASSWORD = "alice@cache", "open sesame"
+
+
+@dataclass(frozen=True)
+class Server:
+    port: int
+
+    @property
+    def address(self) -> tuple[str, int]:
+        return HOST, self.port
+
+    def __str__(self) -> str:
+        return f"{HOST}:{self.port}"
+
+
+@contextmanager
+def on_free_port(*flags: str, env: dict[str, str] | None = None) -> Iterator[Server]:
+    with socket.create_server((HOST, 0)) as probe:
+        server = Server(probe.getsockname()[1])
+    with running(server.address, ["-l", HOST, "-p", str(server.port), *flags], env):
+        yield server
+
+
+@contextmanager
+def running(
+    address: tuple[str, int] | Path, flags: list[str], env: dict[str, str] | None = None
+) -> Iterator[None]:
+    """Runs the server, which must stay up throughout. pytest shows its log on a failure."""
+    # `-u` is required of root and ignored for others.
+    command = [os.environ["SERVER_BINARY"], "-u", "root", "-t", "4", *flags]
+    process = subprocess.Popen(command, env=os.environ | (env or {}), stdin=subprocess.DEVNULL)
+    try:
+        deadline = time.monotonic() + PATIENCE
+        while not accepts(address):
+            assert process.poll() is None, "the server exited at start"
+            assert time.monotonic() < deadline, "the server does not listen"
+            time.sleep(0.01)
+        yield
+        assert process.poll() is None, "the server exited during the test"
+    finally:
+        process.kill()
+        process.wait(PATIENCE)
+
+
+def accepts(address: tuple[str, int] | Path) -> bool:
+    is_path = isinstance(address, Path)
+    with socket.socket(socket.AF_UNIX if is_path else socket.AF_INET) as probe:
+        probe.settimeout(PATIENCE)
+        return probe.connect_ex(str(address) if is_path else address) == 0
+
+
+def run(*command: object) -> str:
+    """The output of a program that must succeed."""
+    words = [str(word) for word in command]
+    result = subprocess.run(words, stdout=subprocess.PIPE, timeout=3 * PATIENCE, check=False)
+    output = result.stdout.decode()
+    assert result.returncode == 0, output
+    return output
