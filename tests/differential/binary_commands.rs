@@ -8,6 +8,8 @@ use crate::request::Side;
 use crate::support::packet::{DO_NOT_CREATE, Packet, op};
 use crate::tokens::TokenPair;
 
+const COUNTER_OPCODES: [u8; 4] = [op::INCR, op::INCRQ, op::DECR, op::DECRQ];
+
 pub struct BinaryRequest {
     /// The item that the request is about. Empty if there is none.
     pub key: String,
@@ -16,6 +18,10 @@ pub struct BinaryRequest {
 }
 
 impl BinaryRequest {
+    fn keyless(packet: Packet) -> Self {
+        Self { key: String::new(), packet, token: TokenPair::same(0) }
+    }
+
     pub fn packet(&self, side: Side) -> Packet {
         self.packet.clone().cas(self.token.of(side))
     }
@@ -24,13 +30,21 @@ impl BinaryRequest {
 impl Generator {
     pub fn binary_pipeline(&mut self) -> Vec<BinaryRequest> {
         let depth = self.pick(&[1, 1, 2, 4, 8, 30]);
-        (0..depth).map(|_| self.binary_request()).collect()
+        let mut pipeline = Vec::new();
+        for _ in 0..depth {
+            let request = self.binary_request();
+            // memcached does not pad a counter that an unsent reply holds. A no-op sends them all.
+            if COUNTER_OPCODES.contains(&request.packet.opcode) {
+                pipeline.push(BinaryRequest::keyless(Packet::new(op::NOOP)));
+            }
+            pipeline.push(request);
+        }
+        pipeline
     }
 
     fn binary_request(&mut self) -> BinaryRequest {
         if self.one_in(25) {
-            let packet = self.keyless_packet();
-            return BinaryRequest { key: String::new(), packet, token: TokenPair::same(0) };
+            return BinaryRequest::keyless(self.keyless_packet());
         }
         let key = if self.one_in(10) { "any \r\n\0 byte".to_owned() } else { self.key() };
         let token = if self.one_in(3) { self.token_for(&key) } else { TokenPair::same(0) };
@@ -54,7 +68,7 @@ impl Generator {
                 Packet::keyed(opcode, key).words(&[self.binary_expiry()])
             }
             77..93 => {
-                let opcode = self.pick(&[op::INCR, op::INCRQ, op::DECR, op::DECRQ]);
+                let opcode = self.pick(&COUNTER_OPCODES);
                 let [delta, start] = [(); 2].map(|()| self.number().parse().expect("a number"));
                 let expiry = if self.one_in(3) { DO_NOT_CREATE } else { self.binary_expiry() };
                 Packet::counter(opcode, key, delta, start, expiry)
