@@ -55,6 +55,8 @@ pub enum Event<'a> {
         bytes_needed: usize,
     },
     /// Send this, after all earlier replies, and close.
+    Quit(&'a [u8]),
+    /// The same, because the input cannot be followed any further.
     Close(&'a [u8]),
 }
 

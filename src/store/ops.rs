@@ -99,6 +99,10 @@ impl Store {
         Outcome { size_class, stored_bytes: item.stored_bytes() as u32, ..self.describe(item) }
     }
 
+    pub fn peek(&mut self, key: Key) -> Option<Outcome> {
+        self.find_live(key).map(|item| self.describe_fully(&item))
+    }
+
     fn inspect(&mut self, old: Option<Item>) -> Result<Done, Need> {
         self.tally.bump(Counter::CmdMeta);
         let Some(item) = old else { return failed(Status::NotFound) };

@@ -56,6 +56,7 @@ pub struct Connection {
     pub input_ended: bool,
     /// After `quit` or a fatal error.
     pub ignores_input: bool,
+    pub has_failed: bool,
     /// The client is gone. What it sent still takes effect.
     pub discards_output: bool,
     pub is_changed: bool,

@@ -150,6 +150,9 @@ impl Run<'_> {
     }
 
     fn request(&mut self, key: Key, request: &Request, out: &mut Output) -> Result<(), Starved> {
+        if self.observer.is_watched() && matches!(request.op, Op::Put(_)) {
+            self.observer.saw_lookup(key, self.sender, self.store);
+        }
         let dead_before = self.observer.is_active().then(|| dead_finds(self.store));
         let (outcome, item) = self.store.execute(key, &request.op, request.value, self.can_wait)?;
         let with_value = reply::head(&mut out.bytes, request, &outcome, self.store.clock());

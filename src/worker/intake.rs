@@ -147,7 +147,8 @@ impl Worker {
                     self.administer(id, command, voice);
                     allowance = allowance.min(self.connections[id.index()].allowance());
                 }
-                Event::Close(text) => {
+                Event::Close(text) | Event::Quit(text) => {
+                    connection.has_failed = matches!(event, Event::Close(_));
                     connection.ignores_input = true;
                     self.reply(id, text);
                     break;
@@ -178,7 +179,9 @@ fn trace(core: usize, id: ConnectionId, event: &Event) {
         }
         Event::Login { .. } => log::trace!("{from}: login"),
         Event::Admin(command, _) => log::trace!("{from}: {command:?}"),
-        Event::Reply(text) | Event::Close(text) => log::trace!("{from}: {}", text.escape_ascii()),
+        Event::Reply(text) | Event::Close(text) | Event::Quit(text) => {
+            log::trace!("{from}: {}", text.escape_ascii())
+        }
         Event::Skipped | Event::Incomplete { .. } => {}
     }
 }

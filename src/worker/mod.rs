@@ -268,7 +268,7 @@ impl Worker {
             let was_idle = self.store.clock().secs - connection.active_at > timeout_secs;
             let reason = if was_idle {
                 "idle_timeout"
-            } else if connection.discards_output {
+            } else if connection.discards_output || connection.has_failed {
                 "error"
             } else {
                 "normal"

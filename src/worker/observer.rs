@@ -11,7 +11,7 @@ use crate::protocol::op::{Op, Outcome, PutMode, Status};
 use crate::protocol::time::Clock;
 use crate::protocol::{Request, Style, item_size, watch};
 use crate::stats::{Counter, PrefixCounts};
-use crate::store::Store;
+use crate::store::{Key, Store};
 
 /// Prefixes beyond this many, over all shards, are not counted.
 const PREFIXES_MAX: usize = 16_384;
@@ -71,6 +71,18 @@ impl Observer {
         self.watchers.retain(|watcher| !watcher.is_closed());
         let is_wanted = self.watchers.iter().any(|watcher| watcher.kinds & watch::EVICTIONS != 0);
         store.evicted = is_wanted.then(Vec::new);
+    }
+
+    /// memcached reports a write's look-up as a fetch.
+    pub fn saw_lookup(&self, key: Key, fd: i32, store: &mut Store) {
+        let old = store.peek(key);
+        let (status, Outcome { size_class, value_bytes, .. }) =
+            (old.map_or("not_found", |_| "found"), old.unwrap_or_default());
+        let key = Escaped(key.bytes);
+        let event = format_args!(
+            "item_get key={key} status={status} clsid={size_class} cfd={fd} size={value_bytes}"
+        );
+        self.emit(watch::FETCHERS, store.clock(), event);
     }
 
     /// `dead_before` is [`dead_finds`] before the request ran.

@@ -30,6 +30,7 @@ fn each_kind_of_event_is_reported(driver: Driver) {
     client.check("get a/b\r\n", "END\r\n");
     expect_event(&mut requests, "item_get key=a%2Fb status=not_found clsid=0 cfd=");
     client.check("add k 0 60 2\r\nhi\r\n", "STORED\r\n");
+    expect_event(&mut requests, "item_get key=k status=not_found");
     expect_event(&mut requests, "item_store key=k status=stored cmd=add ttl=60 clsid=1 cfd=");
     client.check("mg k v\r\n", "VA 2\r\nhi\r\n");
     expect_event(&mut requests, "item_get key=k status=found clsid=1 cfd=");

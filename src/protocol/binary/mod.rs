@@ -254,8 +254,8 @@ fn about_server<'a>(
 ) -> Event<'a> {
     let voice = Voice::Binary(tag);
     let answer = match tag.command() {
-        Command::Quit if tag.is_quiet() => return Event::Close(b""),
-        Command::Quit => return Event::Close(reply::fixed(scratch, tag, Ok(b""))),
+        Command::Quit if tag.is_quiet() => return Event::Quit(b""),
+        Command::Quit => return Event::Quit(reply::fixed(scratch, tag, Ok(b""))),
         Command::Flush => {
             let when = (!extras.is_empty()).then(|| expiry(extras, 0));
             return Event::Admin(

@@ -20,7 +20,7 @@ pub fn parse(name: &[u8], mut words: Words<'_>) -> Event<'static> {
     let mut noreply = false;
     let parsed = match name {
         b"version" => Err(VERSION),
-        b"quit" => return Event::Close(b""),
+        b"quit" => return Event::Quit(b""),
         b"stats" => stats(words),
         b"watch" => watch(words),
         _ => {

@@ -17,7 +17,7 @@ fn events(input: &[u8], step: usize) -> Vec<String> {
             Event::Request(request) => found.push(request.value.escape_ascii().to_string()),
             Event::Admin(..) | Event::Login { .. } => found.push(format!("{event:?}")),
             Event::Reply(text) => found.push(text.trim_ascii().escape_ascii().to_string()),
-            Event::Close(text) => {
+            Event::Close(text) | Event::Quit(text) => {
                 found.push(format!("close: {}", text.trim_ascii().escape_ascii()));
                 return found;
             }
