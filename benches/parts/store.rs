@@ -38,7 +38,7 @@ fn batch(
     let keys: [_; BATCH] = std::array::from_fn(|_| key_of(rng.u64(..keys)));
     let keys = keys.each_ref().map(|bytes| Key { bytes, hash: store.hash(bytes) });
     keys.iter().for_each(|key| store.prefetch_bucket(key.hash));
-    keys.iter().for_each(|key| store.prefetch_item(key.hash));
+    keys.iter().for_each(|key| store.prefetch_item(key.hash, true));
     keys.iter().for_each(|key| store.prefetch_neighbours(key.hash));
     keys.into_iter().for_each(|key| run(store, key));
 }

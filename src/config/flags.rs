@@ -142,6 +142,9 @@ pub struct Flags {
     /// I/O driver; auto takes uring where the kernel allows it, else epoll
     #[arg(long, value_name = "DRIVER", default_value = "auto")]
     pub io: Io,
+    /// Which items to evict; adaptive resists scans and takes less memory
+    #[arg(long, value_name = "POLICY", default_value = "adaptive")]
+    pub eviction: Policy,
     /// Print the man page, or completions for a shell
     #[arg(long, value_name = "WHAT")]
     pub generate: Option<Document>,
@@ -227,4 +230,10 @@ impl Io {
             Self::Epoll => Some(Driver::Epoll),
         }
     }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, ValueEnum)]
+pub enum Policy {
+    Adaptive,
+    Lru,
 }

@@ -20,6 +20,7 @@ use std::path::PathBuf;
 use log::Level;
 
 pub use credentials::Credentials;
+pub use flags::Policy;
 pub use listeners::{Address, ClientCertificate, Listener, Protocols, Tls};
 
 use crate::sys;
@@ -50,6 +51,7 @@ pub struct Config {
     /// If either is set, every connection must authenticate.
     pub(crate) text_credentials: Option<Credentials>,
     pub(crate) sasl_credentials: Option<Credentials>,
+    pub(crate) policy: Policy,
     pub(crate) evicts: bool,
     pub(crate) has_cas: bool,
     pub(crate) allows_flush: bool,
@@ -193,6 +195,7 @@ impl Config {
             tls: access.tls,
             text_credentials: access.text_credentials,
             sasl_credentials: access.sasl_credentials,
+            policy: flags.eviction,
             evicts: !flags.disable_evictions,
             has_cas: !flags.disable_cas,
             allows_flush: !flags.disable_flush_all,

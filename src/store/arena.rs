@@ -80,6 +80,7 @@ pub struct Arena {
     ledgers: Vec<Ledger>,
     vacant_ids: Vec<PageId>,
     shelves: Vec<Shelf>,
+    first_chunk_class: Class,
     /// The classes whose free slots add up to a page, one bit each.
     loose_classes: [u64; 4],
     /// Empty pages, of no class.
@@ -103,6 +104,7 @@ impl Arena {
             ledgers: Vec::new(),
             vacant_ids: Vec::new(),
             shelves: (0..geometry.classes()).map(shelf).collect(),
+            first_chunk_class: geometry.whole_page_class(),
             loose_classes: [0; 4],
             spare: Vec::new(),
             pinned_pages: 0,
@@ -190,7 +192,16 @@ impl Arena {
         slot.index() < self.carved_slots(slot.page()) && self.bytes(slot)[0] != 0
     }
 
-    #[cfg(test)]
+    pub fn page_holds_items(&self, page: PageId) -> bool {
+        self.ledgers.get(page as usize).is_some_and(|ledger| ledger.class < self.first_chunk_class)
+    }
+
+    /// Safe to ask of a stale reference.
+    #[inline]
+    pub fn holds_item(&self, slot: Slot) -> bool {
+        self.page_holds_items(slot.page()) && self.is_in_use(slot)
+    }
+
     pub fn page_ids(&self) -> Range<PageId> {
         0..self.frames.len() as PageId
     }

@@ -86,10 +86,6 @@ impl Geometry {
         self.slot_bytes[usize::from(class)] as usize
     }
 
-    pub fn holds_chunks(&self, class: Class) -> bool {
-        usize::from(class) >= self.first_chunk_class
-    }
-
     /// `fixed_bytes` is all that precedes the value in an item without chunks.
     #[inline]
     pub fn plan(&self, fixed_bytes: usize, value_bytes: usize) -> Plan {

@@ -27,6 +27,11 @@ const WIDE_BYTES: usize = 12;
 
 /// The bits of the marks byte.
 pub mod mark {
+    /// A count from 0 to 3, kept by the eviction policy.
+    pub const USES: u8 = 0b11;
+    /// The item has left the policy's small queue.
+    pub const MAIN: u8 = 1 << 2;
+    pub const POLICY: u8 = USES | MAIN;
     pub const FETCHED: u8 = 1 << 3;
     pub const STALE: u8 = 1 << 4;
     /// A client holds the lease.

@@ -4,6 +4,7 @@
 //! move or evict other items, and the operation runs again. So no write is ever half done.
 
 mod arena;
+mod balance;
 mod chain;
 mod classes;
 mod eviction;
@@ -19,6 +20,7 @@ mod settings;
 mod sweep;
 #[cfg(test)]
 mod tests;
+mod upkeep;
 mod write;
 
 use std::hash::Hasher;
@@ -28,12 +30,12 @@ use foldhash::SharedSeed;
 use foldhash::quality::FoldHasher;
 
 pub use arena::Slot;
+pub use balance::Starved;
 pub use index::Index;
 pub use item::Item;
 pub use memory::{Region, Span};
 pub use pins::Pin;
 pub use pool::Pool;
-pub use room::Starved;
 pub use settings::Settings;
 
 use crate::protocol::op::Outcome;
@@ -90,6 +92,7 @@ pub struct Store {
     first_live_serial: u64,
     delayed_flush: Deadline,
     lendable_pages: u32,
+    demand: balance::Demand,
     pub tally: Tally,
     /// Evicted keys and what they held, collected only while this is set.
     pub evicted: Option<Vec<(Vec<u8>, Outcome)>>,
@@ -98,7 +101,7 @@ pub struct Store {
 impl Store {
     pub fn new(shard: usize, pool: Arc<Pool>, clock: Clock) -> Self {
         let settings = pool.settings;
-        let eviction = Eviction::new();
+        let eviction = Eviction::new(settings.policy, pool.geometry.page_bytes);
         let seed = settings.hash_seed;
         Self {
             shard,
@@ -116,6 +119,7 @@ impl Store {
             first_live_serial: 1,
             delayed_flush: Deadline::NEVER,
             lendable_pages: 0,
+            demand: balance::Demand::default(),
             tally: Tally::new(
                 Bands::new(settings.growth_factor, settings.smallest_item_bytes),
                 settings.tracks_sizes,
@@ -170,9 +174,11 @@ impl Store {
 
     /// The second stage of a batch.
     #[inline]
-    pub fn prefetch_item(&self, hash: u64) {
-        if let Some(slot) = self.index.find(hash, |_| true) {
-            self.arena.prefetch(slot);
+    pub fn prefetch_item(&self, hash: u64, may_write: bool) {
+        match self.index.find(hash, |_| true) {
+            Some(slot) => self.arena.prefetch(slot),
+            None if may_write => self.eviction.prefetch_history(hash),
+            None => {}
         }
     }
 
@@ -192,7 +198,7 @@ impl Store {
         let item = self.find_live(key);
         match &item {
             Some(item) => {
-                self.note_use(item.slot, mark::FETCHED);
+                self.note_use(item, mark::FETCHED);
                 self.tally.bump_for(item.size(), Counter::GetHits);
             }
             None => self.tally.bump(Counter::GetMisses),
@@ -227,7 +233,7 @@ impl Store {
         let page_bytes = self.pool.geometry.page_bytes as u64;
         ShardGauges {
             items: self.index.len() as u64,
-            index_bytes: self.index.pages() as u64 * page_bytes,
+            index_bytes: (self.index.pages() + self.eviction.pages()) as u64 * page_bytes,
             index_capacity: self.index.capacity() as u64,
             indexes_resizing: self.index.is_resizing().into(),
             slab_bytes: (self.arena.pages_in_use() + self.arena.spare.len()) as u64 * page_bytes,
@@ -268,13 +274,14 @@ impl Store {
     }
 
     #[inline]
-    fn note_use(&mut self, slot: Slot, marks: u8) {
-        let header = self.arena.bytes_mut(slot, 0..HEADER_BYTES);
-        if header[MARKS_AT] & marks != marks {
-            header[MARKS_AT] |= marks;
+    fn note_use(&mut self, item: &Item, new_marks: u8) {
+        let before = *self.marks_mut(item.slot);
+        let marks = self.eviction.used(&mut self.arena, item, before, self.next_serial) | new_marks;
+        let header = self.arena.bytes_mut(item.slot, 0..HEADER_BYTES);
+        if marks != before {
+            header[MARKS_AT] = marks;
         }
         item::note_access(header, self.clock.secs);
-        self.eviction.used(&mut self.arena, slot);
     }
 
     #[inline]

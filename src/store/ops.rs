@@ -1,7 +1,8 @@
 //! The rules of each operation: conditions, CAS, leases, staleness and counting.
 
+use super::balance::Starved;
 use super::item::{self, Item, Meta, mark};
-use super::room::{Need, Starved};
+use super::room::Need;
 use super::write::Value;
 use super::{Key, Store};
 use crate::protocol::op::{Count, Delete, Get, Op, Outcome, Put, PutMode, Status};
@@ -143,7 +144,7 @@ impl Store {
             *self.marks_mut(item.slot) |= mark::WON;
         }
         if !get.unobserved {
-            self.note_use(item.slot, mark::FETCHED);
+            self.note_use(&item, mark::FETCHED);
         }
         self.tally.bump_for(
             item.size(),
@@ -162,7 +163,7 @@ impl Store {
             (PutMode::Append | PutMode::Prepend, None) if put.create => None,
             (_, None) => Some(Status::NotFound),
             (PutMode::Add, Some(old)) => {
-                self.note_use(old.slot, 0);
+                self.note_use(old, 0);
                 Some(Status::NotStored)
             }
             (PutMode::Swap, Some(old)) if put.cas != 0 && put.cas == self.cas(old) => None,

@@ -27,6 +27,8 @@ pub struct Pool {
     is_shrinking: AtomicBool,
     /// Pages that any shard may take.
     credit: CachePadded<AtomicI64>,
+    /// By all shards. It wraps, and serves as the clock by which demand fades.
+    written_pages: CachePadded<AtomicU32>,
     accounts: Box<[CachePadded<Account>]>,
 }
 
@@ -36,6 +38,8 @@ struct Account {
     granted: AtomicI64,
     /// Pages that this shard could give up by evicting.
     lendable: AtomicU32,
+    /// Pages written lately as an `f32`, and above it the pool's `written_pages` at that time.
+    demand: AtomicU64,
     /// A packed [`Plea`], or 0.
     plea: AtomicU64,
 }
@@ -81,6 +85,7 @@ impl Pool {
             limit_bytes: limit_bytes.into(),
             is_shrinking: false.into(),
             credit: AtomicI64::new(limit_pages as i64).into(),
+            written_pages: CachePadded::default(),
             accounts: (0..shards).map(|_| Account::default().into()).collect(),
         })
     }
@@ -176,6 +181,44 @@ impl Pool {
         // A donor hears one plea at a time; the asker tries again until it has its pages.
         let _ = self.accounts[donor].plea.compare_exchange(0, plea.pack(), AcqRel, Relaxed);
         (lendable > 0).then_some(donor)
+    }
+
+    pub(super) fn note_demand(&self, shard: usize, pages: usize) {
+        let now = self.written_pages.fetch_add(pages as u32, Relaxed).wrapping_add(pages as u32);
+        let demand = self.demand(shard, now) + pages as f32;
+        self.accounts[shard]
+            .demand
+            .store(u64::from(now) << 32 | u64::from(demand.to_bits()), Relaxed);
+    }
+
+    /// Halves each time that half the cache has been written, by any shard.
+    fn demand(&self, shard: usize, now: u32) -> f32 {
+        let packed = self.accounts[shard].demand.load(Relaxed);
+        let pages_since = now.wrapping_sub((packed >> 32) as u32).cast_signed().unsigned_abs();
+        let half_life = (self.limit_bytes() / self.geometry.page_bytes) as f32 / 2.0;
+        f32::from_bits(packed as u32) * (-(pages_since as f32) / half_life).exp2()
+    }
+
+    /// Asks the shard whose pages turn over slowest, if that is clearly slower than the asker's.
+    pub(super) fn plead_with_calmest(&self, plea: Plea) -> Option<usize> {
+        const TURNOVER_RATIO_MIN: f32 = 1.2;
+        /// A shard keeps this part of a fair share, since reads do not count as demand.
+        const KEPT_DIVISOR: usize = 4;
+        let now = self.written_pages.load(Relaxed);
+        let kept = self.limit_bytes() / self.geometry.page_bytes / self.shards() / KEPT_DIVISOR;
+        let pages = |shard: usize| self.accounts[shard].lendable.load(Relaxed);
+        let turnover = |shard, pages: u32| self.demand(shard, now) / pages as f32;
+        let donors = (0..self.shards())
+            .filter(|&shard| shard != plea.from && pages(shard) > kept as u32 + plea.pages);
+        // Each as it would be after the move, so that pages never swing back and forth.
+        let turnovers =
+            donors.map(|shard| (turnover(shard, pages(shard).saturating_sub(plea.pages)), shard));
+        let (slowest, donor) = turnovers.min_by(|a, b| a.0.total_cmp(&b.0))?;
+        let is_due =
+            turnover(plea.from, pages(plea.from) + plea.pages) > slowest * TURNOVER_RATIO_MIN;
+        let plead =
+            || self.accounts[donor].plea.compare_exchange(0, plea.pack(), AcqRel, Relaxed).is_ok();
+        (is_due && plead()).then_some(donor)
     }
 
     pub(super) fn plea_to(&self, shard: usize) -> Option<Plea> {

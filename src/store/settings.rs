@@ -3,6 +3,8 @@
 use std::hash::{BuildHasher, RandomState};
 use std::sync::OnceLock;
 
+use crate::config::Policy;
+
 #[derive(Debug, Clone, Copy)]
 pub struct Settings {
     pub shards: usize,
@@ -10,6 +12,7 @@ pub struct Settings {
     pub item_bytes_max: usize,
     /// Must be secret, so that nobody can craft keys that collide in the index.
     pub hash_seed: u64,
+    pub policy: Policy,
     pub evicts: bool,
     pub has_cas: bool,
     pub growth_factor: Option<f64>,
@@ -25,6 +28,7 @@ impl Settings {
             limit_bytes,
             item_bytes_max: 1 << 20,
             hash_seed: 0,
+            policy: Policy::Adaptive,
             evicts: true,
             has_cas: true,
             growth_factor: None,

@@ -102,7 +102,7 @@ impl Store {
         const STEP_COST: usize = 16;
         let now = self.clock.secs;
         let Some(page) = self.sweep.next_page(now) else { return STRIDE_PAGES / 8 };
-        if self.pool.geometry.holds_chunks(self.arena.class(page)) {
+        if !self.arena.page_holds_items(page) {
             return 1;
         }
         let mut cost = STEP_COST;

@@ -3,6 +3,7 @@
 use std::collections::{HashMap, HashSet};
 
 use super::*;
+use crate::config::Policy;
 use crate::protocol::op::{Count, Delete, Get, Op, Outcome, Put, PutMode, Status};
 use crate::protocol::time::Expiry;
 
@@ -15,6 +16,11 @@ fn shards(limit_bytes: usize, count: usize) -> Vec<Store> {
 
 fn store(limit_bytes: usize) -> Store {
     shards(limit_bytes, 1).remove(0)
+}
+
+fn store_with(policy: Policy, limit_bytes: usize) -> Store {
+    let settings = Settings { policy, ..Settings::new(limit_bytes, 1) };
+    Store::new(0, Arc::new(Pool::new(settings).unwrap()), START)
 }
 
 impl Store {
@@ -47,10 +53,7 @@ impl Store {
     /// Arena, index and byte count agree with each other.
     fn check(&self) {
         let (mut items, mut bytes) = (0, 0);
-        let item_pages = self
-            .arena
-            .page_ids()
-            .filter(|&page| !self.pool.geometry.holds_chunks(self.arena.class(page)));
+        let item_pages = self.arena.page_ids().filter(|&page| self.arena.page_holds_items(page));
         for page in item_pages {
             for slot in (0..self.arena.carved_slots(page)).map(|index| Slot::new(page, index)) {
                 if self.arena.is_in_use(slot) && !self.pins.is_orphan(slot) {
@@ -220,10 +223,13 @@ impl Model {
 fn the_store_matches_a_model() {
     let cases =
         [(1, 256 << 20, false), (2, 2 << 20, true), (3, 3 << 20, true), (4, 16 << 20, true)];
-    for (seed, limit_bytes, may_forget) in cases {
+    let runs = [Policy::Adaptive, Policy::Lru]
+        .into_iter()
+        .flat_map(|policy| cases.map(|case| (policy, case)));
+    for (policy, (seed, limit_bytes, may_forget)) in runs {
         let mut model = Model {
             rng: fastrand::Rng::with_seed(seed),
-            store: store(limit_bytes),
+            store: store_with(policy, limit_bytes),
             items: HashMap::new(),
             tokens: HashSet::new(),
             loans: Vec::new(),
@@ -251,7 +257,7 @@ fn key(number: u32) -> Vec<u8> {
 
 #[test]
 fn the_least_recently_used_item_goes_first() {
-    let mut store = store(1 << 20);
+    let mut store = store_with(Policy::Lru, 1 << 20);
     let mut stored = 0;
     while store.tally.get(Counter::Evictions) == 0 {
         store.set(&key(stored), &[0; 100], Expiry::Never);
@@ -294,7 +300,7 @@ fn a_starved_shard_gets_pages_from_another() {
     let mut pleas = 0;
     while let Err(starved) = shards[1].execute(big, &Op::Put(Put::default()), &value, true) {
         assert_eq!(starved.donor, 0);
-        assert_eq!(shards[0].upkeep(false).wake, Some(1));
+        assert_eq!(shards[0].upkeep(false).wake[0], Some(1));
         pleas += 1;
     }
     assert!(pleas > 0);
@@ -342,4 +348,77 @@ fn a_rewrite_that_cannot_fit_evicts_nothing() {
     let append = Op::Put(Put { mode: PutMode::Append, ..Put::default() });
     assert_eq!(store.run(b"large", append, b"x").0.status, Status::OutOfMemory);
     assert!(store.value(b"small").is_some());
+}
+
+#[test]
+fn pages_follow_the_traffic_from_one_shard_to_another() {
+    let mut shards = shards(16 << 20, 2);
+    let mut write = |busy: &[usize], numbers: std::ops::Range<u32>| {
+        for number in numbers {
+            let shard = busy[number as usize % busy.len()];
+            shards[shard].set(&key(number), &[0; 1000], Expiry::Never);
+            shards.iter_mut().for_each(Store::settle);
+        }
+        shards[0].gauges().slab_bytes * 100 / (16 << 20)
+    };
+    assert!((45..55).contains(&write(&[0, 1], 0..30_000)));
+    assert!(write(&[0], 30_000..50_000) > 80);
+    assert!(write(&[1], 50_000..80_000) < 20);
+    assert!((40..60).contains(&write(&[0, 1], 80_000..140_000)));
+}
+
+#[test]
+fn pages_follow_a_shift_in_sizes_within_a_few_passes() {
+    let mut store = store(32 << 20);
+    (0..400_000).for_each(|number| store.set(&key(number), &[0; 100], Expiry::Never));
+    let mut pass = || {
+        let misses = (1_000_000..1_004_000).map(key).filter(|key| {
+            store.value(key).is_none().then(|| store.set(key, &[0; 4000], Expiry::Never)).is_some()
+        });
+        misses.count()
+    };
+    let misses = [pass(), pass(), pass(), pass()];
+    assert!(misses[3] < 100, "{misses:?}");
+}
+
+#[test]
+fn dead_items_go_before_any_live_one_even_without_upkeep() {
+    let mut store = store(8 << 20);
+    let mut rng = fastrand::Rng::with_seed(5);
+    for number in 0..200_000 {
+        let ttl = if number % 20 == 0 { 86_400 } else { 2 };
+        store.set(&key(number), &vec![0; rng.usize(..400)], Expiry::InSecs(ttl));
+        store.pass((number % 5000 == 0).into());
+    }
+    assert_eq!(store.tally.get(Counter::Evictions), 0);
+    store.pass(2);
+    store.settle();
+    assert_eq!(store.gauges().items, 10_000);
+}
+
+#[test]
+fn small_items_take_little_more_than_their_bytes() {
+    let mut store = store(64 << 20);
+    (0..1_200_000).for_each(|number| {
+        store.set(format!("{number:020}").as_bytes(), &[0; 32], Expiry::InSecs(60))
+    });
+    let bytes_per_item = (64 << 20) / store.gauges().items;
+    assert!(bytes_per_item <= 52 + 20, "{bytes_per_item}");
+}
+
+#[test]
+fn a_shard_can_hold_more_than_four_gibibytes() {
+    let pool = Pool::new(Settings::new(6 << 30, 1)).unwrap();
+    let mut arena = Arena::new(&pool.geometry);
+    let class = pool.geometry.whole_page_class();
+    let slots: Vec<Slot> = std::iter::from_fn(|| {
+        arena.spare.push(pool.take(0)?);
+        Some(arena.allocate(class))
+    })
+    .collect();
+    assert_eq!(slots.len() * pool.geometry.page_bytes, 6 << 30);
+    // Only a few are touched, among them two that lie exactly 4 GiB apart.
+    let samples = [0, (4 << 30) / pool.geometry.page_bytes, slots.len() - 1].map(|at| slots[at]);
+    samples.iter().for_each(|&slot| arena.set_link(slot, 4, slot));
+    assert!(samples.iter().all(|&slot| arena.link(slot, 4) == slot));
 }

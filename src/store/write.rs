@@ -63,7 +63,8 @@ impl Store {
         let chain = plan.is_chained().then(|| {
             (chain::allocate(&mut self.arena, &self.pool.geometry, &plan, slot), value_bytes as u32)
         });
-        meta.marks &= !mark::PINNED;
+        meta.marks &= !(mark::PINNED | mark::POLICY);
+        meta.marks |= old.map_or(0, |old| old.meta.marks & mark::POLICY);
         let head_value_bytes = plan.head_value_bytes as usize;
         let bytes = self.arena.bytes_mut(slot, 0..slot_bytes);
         Item::encode(bytes, (self.key_at, key.bytes), &meta, head_value_bytes, chain, now);
@@ -85,16 +86,17 @@ impl Store {
         match old {
             Some(old) if old.slot == slot => {
                 self.tally.item_removed(old.size(), old.stored_bytes());
-                self.eviction.used(&mut self.arena, slot);
+                self.note_use(&item, 0);
             }
             Some(old) => {
                 self.index.replace(key.hash, old.slot, slot);
                 self.discard(old);
-                self.eviction.inserted(&mut self.arena, slot);
+                self.eviction.inserted(&mut self.arena, &item, None);
             }
             None => {
                 self.index.insert(key.hash, slot);
-                self.eviction.inserted(&mut self.arena, slot);
+                self.eviction.inserted(&mut self.arena, &item, Some(key.hash));
+                self.demand.inserted_bytes += item.stored_bytes() as usize;
                 self.resize_index_after_insert();
             }
         }
@@ -133,7 +135,7 @@ impl Store {
     #[inline]
     fn discard(&mut self, item: &Item) {
         self.tally.item_removed(item.size(), item.stored_bytes());
-        self.eviction.removed(&mut self.arena, item.slot);
+        self.eviction.removed(&mut self.arena, item);
         if item.meta.marks & mark::PINNED == 0 {
             chain::for_each_slot(&mut self.arena, item, Arena::free);
         } else {

@@ -76,7 +76,10 @@ impl Worker {
                 hashed += 1;
             }
             while located < count.min(index + 2 * PREFETCH_DISTANCE) {
-                run.store.prefetch_item(hashes[slot(located)]);
+                run.store.prefetch_item(
+                    hashes[slot(located)],
+                    matches!(requests.entries[located].kind, Kind::Request { .. }),
+                );
                 located += 1;
             }
             while linked < count.min(index + PREFETCH_DISTANCE) {

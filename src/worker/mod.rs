@@ -198,7 +198,7 @@ impl Worker {
         self.run_ready();
         let upkeep = self.store.upkeep(self.starved_since.is_some());
         self.upkeep_unfinished = upkeep.unfinished;
-        self.to_wake.extend(upkeep.wake);
+        self.to_wake.extend(upkeep.wake.into_iter().flatten());
         if self.observer.is_watched() {
             self.observer.report_evictions(&mut self.store);
         }

@@ -33,6 +33,7 @@ impl Shared {
         let settings = Settings {
             item_bytes_max: config.item_bytes_max,
             hash_seed: facts.hash_seed,
+            policy: config.policy,
             evicts: config.evicts,
             has_cas: config.has_cas,
             growth_factor: config.growth_factor,

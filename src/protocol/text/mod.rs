@@ -15,8 +15,8 @@ use super::words::{Words, find};
 use super::{Event, KEY_BYTES_MAX, KeyBuffer, Request, Style, item_fits, meta};
 
 const LINE_BYTES_MAX: usize = 16 * 1024;
-/// No valid line but a key list is this long. As in memcached, its end is not waited for.
-const UNFINISHED_LINE_BYTES_MAX: usize = 2048;
+/// memcached hangs up on a command padded like this without waiting for its end.
+const PADDING_MAX: &[u8] = &[b' '; 2048];
 /// Room for 33,000 keys of the greatest length.
 const KEY_LIST_BYTES_MAX: usize = 8 * 1024 * 1024;
 
@@ -76,7 +76,7 @@ impl Decoder {
             State::Line { searched } => {
                 let Some(offset) = find(b'\n', &input[searched..]) else {
                     self.state = State::Line { searched: input.len() };
-                    if is_too_long(input, UNFINISHED_LINE_BYTES_MAX) {
+                    if is_too_long(input) {
                         return (input.len(), Event::Close(b""));
                     }
                     return (0, Event::Incomplete { bytes_needed: input.len() + 1 });
@@ -112,7 +112,7 @@ impl Decoder {
         item_bytes_max: usize,
     ) -> (usize, Event<'a>) {
         let line_bytes = line.len() + 1;
-        if is_too_long(line, LINE_BYTES_MAX) {
+        if is_too_long(line) {
             return (line_bytes, Event::Close(b""));
         }
         if line_bytes < b"mn\r\n".len() {
@@ -223,12 +223,16 @@ fn sole_get_key(line: &[u8]) -> Option<&[u8]> {
 }
 
 #[inline]
-fn is_too_long(line: &[u8], bytes_max: usize) -> bool {
+fn is_too_long(line: &[u8]) -> bool {
     let is_key_list = || {
         let names: [&[u8]; 4] = [b"get ", b"gets ", b"gat ", b"gats "];
         names.iter().any(|name| line.starts_with(name))
     };
-    line.len() > bytes_max && (line.len() > KEY_LIST_BYTES_MAX || !is_key_list())
+    match line.len() {
+        bytes if bytes < PADDING_MAX.len() => false,
+        bytes if is_key_list() => bytes > KEY_LIST_BYTES_MAX,
+        bytes => bytes > LINE_BYTES_MAX || memchr::memmem::find(line, PADDING_MAX).is_some(),
+    }
 }
 
 #[inline]

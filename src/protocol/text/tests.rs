@@ -61,7 +61,8 @@ fn the_block_of_a_refused_write_is_never_run_as_commands() {
 #[test]
 fn a_long_line_closes_wherever_it_is_split() {
     let line = |bytes| format!("{}\nmn\r\n", "x".repeat(bytes));
-    check(line(UNFINISHED_LINE_BYTES_MAX), &["ERROR", "MN"]);
+    check(format!("incr{:2048}k 1\r\n", ""), &["close: "]);
+    check(line(LINE_BYTES_MAX), &["ERROR", "MN"]);
     check(line(LINE_BYTES_MAX + 1), &["close: "]);
 }
 

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::{Page, Snapshot};
-use crate::config::{Address, Protocols};
+use crate::config::{Address, Policy, Protocols};
 use crate::stats::Bands;
 
 /// memcached's threads for these do not exist here. Monitoring tools expect the names.
@@ -90,5 +90,6 @@ pub fn write(page: &mut Page, server: &Snapshot) {
         page.stat("ssl_session_cache", yes_no(tls.resumes_sessions));
         page.stat("ssl_min_version", if tls.allows_tls_1_2 { "tlsv1.2" } else { "tlsv1.3" });
     }
+    page.stat("eviction_policy", if config.policy == Policy::Lru { "lru" } else { "adaptive" });
     page.stat("io_driver", facts.driver);
 }

@@ -1,7 +1,7 @@
 //! Least recently used: a doubly linked list through the items.
 
 use crate::store::arena::{Arena, Slot};
-use crate::store::item::HEADER_BYTES;
+use crate::store::item::{HEADER_BYTES, MARKS_AT, mark};
 
 pub const LINK_BYTES: usize = 8;
 const NEWER_AT: usize = HEADER_BYTES;
@@ -17,8 +17,15 @@ impl Lru {
         Self { newest: Slot::NONE, oldest: Slot::NONE }
     }
 
-    pub fn oldest(&self) -> Option<Slot> {
-        self.oldest.some()
+    pub fn victim(&mut self, arena: &mut Arena, pinned_items: usize) -> Option<Slot> {
+        for _ in 0..=pinned_items {
+            let slot = self.oldest.some()?;
+            if arena.bytes(slot)[MARKS_AT] & mark::PINNED == 0 {
+                return Some(slot);
+            }
+            self.refresh(arena, slot);
+        }
+        None
     }
 
     #[inline]

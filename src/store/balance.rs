@@ -1,0 +1,98 @@
+//! Pages between shards: to one that is starved, to one that turns over faster than another,
+//! and back to the pool after the limit was lowered.
+
+use super::Store;
+use super::arena::PAGES_MAX;
+use super::pool::Plea;
+use super::room::{Need, SWEEP_COST_PER_WRITE};
+
+const REMOVALS_PER_ROUND: usize = 256;
+/// A shard compares itself with the others each time it has written this part of its pages.
+const DEMAND_STEP_DIVISOR: usize = 64;
+const DEMAND_STEP_PAGES_MAX: usize = 64;
+
+/// The shard has nothing left to evict. The operation changed nothing and can be repeated.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Starved {
+    /// The shard that was asked for pages, and must be woken.
+    pub donor: usize,
+}
+
+/// What a shard has done since it last compared itself with the others.
+#[derive(Default)]
+pub struct Demand {
+    pub inserted_bytes: usize,
+    pub has_evicted: bool,
+}
+
+impl Store {
+    /// Asks another shard for what [`Self::make_room`] could not find.
+    pub(super) fn plead(&mut self, need: &Need) -> Option<Starved> {
+        let pages = self.missing_pages(need).max(1) as u32;
+        let can_address = self.held_pages() + (pages as usize) < PAGES_MAX;
+        let plea = Some(Plea { from: self.shard, pages }).filter(|_| can_address)?;
+        self.pool.plead_with_richest(plea).map(|donor| Starved { donor })
+    }
+
+    /// Asks for as many pages as were just written, so memory moves at the pace of the traffic.
+    /// Returns the shard to wake.
+    #[inline]
+    pub(super) fn rebalance(&mut self) -> Option<usize> {
+        let pages = self.demand.inserted_bytes >> self.pool.geometry.page_bytes.ilog2();
+        if pages == 0
+            || pages < (self.held_pages() / DEMAND_STEP_DIVISOR).min(DEMAND_STEP_PAGES_MAX)
+        {
+            return None;
+        }
+        let has_evicted = std::mem::take(&mut self.demand).has_evicted;
+        self.pool.note_demand(self.shard, pages);
+        let plea = Plea { from: self.shard, pages: pages as u32 };
+        has_evicted.then(|| self.pool.plead_with_calmest(plea)).flatten()
+    }
+
+    /// Returns how many pages are still to give.
+    pub(super) fn donate(&mut self, plea: Plea) -> u32 {
+        let mut left = plea.pages;
+        let mut sweep_budget = SWEEP_COST_PER_WRITE;
+        for _ in 0..REMOVALS_PER_ROUND {
+            if left == 0 {
+                break;
+            } else if let Some(page) = self.arena.spare.pop() {
+                self.pool.grant(plea.from, page);
+                left -= 1;
+            } else if !self.free_something(&mut sweep_budget) {
+                return 0;
+            }
+        }
+        left
+    }
+
+    /// After the limit was lowered, gives up pages down to a fair share. True if more remain.
+    pub(super) fn repay(&mut self) -> bool {
+        let mut sweep_budget = SWEEP_COST_PER_WRITE;
+        for _ in 0..REMOVALS_PER_ROUND {
+            if !self.pool.is_owed_by(self.held_pages()) {
+                return self.pool.release_surplus();
+            } else if let Some(page) = self.arena.spare.pop() {
+                self.pool.give_back(page);
+            } else if !self.free_something(&mut sweep_budget) {
+                return self.pool.release_surplus();
+            }
+        }
+        self.pool.release_surplus();
+        true
+    }
+
+    pub(super) fn publish_lendable(&mut self) {
+        let unpinned = self.arena.pages_in_use() - self.arena.pinned_pages();
+        let lendable = self.arena.spare.len() + if self.settings.evicts { unpinned } else { 0 };
+        if self.lendable_pages != lendable as u32 {
+            self.lendable_pages = lendable as u32;
+            self.pool.set_lendable(self.shard, self.lendable_pages);
+        }
+    }
+
+    pub fn has_plea(&self) -> bool {
+        self.pool.plea_to(self.shard).is_some()
+    }
+}

@@ -1,0 +1,332 @@
+//! S3-FIFO with a small queue whose share adapts, and without links in the items.
+//!
+//! A new key enters the small queue. If it is read there, it passes into the main part; if not,
+//! it is evicted and the ghost remembers it, so that it enters the main part next time. The main
+//! part is a clock whose hand walks the arena, and takes one of up to three uses from each item.
+//! Items stay where they are through all this: only their marks change.
+
+use super::View;
+use super::ghost::{Ghost, Sighting};
+use super::queue::Queue;
+use crate::store::arena::{Arena, Slot};
+use crate::store::item::{HEADER_BYTES, Item, MARKS_AT, mark};
+use crate::store::memory::Page;
+
+const SMALL_SHARE_AT_FIRST: f64 = 0.1;
+const SMALL_SHARE_MIN: f64 = 0.05;
+const SMALL_SHARE_MAX: f64 = 0.8;
+/// How far the small queue grows or shrinks, in items, when a key comes back too soon from it
+/// or from the main part.
+const GROWTH_STEP: f64 = 0.9;
+const SHRINK_STEP: f64 = 0.6;
+/// Reads in the first tenth of the small queue belong to the burst that brought the item in.
+const BURST_DIVISOR: u64 = 10;
+/// An item is young until a quarter as many writes have passed as its part has items.
+const YOUTH_DIVISOR: u64 = 4;
+/// One search for a victim looks at no more entries of the queue, or slots of the arena.
+const STEPS_MAX: usize = 512;
+/// Regret is averaged over this many misses. Fingerprints that collide make 0.4% by themselves.
+const REGRET_MISSES: f32 = 4096.0;
+const REGRET_MIN: f32 = 0.008;
+const LOOKAHEAD: usize = 4;
+
+#[derive(Default, Clone, Copy)]
+struct Size {
+    items: u64,
+    bytes: u64,
+}
+
+impl Size {
+    fn add(&mut self, bytes: u64) {
+        (self.items, self.bytes) = (self.items + 1, self.bytes + bytes);
+    }
+
+    fn without(self, part: Self) -> Self {
+        Self { items: self.items - part.items, bytes: self.bytes - part.bytes }
+    }
+
+    fn mean_bytes(self) -> f64 {
+        self.bytes.max(1) as f64 / self.items.max(1) as f64
+    }
+
+    fn subtract(&mut self, bytes: u64) {
+        (self.items, self.bytes) = (self.items - 1, self.bytes - bytes);
+    }
+}
+
+pub struct Adaptive {
+    /// An entry is stale once its slot holds no item of the small queue. If the slot is reused,
+    /// the new item reaches the end young, which saves it.
+    queue: Queue,
+    ghost: Ghost,
+    small: Size,
+    all: Size,
+    small_share: f64,
+    /// Inserted since the last eviction.
+    calm_bytes: u64,
+    hand: Slot,
+    laps: u16,
+    /// The recent share of new keys that the main part had evicted.
+    regret: f32,
+    /// The chances of large keys add up here, and each whole one admits a key.
+    large_returns: f32,
+}
+
+/// The policy needs no time, so any will do.
+#[inline]
+fn item_at(arena: &Arena, slot: Slot) -> Item {
+    Item::decode(slot, arena.bytes(slot), HEADER_BYTES, 0)
+}
+
+#[inline]
+fn marks(arena: &mut Arena, slot: Slot) -> &mut u8 {
+    &mut arena.bytes_mut(slot, 0..HEADER_BYTES)[MARKS_AT]
+}
+
+/// An overwrite in place leaves this alone.
+#[inline]
+fn footprint(arena: &Arena, item: &Item) -> u64 {
+    arena.slot_bytes(item.slot) as u64 + u64::from(item.value_bytes - item.head_value_bytes)
+}
+
+impl Adaptive {
+    pub fn new(page_bytes: usize) -> Self {
+        Self {
+            queue: Queue::new(page_bytes),
+            ghost: Ghost::new(page_bytes),
+            small: Size::default(),
+            all: Size::default(),
+            small_share: SMALL_SHARE_AT_FIRST,
+            calm_bytes: 0,
+            hand: Slot::new(0, 0),
+            laps: 0,
+            regret: 0.0,
+            large_returns: 0.0,
+        }
+    }
+
+    #[inline]
+    pub fn wants_page(&self) -> bool {
+        self.queue.is_full() || self.ghost.wants_page()
+    }
+
+    pub fn add_page(&mut self, page: Page) {
+        if self.queue.is_full() { self.queue.add_page(page) } else { self.ghost.add_page(page) }
+    }
+
+    pub fn pages(&self) -> usize {
+        self.queue.pages() + self.ghost.pages()
+    }
+
+    #[inline]
+    pub fn prefetch_history(&self, hash: u64) {
+        self.ghost.prefetch(hash);
+    }
+
+    #[inline]
+    fn small_bytes_wanted(&self) -> u64 {
+        (self.all.bytes as f64 * self.small_share) as u64
+    }
+
+    #[inline]
+    pub fn inserted(&mut self, arena: &mut Arena, item: &Item, new_key: Option<u64>) {
+        let bytes = footprint(arena, item);
+        self.all.add(bytes);
+        let sighting = new_key.map_or(Sighting::Unknown, |hash| self.recall(hash, bytes));
+        match sighting {
+            Sighting::LeftSmall { recently: true } => self.adapt(GROWTH_STEP, self.small),
+            Sighting::LeftMain => self.adapt(-SHRINK_STEP, self.all.without(self.small)),
+            _ => {}
+        }
+        if matches!(sighting, Sighting::LeftSmall { .. }) {
+            *marks(arena, item.slot) |= mark::MAIN;
+        } else if item.meta.marks & mark::MAIN == 0 {
+            self.small.add(bytes);
+            self.enqueue(arena, item.slot);
+        }
+        self.calm_bytes += bytes;
+        self.ghost.follow(self.all.items as usize, &mut arena.spare);
+        self.trim(arena);
+    }
+
+    /// More bytes save a part fewer misses if its items are large, so its step is less.
+    fn adapt(&mut self, step: f64, part: Size) {
+        let step =
+            step * (self.all.mean_bytes() / part.mean_bytes()).min(4.0) / self.all.items as f64;
+        self.small_share = (self.small_share + step).clamp(SMALL_SHARE_MIN, SMALL_SHARE_MAX);
+    }
+
+    /// While the main part misses what it evicts, a large key is known only by a chance that
+    /// falls with its size. Otherwise its return shows that demand has moved to its size.
+    #[inline]
+    fn recall(&mut self, hash: u64, bytes: u64) -> Sighting {
+        let sighting = self.ghost.recall(hash);
+        self.regret += (f32::from(sighting == Sighting::LeftMain) - self.regret) / REGRET_MISSES;
+        if self.regret < REGRET_MIN || self.price(bytes) == 1 {
+            return sighting;
+        }
+        self.large_returns += 4.0 * self.all.mean_bytes() as f32 / bytes as f32;
+        let is_lucky = self.large_returns >= 1.0;
+        self.large_returns = self.large_returns.fract();
+        if is_lucky { sighting } else { Sighting::Unknown }
+    }
+
+    #[inline]
+    fn enqueue(&mut self, arena: &mut Arena, slot: Slot) {
+        if self.queue.is_full()
+            && let Some(page) = arena.spare.pop()
+        {
+            self.queue.add_page(page);
+        }
+        if self.queue.is_full() {
+            self.promote(arena, &item_at(arena, slot));
+        } else {
+            self.queue.push(slot);
+        }
+    }
+
+    /// While nothing is evicted, the queue's overflow passes into the main part unjudged.
+    #[inline]
+    fn trim(&mut self, arena: &mut Arena) {
+        for _ in 0..2 {
+            let is_overfull = self.small.bytes.min(self.calm_bytes) > self.small_bytes_wanted();
+            let is_cluttered = self.queue.len() as u64 > 2 * self.small.items + 16;
+            if !is_overfull && !is_cluttered || self.queue.len() <= 1 {
+                break;
+            }
+            if let Some(item) = self.pop(arena) {
+                self.promote(arena, &item);
+            }
+        }
+    }
+
+    /// `None` for a stale entry.
+    #[inline]
+    fn pop(&mut self, arena: &mut Arena) -> Option<Item> {
+        let slot = self.queue.pop(&mut arena.spare)?;
+        self.queue.get(2 * LOOKAHEAD).into_iter().for_each(|ahead| arena.prefetch_key(ahead));
+        let is_small = arena.holds_item(slot) && arena.bytes(slot)[MARKS_AT] & mark::MAIN == 0;
+        is_small.then(|| item_at(arena, slot))
+    }
+
+    #[inline]
+    fn promote(&mut self, arena: &mut Arena, item: &Item) {
+        self.small.subtract(footprint(arena, item));
+        *marks(arena, item.slot) |= mark::MAIN;
+    }
+
+    /// `age` is the number of writes since the item's own.
+    #[inline]
+    pub fn marks_after_use(&self, marks: u8, age: u64) -> u8 {
+        let counts = marks & mark::MAIN != 0 || age > self.small.items / BURST_DIVISOR;
+        marks + u8::from(counts && marks & mark::USES != mark::USES)
+    }
+
+    #[inline]
+    pub fn remember(&mut self, item: &Item, hash: u64) {
+        self.ghost.remember(hash, item.meta.marks & mark::MAIN != 0);
+    }
+
+    #[inline]
+    pub fn removed(&mut self, arena: &mut Arena, item: &Item) {
+        // A pinned item keeps its slot a while, and this makes its entry stale.
+        if *marks(arena, item.slot) & mark::MAIN == 0 {
+            self.promote(arena, item);
+        }
+        self.all.subtract(footprint(arena, item));
+        self.ghost.follow(self.all.items as usize, &mut arena.spare);
+    }
+
+    pub fn moved(&mut self, arena: &mut Arena, slot: Slot) {
+        if *marks(arena, slot) & mark::MAIN == 0 {
+            self.enqueue(arena, slot);
+        }
+    }
+
+    /// The uses that buy an item one more round. A large one displaces many, so it needs more.
+    #[inline]
+    fn price(&self, bytes: u64) -> u8 {
+        let (scaled, total) =
+            (u128::from(bytes) * u128::from(self.all.items), u128::from(self.all.bytes));
+        1 + u8::from(scaled > 4 * total) + u8::from(scaled > 16 * total)
+    }
+
+    #[inline]
+    pub fn victim(&mut self, arena: &mut Arena, view: View) -> Option<Slot> {
+        self.calm_bytes = 0;
+        let wanted = self.small_bytes_wanted();
+        self.small_victim(arena, view, wanted)
+            .or_else(|| self.main_victim(arena, view))
+            .or_else(|| self.small_victim(arena, view, 0))
+            .or_else(|| self.any_victim(arena))
+    }
+
+    #[inline]
+    fn small_victim(&mut self, arena: &mut Arena, view: View, bytes_min: u64) -> Option<Slot> {
+        for _ in 0..STEPS_MAX {
+            if self.small.bytes < bytes_min || self.queue.len() == 0 {
+                break;
+            }
+            let Some(item) = self.pop(arena) else { continue };
+            let is_young = view.next_serial - item.meta.serial < self.small.items / YOUTH_DIVISOR;
+            let is_used = item.meta.marks & mark::USES >= self.price(footprint(arena, &item));
+            if !is_young && !is_used && item.meta.marks & mark::PINNED == 0 {
+                return Some(item.slot);
+            }
+            self.promote(arena, &item);
+            *marks(arena, item.slot) &= !mark::USES;
+        }
+        None
+    }
+
+    /// Moves the hand on by a slot, or past a page without items.
+    #[inline]
+    fn advance(&mut self, arena: &Arena) -> Option<Slot> {
+        let (page, index) = (self.hand.page(), self.hand.index());
+        let slots = if arena.page_holds_items(page) { arena.carved_slots(page) } else { 0 };
+        self.hand = match page + 1 {
+            _ if index + 1 < slots => Slot::new(page, index + 1),
+            next if next < arena.page_ids().end => Slot::new(next, 0),
+            _ => Slot::new(0, 0),
+        };
+        self.laps = self.laps.wrapping_add((self.hand == Slot::new(0, 0)).into());
+        Some(Slot::new(page, index)).filter(|&slot| arena.holds_item(slot))
+    }
+
+    fn main_victim(&mut self, arena: &mut Arena, view: View) -> Option<Slot> {
+        let main_items = self.all.items - self.small.items;
+        for _ in 0..if main_items == 0 { 0 } else { STEPS_MAX } {
+            let Some(slot) = self.advance(arena) else { continue };
+            if *marks(arena, slot) & (mark::MAIN | mark::PINNED) != mark::MAIN {
+                continue;
+            }
+            let item = item_at(arena, slot);
+            let bytes = footprint(arena, &item);
+            let (uses, price) = (item.meta.marks & mark::USES, self.price(bytes));
+            if uses >= price {
+                *marks(arena, slot) -= price;
+            } else if view.next_serial - item.meta.serial > main_items / YOUTH_DIVISOR {
+                return Some(slot);
+            }
+        }
+        None
+    }
+
+    /// When both searches are out of steps: the next item that is not pinned.
+    fn any_victim(&mut self, arena: &mut Arena) -> Option<Slot> {
+        let first_lap = self.laps;
+        while self.laps.wrapping_sub(first_lap) < 2 && self.all.items > 0 {
+            let slot =
+                self.advance(arena).filter(|&slot| arena.bytes(slot)[MARKS_AT] & mark::PINNED == 0);
+            if slot.is_some() {
+                return slot;
+            }
+        }
+        None
+    }
+
+    #[inline]
+    pub fn upcoming_victim(&self, arena: &Arena) -> Option<Slot> {
+        self.queue.get(LOOKAHEAD).filter(|&slot| arena.holds_item(slot))
+    }
+}

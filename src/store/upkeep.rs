@@ -1,0 +1,85 @@
+//! The background work between batches, a bounded round at a time.
+
+use super::pool::Plea;
+use super::room::Need;
+use super::{Store, item};
+
+/// Empty pages that a shard keeps from the pool.
+const SPARE_PAGES_MAX: usize = 2;
+/// In the units of `sweep_step`.
+const SWEEP_COST_PER_ROUND: usize = 4096;
+const RESIZE_STEPS_PER_ROUND: usize = 32;
+
+/// What a round leaves for the caller.
+#[derive(Debug, Default)]
+pub struct Upkeep {
+    /// Another round should follow soon.
+    pub unfinished: bool,
+    /// A shard that was given pages, and one that was asked for them.
+    pub wake: [Option<usize>; 2],
+}
+
+impl Store {
+    /// `starved` says that an operation waits for pages.
+    pub fn upkeep(&mut self, starved: bool) -> Upkeep {
+        let mut upkeep = Upkeep::default();
+        let mut cost = 0;
+        while cost < SWEEP_COST_PER_ROUND && self.is_sweep_due() {
+            cost += self.sweep_step();
+        }
+        if let Some(plea) = self.pool.plea_to(self.shard) {
+            // Of two starved shards the lower goes first, or they would rob each other for ever.
+            let is_outranked = starved && plea.from > self.shard;
+            let pages = if is_outranked { 0 } else { self.donate(plea) };
+            self.pool.update_plea(self.shard, Plea { pages, ..plea });
+            upkeep.unfinished = pages > 0;
+            upkeep.wake[0] = (!is_outranked).then_some(plea.from);
+        }
+        if !starved {
+            upkeep.unfinished |= self.pool.is_shrinking() && self.repay();
+            self.index.start_shrinking_if_sparse();
+            if self.index.is_resizing() && self.make_room(&Need::ENTRY) {
+                self.resize_index(RESIZE_STEPS_PER_ROUND);
+                upkeep.unfinished = true;
+            }
+            while self.arena.spare.len() > SPARE_PAGES_MAX {
+                self.arena.spare.pop().into_iter().for_each(|page| self.pool.give_back(page));
+            }
+        }
+        self.publish_lendable();
+        upkeep.wake[1] = self.rebalance();
+        upkeep.unfinished |= self.is_sweep_due();
+        upkeep
+    }
+
+    /// The server second at which upkeep next has work.
+    pub fn upkeep_due_at(&self) -> u32 {
+        self.sweep.due_at().min(self.delayed_flush.0)
+    }
+
+    /// Two homes for each insert end a resize before the old table is overfull.
+    #[inline]
+    pub(super) fn resize_index_after_insert(&mut self) {
+        if self.index.is_crowded() {
+            let held = self.held_pages();
+            self.index.start_growing(self.index.len() * (held + self.pool.unused_share()) / held);
+        }
+        if self.index.is_resizing() {
+            self.resize_index(2);
+        }
+    }
+
+    /// Stops early if the index wants a page, which the next insert or round of upkeep finds.
+    fn resize_index(&mut self, steps: usize) {
+        let mut spare = std::mem::take(&mut self.arena.spare);
+        for _ in 0..steps {
+            if !self.index.is_resizing() || self.index.wants_page() {
+                break;
+            }
+            self.index.upcoming_slots().for_each(|slot| self.arena.prefetch_key(slot));
+            let hash_of = |slot| self.hasher.hash(item::key(self.arena.bytes(slot), self.key_at));
+            self.index.step(hash_of, |page| spare.push(page));
+        }
+        self.arena.spare = spare;
+    }
+}
