@@ -143,3 +143,9 @@ impl Signals {
         signal
     }
 }
+
+/// Makes a socket's reads end and its writes fail. The descriptor stays open.
+pub fn shut_down(fd: i32) {
+    // SAFETY: it takes no pointer, and frees no descriptor.
+    unsafe { libc::shutdown(fd, libc::SHUT_RDWR) };
+}

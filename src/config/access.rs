@@ -29,7 +29,7 @@ impl Access {
         match flags.unix_socket.clone() {
             Some(path) => {
                 let address = Address::Unix { path, mode: flags.unix_mask };
-                access.listeners.push(Listener { address, protocols, tls: None });
+                access.listeners.push(Listener { address, protocols, tls: None, core: None });
             }
             None => access.add_network(flags, protocols)?,
         }
@@ -121,9 +121,33 @@ impl Access {
                 for mut host in interface.hosts.iter().copied() {
                     host.set_port(interface.port.unwrap_or(port));
                     let address = if is_tcp { Address::Tcp(host) } else { Address::Udp(host) };
-                    self.add(Listener { address, protocols, tls }, host.port())?;
+                    self.add(Listener { address, protocols, tls, core: None }, host.port())?;
                 }
             }
+        }
+        Ok(())
+    }
+
+    /// Each core gets a port on the first TCP address, with that listener's settings.
+    pub fn add_shard_ports(&mut self, base: u16, cores: usize) -> Result<(), String> {
+        let first = self.listeners.iter().find_map(|listener| match listener.address {
+            Address::Tcp(address) => Some((address, listener.clone())),
+            _ => None,
+        });
+        let (mut address, model) = first.ok_or("--shard-ports needs a TCP listener")?;
+        for core in 0..cores {
+            let port = if base == 0 { Ok(0) } else { u16::try_from(usize::from(base) + core) };
+            address.set_port(port.map_err(|_| "--shard-ports: the last port is over 65535")?);
+            if base != 0
+                && self.listeners.iter().any(|other| other.address == Address::Tcp(address))
+            {
+                return Err(format!("--shard-ports: {address} is also a shared port"));
+            }
+            self.listeners.push(Listener {
+                address: Address::Tcp(address),
+                core: Some(core),
+                ..model.clone()
+            });
         }
         Ok(())
     }

@@ -142,6 +142,12 @@ pub struct Flags {
     /// I/O driver; auto takes uring where the kernel allows it, else epoll
     #[arg(long, value_name = "DRIVER", default_value = "auto")]
     pub io: Io,
+    /// Microseconds to poll before sleeping, 0 for never [default: up to 50, while it pays]
+    #[arg(long, value_name = "MICROS", value_parser = within(0..=1_000_000u64))]
+    pub busy_poll: Option<u64>,
+    /// Also give core i its own port, BASE + i; 0 picks free ports
+    #[arg(long, value_name = "BASE")]
+    pub shard_ports: Option<u16>,
     /// Which items to evict; adaptive resists scans and takes less memory
     #[arg(long, value_name = "POLICY", default_value = "adaptive")]
     pub eviction: Policy,

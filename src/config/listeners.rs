@@ -9,6 +9,8 @@ pub struct Listener {
     pub address: Address,
     pub protocols: Protocols,
     pub tls: Option<ClientCertificate>,
+    /// The one core that serves it, for a port of `--shard-ports`.
+    pub core: Option<usize>,
 }
 
 #[derive(Debug, Clone, PartialEq)]

@@ -16,6 +16,7 @@ mod values;
 use std::ffi::OsString;
 use std::fmt;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use log::Level;
 
@@ -79,6 +80,8 @@ pub struct Config {
     pub(crate) verbosity: u32,
     /// `None` picks the best that works.
     pub(crate) driver: Option<Driver>,
+    /// How long to poll before sleeping. `None` leaves it to each core.
+    pub(crate) busy_poll: Option<Duration>,
     pub(crate) process: Process,
     /// What to log at the start about these settings.
     pub(crate) notices: Vec<(Level, String)>,
@@ -178,7 +181,8 @@ impl Config {
         let mut options = Options::default();
         flags.extended.iter().try_for_each(|list| options.add_list(list))?;
         flags.napi_ids.iter().try_for_each(|value| options.add("-N", value))?;
-        let access = Access::check(&flags, &options)?;
+        let mut access = Access::check(&flags, &options)?;
+        flags.shard_ports.map_or(Ok(()), |base| access.add_shard_ports(base, threads))?;
 
         let mut remarks = options.ignored;
         if flags.max_reqs_per_event > REQUESTS_PER_TURN_MAX {
@@ -217,6 +221,7 @@ impl Config {
             user: flags.user,
             verbosity: flags.verbose.into(),
             driver: flags.io.driver(),
+            busy_poll: flags.busy_poll.map(Duration::from_micros),
             process: Process {
                 only_checks: flags.check,
                 is_daemon: flags.daemon,

@@ -1,116 +1,37 @@
-//! What every driver does around its worker: time, wake-ups, admission, TLS and UDP.
+//! What every driver does around its worker: time, sleep, wake-ups, TLS and UDP.
 //!
 //! A driver sees only stream connections, and only the bytes on the wire. The methods that move
 //! them have the names and the contract of the worker's.
 
-use std::io;
 use std::net::UdpSocket;
-use std::os::fd::{AsRawFd, OwnedFd};
 use std::sync::Arc;
 use std::time::Duration;
 
-use socket2::SockRef;
-
 use super::datagrams::Datagrams;
+use super::polling::{Mode, Polling};
 use super::tls::{Session, SpareOutputs};
 use super::{Slots, Timebase, Wiring};
-use crate::config::Address;
-use crate::stats::Counter;
-use crate::worker::{ConnectionId, Origin, Output, Sleep, Worker};
+use crate::config::Driver;
+use crate::sys;
+use crate::worker::{ConnectionId, Output, Sleep, Worker};
 
-/// After `accept` fails for want of descriptors or memory, retrying at once would spin.
-const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 const SLEEP_BRIEF: Duration = Duration::from_millis(1);
 /// Also how long a suspended machine may take to notice that time has passed.
 const SLEEP_MAX: Duration = Duration::from_secs(3600);
 
-/// A connection for the driver to serve.
-pub type Admitted = (ConnectionId, OwnedFd);
-
 pub struct Core {
-    worker: Worker,
+    pub(super) worker: Worker,
     pub(super) datagrams: Datagrams,
-    sessions: Slots<Box<Session>>,
+    pub(super) sessions: Slots<Box<Session>>,
     spare_ciphertexts: SpareOutputs,
-    number: usize,
-    wiring: Arc<Wiring>,
-    timebase: Timebase,
+    pub(super) number: usize,
+    pub(super) wiring: Arc<Wiring>,
+    pub(super) timebase: Timebase,
     /// As of the last tick.
-    now: Duration,
-    accept_resumes_at: Option<Duration>,
-    /// The core that got the last Unix connection.
-    dealt_to: usize,
-}
-
-/// Connections coming and going.
-impl Core {
-    /// Takes a socket from the listener with this index. It may be refused, or go to another core.
-    pub fn accept(&mut self, listener: usize, mut socket: OwnedFd) -> Option<Admitted> {
-        // Unix sockets have no `SO_REUSEPORT`, so one core accepts for all.
-        if let Address::Unix { .. } = self.wiring.shared.facts.config.listeners[listener].address {
-            self.dealt_to = (self.dealt_to + 1) % self.cores();
-            if self.dealt_to != self.number {
-                let Err(kept) = self.wiring.dealt[self.dealt_to].push((listener, socket)) else {
-                    self.wiring.doorbells[self.dealt_to].ring();
-                    return None;
-                };
-                socket = kept.1;
-            }
-        }
-        self.admit(listener, socket)
-    }
-
-    /// A connection that another core has accepted for this one.
-    #[inline]
-    pub fn next_dealt(&mut self) -> Option<Admitted> {
-        loop {
-            let (listener, socket) = self.wiring.dealt.get(self.number)?.pop()?;
-            if let Some(admitted) = self.admit(listener, socket) {
-                return Some(admitted);
-            }
-        }
-    }
-
-    fn admit(&mut self, listener: usize, fd: OwnedFd) -> Option<Admitted> {
-        let tls = match self.wiring.shared.facts.config.listeners[listener].tls {
-            Some(_) => Some(Session::connect(&self.wiring.certificates, listener)?),
-            None => None,
-        };
-        let socket = SockRef::from(&fd);
-        let peer = socket.peer_addr().ok().and_then(|address| address.as_socket());
-        let Some(id) = self.worker.open(Origin { listener, peer, fd: fd.as_raw_fd() }) else {
-            log::debug!("connection from {peer:?} refused: the limit of -c is reached");
-            // A TLS client could not read this without a handshake, which is too dear here.
-            if tls.is_none() {
-                let flags = libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL;
-                let _ = socket.send_with_flags(b"ERROR Too many open connections\r\n", flags);
-            }
-            return None;
-        };
-        log::debug!("connection {}.{} opened from {peer:?}", self.number, id.0);
-        if let Some(tls) = tls {
-            self.sessions.insert(id, Box::new(Session::new(id, tls)));
-        }
-        Some((id, fd))
-    }
-
-    pub fn close(&mut self, id: ConnectionId) {
-        log::debug!("connection {}.{} closed", self.number, id.0);
-        self.sessions.remove(id);
-        self.worker.close(id);
-    }
-
-    /// The driver leaves its listeners alone until [`Self::resumes_accepting`].
-    pub fn pause_accepting(&mut self, error: &io::Error) {
-        log::debug!("cannot accept a connection: {error}");
-        self.worker.count(Counter::ListenDisabledNum);
-        self.accept_resumes_at = Some(self.timebase.elapsed() + ACCEPT_PAUSE);
-    }
-
-    /// True once, when a pause has ended.
-    pub fn resumes_accepting(&mut self) -> bool {
-        self.accept_resumes_at.take_if(|at| *at <= self.now).is_some()
-    }
+    pub(super) now: Duration,
+    pub(super) accept_resumes_at: Option<Duration>,
+    polling: Polling,
+    woke_at: Duration,
 }
 
 /// Bytes in and out.
@@ -158,15 +79,16 @@ impl Core {
     pub fn sent(&mut self, id: ConnectionId, output: Box<Output>) {
         match self.sessions.get_mut(id) {
             None => self.worker.sent(id, output),
-            Some(session) => session.sent(&mut self.worker, &mut self.spare_ciphertexts, output),
+            Some(session) => {
+                self.worker.note_progress(id);
+                session.sent(&mut self.worker, &mut self.spare_ciphertexts, output);
+            }
         }
     }
 
-    /// To be asked after [`Self::take_output`].
-    #[inline]
-    pub fn is_finished(&self, id: ConnectionId) -> bool {
-        self.worker.is_finished(id)
-            && self.sessions.get(id).is_none_or(|session| session.is_finished())
+    /// The socket has taken part of an output.
+    pub fn note_progress(&mut self, id: ConnectionId) {
+        self.worker.note_progress(id);
     }
 }
 
@@ -176,7 +98,14 @@ impl Core {
     pub fn new(number: usize, wiring: Arc<Wiring>, udp: Vec<(usize, UdpSocket)>) -> Self {
         let mut timebase = wiring.timebase.clone();
         let now = timebase.elapsed();
+        // glommio polls inside its own reactor.
+        let is_glommio = wiring.shared.facts.driver == Driver::Glommio;
         Self {
+            polling: Polling::new(if is_glommio {
+                Mode::Fixed(Duration::ZERO)
+            } else {
+                wiring.polling
+            }),
             worker: Worker::new(number, wiring.shared.clone(), timebase.clock_at(now)),
             datagrams: Datagrams::new(udp),
             sessions: Slots::default(),
@@ -186,7 +115,7 @@ impl Core {
             timebase,
             now,
             accept_resumes_at: None,
-            dealt_to: number,
+            woke_at: now,
         }
     }
 
@@ -202,12 +131,27 @@ impl Core {
         self.datagrams.turn(&mut self.worker);
         self.now = self.timebase.elapsed();
         let doorbells = &self.wiring.doorbells;
-        self.worker.tick(self.timebase.clock_at(self.now), |core| doorbells[core].ring());
+        if self.worker.tick(self.timebase.clock_at(self.now), |core| doorbells[core].ring()) {
+            self.polling.note_work(self.woke_at);
+        }
+        while let Some(fd) = self.worker.next_cut_off() {
+            log::debug!("a client that holds much memory and does not read is cut off");
+            sys::shut_down(fd);
+        }
     }
 
-    /// How long the driver may wait for an event.
-    pub fn prepare_to_sleep(&mut self) -> Duration {
-        if self.datagrams.has_input() {
+    /// The driver's wait has ended.
+    #[inline]
+    pub fn note_awake(&mut self) {
+        self.woke_at = self.timebase.elapsed();
+    }
+
+    /// How long the driver may wait for an event. `is_busy` says that it has work of its own.
+    pub fn prepare_to_sleep(&mut self, is_busy: bool) -> Duration {
+        let now = self.timebase.elapsed();
+        self.worker.note_tick_length(now - self.woke_at);
+        let has_work = is_busy || self.datagrams.has_input() || self.worker.has_work();
+        if has_work || self.polling.goes_on(now, &self.timebase) {
             return Duration::ZERO;
         }
         let until = match self.worker.prepare_to_sleep() {
@@ -218,6 +162,6 @@ impl Core {
             Sleep::Briefly | Sleep::Until(_) => return SLEEP_BRIEF,
         };
         let until = self.accept_resumes_at.map_or(until, |at| at.min(until));
-        until.saturating_sub(self.now).min(SLEEP_MAX)
+        until.saturating_sub(now).min(SLEEP_MAX)
     }
 }

@@ -2,13 +2,12 @@
 
 use std::io::{self, ErrorKind, IoSlice, Read};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
-use std::time::Duration;
 
 use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Token};
 use socket2::Socket;
 
-use super::core::Admitted;
+use super::admission::Admitted;
 use super::readiness::{ACCEPTS_MAX, Stream, Streams};
 use super::{Core, Sockets};
 use crate::worker::ConnectionId;
@@ -61,11 +60,11 @@ pub fn serve(mut core: Core, sockets: Sockets, started: impl FnOnce()) -> io::Re
     while !core.is_stopping() {
         may_accept |= core.resumes_accepting();
         let is_busy = may_accept || streams.has_input();
-        let timeout = if is_busy { Duration::ZERO } else { core.prepare_to_sleep() };
-        match poll.poll(&mut events, Some(timeout)) {
+        match poll.poll(&mut events, Some(core.prepare_to_sleep(is_busy))) {
             Err(error) if error.kind() != ErrorKind::Interrupted => return Err(error),
             _ => {}
         }
+        core.note_awake();
         for event in &events {
             match event.token() {
                 BELL => {}
@@ -90,7 +89,11 @@ pub fn serve(mut core: Core, sockets: Sockets, started: impl FnOnce()) -> io::Re
         while let Some(admitted) = core.next_dealt() {
             add(admitted, &poll, &mut streams, &mut core);
         }
-        streams.turn(&mut core);
+        streams.turn(&mut core, |stream| {
+            // It fails only for a socket that could not be registered.
+            let _ = poll.registry().deregister(&mut SourceFd(&stream.socket.as_raw_fd()));
+            stream.socket.into()
+        });
     }
     Ok(())
 }

@@ -50,6 +50,7 @@ struct GlommioSocket {
     /// Reading and writing are the same for a Unix socket.
     stream: TcpStream,
     waker: Waker,
+    is_watched: bool,
 }
 
 fn ready<T>(poll: Poll<io::Result<T>>) -> io::Result<T> {
@@ -61,7 +62,16 @@ fn ready<T>(poll: Poll<io::Result<T>>) -> io::Result<T> {
 
 impl Stream for GlommioSocket {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        ready(Pin::new(&mut self.stream).poll_read(&mut Context::from_waker(&self.waker), buffer))
+        let (mut stream, context) =
+            (Pin::new(&mut self.stream), &mut Context::from_waker(&self.waker));
+        let bytes = ready(stream.as_mut().poll_read(context, buffer))?;
+        if bytes == 0 || bytes == buffer.len() {
+            return Ok(bytes);
+        }
+        // After a short read glommio watches the socket, so this only leaves it our waker.
+        let again = stream.poll_read(context, &mut buffer[bytes..]);
+        self.is_watched = again.is_pending();
+        Ok(bytes + ready(again).unwrap_or(0))
     }
 
     fn write(&mut self, pieces: &[IoSlice]) -> io::Result<usize> {
@@ -73,7 +83,7 @@ impl Stream for GlommioSocket {
     }
 
     fn short_read_drains(&self) -> bool {
-        false
+        self.is_watched
     }
 }
 
@@ -92,7 +102,9 @@ fn disown(stream: TcpStream) -> OwnedFd {
 pub fn serve(core: Core, sockets: Sockets, started: impl FnOnce()) -> io::Result<()> {
     // glommio panics where io_uring is refused, so ask the kernel first.
     io_uring::IoUring::new(1)?;
-    let builder = LocalExecutorBuilder::new(Placement::Unbound).io_memory(IO_MEMORY_BYTES);
+    let builder = LocalExecutorBuilder::new(Placement::Unbound)
+        .io_memory(IO_MEMORY_BYTES)
+        .spin_before_park(core.wiring.shared.facts.config.busy_poll.unwrap_or_default());
     let executor = builder.make().map_err(|error| io::Error::other(error.to_string()))?;
     let udp = core.datagrams.sockets().map(|socket| socket.try_clone_to_owned());
     let udp = udp.collect::<io::Result<_>>()?;
@@ -113,7 +125,10 @@ async fn run(mut core: Core, sockets: Sockets, udp: Vec<OwnedFd>) {
     let datagram_waker = waker_for(Source::Datagrams);
     let add = |streams: &mut Streams<_>, (id, socket)| {
         let waker = waker_for(Source::Connection(id));
-        streams.add(id, GlommioSocket { stream: adopt::<TcpStream>(socket), waker });
+        streams.add(
+            id,
+            GlommioSocket { stream: adopt::<TcpStream>(socket), waker, is_watched: false },
+        );
     };
     let mut bell: UnixStream = adopt(sockets.bell);
     let (bell_waker, listener_waker) = (waker_for(Source::Bell), waker_for(Source::Listeners));
@@ -123,6 +138,7 @@ async fn run(mut core: Core, sockets: Sockets, udp: Vec<OwnedFd>) {
     let mut streams = Streams::<GlommioSocket>::new();
     let mut alarm = Alarm::default();
     while !core.is_stopping() {
+        core.note_awake();
         let mut may_accept = core.resumes_accepting();
         while let Some(source) = woken.pop() {
             match source {
@@ -159,20 +175,31 @@ async fn run(mut core: Core, sockets: Sockets, udp: Vec<OwnedFd>) {
         while let Some(admitted) = core.next_dealt() {
             add(&mut streams, admitted);
         }
-        streams.turn(&mut core);
+        streams.turn(&mut core, |socket| disown(socket.stream));
         for (port, watch) in watches.iter_mut().enumerate() {
             if core.datagrams.is_drained(port) && watch.is_readable(&datagram_waker) {
                 core.datagrams.note_readable(port);
             }
         }
         let is_busy = streams.has_input() || !woken.is_empty() || core.is_stopping();
-        let timeout = if is_busy { Duration::ZERO } else { core.prepare_to_sleep() };
+        let timeout = core.prepare_to_sleep(is_busy);
         if timeout.is_zero() {
-            glommio::executor().yield_task_queue_now().await;
+            visit_reactor().await;
         } else {
             alarm.set(timeout);
             poll_fn(|context| if woken.is_empty() { alarm.poll(context) } else { Poll::Ready(()) })
                 .await;
+        }
+    }
+}
+
+/// A plain yield would run this task again without a look at the sockets, for up to 100 ms.
+async fn visit_reactor() {
+    for micros in 1.. {
+        let mut timer = Timer::new(Duration::from_micros(micros));
+        if futures_lite::future::poll_once(&mut timer).await.is_none() {
+            timer.await;
+            return;
         }
     }
 }

@@ -1,11 +1,13 @@
 //! Listeners, and the drivers that move bytes between sockets and a worker.
 
+mod admission;
 mod core;
 mod datagrams;
 mod epoll;
 #[cfg(feature = "glommio")]
 mod glommio;
 pub mod listen;
+mod polling;
 mod readiness;
 mod slots;
 mod timebase;

@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind, IoSlice};
+use std::os::fd::OwnedFd;
 
 use super::{Core, SEND_PIECES_MAX, Slots};
 use crate::worker::{ConnectionId, Output};
@@ -61,7 +62,8 @@ impl<S: Stream> Streams<S> {
     }
 
     /// Reads once from each socket with input, ticks, and writes.
-    pub fn turn(&mut self, core: &mut Core) {
+    /// `unwatch` takes a socket away from the driver.
+    pub fn turn(&mut self, core: &mut Core, unwatch: impl Fn(S) -> OwnedFd) {
         for _ in 0..self.to_read.len() {
             let Some(id) = self.to_read.pop_front() else { break };
             let Some(link) = self.links.get_mut(id) else { continue };
@@ -78,9 +80,10 @@ impl<S: Stream> Streams<S> {
                 link.send(core, id, output);
             }
             link.queue_read(core, id, &mut self.to_read);
-            if core.is_finished(id) {
-                core.close(id);
-                self.links.remove(id);
+            if core.is_done_with(id)
+                && let Some(link) = self.links.remove(id)
+            {
+                core.release(id, unwatch(link.stream));
             }
         }
     }
@@ -117,7 +120,10 @@ impl<S: Stream> Link<S> {
                 None => write_pieces(&mut self.stream, &output),
             };
             match written {
-                Ok(bytes @ 1..) => output.advance(bytes),
+                Ok(bytes @ 1..) => {
+                    output.advance(bytes);
+                    core.note_progress(id);
+                }
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {
                     return self.unsent = Some(output);
                 }

@@ -34,6 +34,7 @@ pub enum StatsPage {
     Items,
     Sizes,
     Connections,
+    Shards,
     Detail,
 }
 

@@ -102,11 +102,17 @@ pub fn item_fits(key_bytes: usize, value_bytes: usize, flags: u32, item_bytes_ma
     item_size(key_bytes, value_bytes, flags) <= item_bytes_max
 }
 
-/// The shard that owns a key. Clients route by this, so it never changes.
+/// Clients route by this hash and by [`shard_of_hash`], so neither ever changes.
 #[inline]
+pub fn route_hash(key: &[u8]) -> u64 {
+    xxhash_rust::xxh3::xxh3_64(key)
+}
+
+#[inline]
+pub fn shard_of_hash(hash: u64, shards: usize) -> usize {
+    ((u128::from(hash) * shards as u128) >> 64) as usize
+}
+
 pub fn shard_of(key: &[u8], shards: usize) -> usize {
-    if shards == 1 {
-        return 0;
-    }
-    ((u128::from(xxhash_rust::xxh3::xxh3_64(key)) * shards as u128) >> 64) as usize
+    shard_of_hash(route_hash(key), shards)
 }

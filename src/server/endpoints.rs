@@ -29,8 +29,10 @@ impl Endpoints {
             let failed = cannot(format!("listen on {}", listener.address));
             match &mut listener.address {
                 Address::Tcp(address) => {
-                    let sockets = listen::tcp(address, cores, config.backlog).map_err(failed)?;
-                    for (share, socket) in shares.iter_mut().zip(sockets) {
+                    let served = listener.core.map_or(0..cores, |core| core..core + 1);
+                    let sockets =
+                        listen::tcp(address, served.len(), config.backlog).map_err(failed)?;
+                    for (share, socket) in shares[served].iter_mut().zip(sockets) {
                         share.streams.push((index, socket));
                     }
                 }

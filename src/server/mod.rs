@@ -65,7 +65,8 @@ fn cannot(action: impl Into<String>) -> impl FnOnce(std::io::Error) -> StartErro
 impl Server {
     /// Returns once every core is serving.
     pub fn start(mut config: Config) -> Result<Self, StartError> {
-        let files_per_core = FILES_PER_CORE + config.listeners.len() * FILES_PER_LISTENER;
+        let shared_listeners = config.listeners.iter().filter(|listener| listener.core.is_none());
+        let files_per_core = FILES_PER_CORE + (shared_listeners.count() + 1) * FILES_PER_LISTENER;
         let files = (config.connections_max + config.threads * files_per_core + FILES_OTHER) as u64;
         let limit = sys::raise_file_limit(files).map_err(cannot("read the open-file limit"))?;
         // Low ports and keys may need root, but a socket file should belong to the user.
@@ -92,7 +93,8 @@ impl Server {
         let (version, threads) = (env!("CARGO_PKG_VERSION"), config.threads);
         let (mebibytes, driver) = (config.memory_bytes >> 20, server.wiring.shared.facts.driver);
         let plural = if threads == 1 { "" } else { "s" };
-        let addresses = server.listeners().iter().map(|listener| listener.address.to_string());
+        let shared_listeners = server.listeners().iter().filter(|listener| listener.core.is_none());
+        let addresses = shared_listeners.map(|listener| listener.address.to_string());
         let addresses = addresses.collect::<Vec<_>>().join(", ");
         log::info!(
             "corecache {version} listening on {addresses} with {threads} thread{plural}, {mebibytes} MiB, io {driver}"

@@ -1,6 +1,7 @@
 //! One core's statistics. Only that core writes them, so they are plain numbers.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use super::bands::{BANDS, Bands};
 use super::{Counter, Counters};
@@ -23,6 +24,7 @@ pub struct Band {
 pub struct Tally {
     pub limits: Bands,
     pub bands: Box<[Band; BANDS]>,
+    pub longest_tick: Duration,
     /// Items by size, rounded up, if tracked.
     pub sizes: Option<BTreeMap<usize, u64>>,
 }
@@ -30,7 +32,12 @@ pub struct Tally {
 impl Tally {
     pub fn new(limits: Bands, tracks_sizes: bool) -> Self {
         let bands = Box::new(std::array::from_fn(|_| Band::default()));
-        Self { limits, bands, sizes: tracks_sizes.then(BTreeMap::new) }
+        Self {
+            limits,
+            bands,
+            longest_tick: Duration::ZERO,
+            sizes: tracks_sizes.then(BTreeMap::new),
+        }
     }
 
     #[inline]
@@ -91,6 +98,7 @@ impl Tally {
     }
 
     pub fn reset(&mut self) {
+        self.longest_tick = Duration::ZERO;
         for band in self.bands.iter_mut() {
             (band.counters, band.evicted_idle_secs) = Default::default();
         }

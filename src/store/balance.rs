@@ -86,9 +86,9 @@ impl Store {
     pub(super) fn publish_lendable(&mut self) {
         let unpinned = self.arena.pages_in_use() - self.arena.pinned_pages();
         let lendable = self.arena.spare.len() + if self.settings.evicts { unpinned } else { 0 };
-        if self.lendable_pages != lendable as u32 {
-            self.lendable_pages = lendable as u32;
-            self.pool.set_lendable(self.shard, self.lendable_pages);
+        let pages = [lendable as u32, self.arena.pinned_pages() as u32];
+        if std::mem::replace(&mut self.published_pages, pages) != pages {
+            self.pool.publish(self.shard, pages);
         }
     }
 

@@ -91,7 +91,8 @@ pub struct Store {
     /// Items with a lower serial have been flushed.
     first_live_serial: u64,
     delayed_flush: Deadline,
-    lendable_pages: u32,
+    /// What the pool was last told: pages that could be lent, and pinned ones.
+    published_pages: [u32; 2],
     demand: balance::Demand,
     pub tally: Tally,
     /// Evicted keys and what they held, collected only while this is set.
@@ -118,7 +119,7 @@ impl Store {
             next_serial: 1,
             first_live_serial: 1,
             delayed_flush: Deadline::NEVER,
-            lendable_pages: 0,
+            published_pages: [0; 2],
             demand: balance::Demand::default(),
             tally: Tally::new(
                 Bands::new(settings.growth_factor, settings.smallest_item_bytes),

@@ -6,7 +6,8 @@ use foldhash::HashMap;
 use super::arena::{Arena, Slot};
 use super::chain::{self, Cursor};
 use super::item::{Item, mark};
-use super::{Span, Store};
+use super::{Key, Span, Store};
+use crate::protocol::op::Outcome;
 
 /// One loan. It must come back through [`Store::unpin`].
 #[derive(Debug, Clone, Copy)]
@@ -45,6 +46,18 @@ impl Store {
             take(self.arena.lend(slot, range));
         }
         self.pin(item)
+    }
+
+    /// Pins an item for a copy on another core, unless reading it has effects or it is too large.
+    pub fn pin_for_copy(&mut self, key: Key, bytes_max: usize) -> Option<(Outcome, Item, Pin)> {
+        let is_plain = |item: &Item| item.meta.marks & (mark::STALE | mark::WON) == 0;
+        let item = self
+            .find_live(key)
+            .filter(|item| is_plain(item) && item.value_bytes as usize <= bytes_max)?;
+        self.note_use(&item, mark::FETCHED);
+        let outcome = Outcome { fetched: true, ..self.describe(&item) };
+        // A copy knows only its own deadline.
+        (item.meta.deadline <= self.delayed_flush).then(|| (outcome, item, self.pin(&item)))
     }
 
     pub(super) fn pin(&mut self, item: &Item) -> Pin {

@@ -38,6 +38,7 @@ struct Account {
     granted: AtomicI64,
     /// Pages that this shard could give up by evicting.
     lendable: AtomicU32,
+    pinned: AtomicU32,
     /// Pages written lately as an `f32`, and above it the pool's `written_pages` at that time.
     demand: AtomicU64,
     /// A packed [`Plea`], or 0.
@@ -168,8 +169,15 @@ impl Pool {
         self.accounts[shard].granted.fetch_add(1, Release);
     }
 
-    pub(super) fn set_lendable(&self, shard: usize, pages: u32) {
-        self.accounts[shard].lendable.store(pages, Relaxed);
+    pub(super) fn publish(&self, shard: usize, [lendable, pinned]: [u32; 2]) {
+        self.accounts[shard].lendable.store(lendable, Relaxed);
+        self.accounts[shard].pinned.store(pinned, Relaxed);
+    }
+
+    /// The pages that hold something on loan, over all shards.
+    pub fn pinned_bytes(&self) -> usize {
+        let pages = self.accounts.iter().map(|account| account.pinned.load(Relaxed) as usize);
+        pages.sum::<usize>() * self.geometry.page_bytes
     }
 
     /// Asks the richest other shard, which must then be woken. `None` if all are bare.

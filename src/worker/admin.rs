@@ -55,7 +55,11 @@ impl Worker {
 
     fn carry_out(&mut self, id: ConnectionId, command: Admin, voice: Voice) -> Verdict {
         let waiting = match command {
-            Admin::FlushAll(when) => return self.broadcast(id, &Task::Flush(when)),
+            Admin::FlushAll(when) => {
+                (0..self.shared.mailboxes.len())
+                    .for_each(|shard| self.start_hot_write(super::hot::FLUSH, shard));
+                return self.broadcast(id, &Task::Flush(when));
+            }
             Admin::ResetStats => {
                 return self.broadcast(id, &Task::ResetStats).and(Ok(Some("RESET")));
             }

@@ -3,10 +3,11 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::hot::{Errand, LocalCopy};
 use super::order::Ticket;
 use super::output::Output;
 use super::tasks::Task;
-use crate::protocol::op::Op;
+use crate::protocol::op::{Get, Op};
 use crate::protocol::time::Clock;
 use crate::protocol::{Request, Style};
 use crate::store::Pin;
@@ -24,6 +25,9 @@ pub struct Batch {
     pub senders: Vec<i32>,
     /// Loans that have ended.
     pub pins: Vec<Pin>,
+    pub errands: Vec<Errand>,
+    /// The places on the board of the hot keys that the batch writes.
+    pub hot_writes: Vec<u8>,
     pub replies: Output,
     /// Where in `replies` each entry's reply ends. Its length is how far the owner has come.
     pub reply_ends: Vec<u32>,
@@ -38,6 +42,7 @@ pub struct Requests {
     /// Input buffers that hold one large value each, moved here rather than copied.
     pub frames: Vec<Vec<u8>>,
     pub tasks: Vec<Task>,
+    copies: Vec<Arc<LocalCopy>>,
 }
 
 #[derive(Clone, Copy)]
@@ -45,6 +50,8 @@ pub struct Entry {
     at: u32,
     /// Of the key, or of a literal.
     bytes: u16,
+    /// Counts from 1. With a copy, the entry does not touch the store.
+    copy: u16,
     pub kind: Kind,
 }
 
@@ -75,7 +82,12 @@ struct Detail {
 impl Requests {
     #[inline]
     pub fn push(&mut self, bytes: &[u8], kind: Kind) {
-        self.entries.push(Entry { at: self.bytes.len() as u32, bytes: bytes.len() as u16, kind });
+        self.entries.push(Entry {
+            at: self.bytes.len() as u32,
+            bytes: bytes.len() as u16,
+            copy: 0,
+            kind,
+        });
         self.bytes.extend_from_slice(bytes);
     }
 
@@ -99,6 +111,16 @@ impl Requests {
         });
     }
 
+    pub fn answer_last_from(&mut self, copy: Arc<LocalCopy>) {
+        self.copies.push(copy);
+        self.entries.last_mut().expect("an entry was pushed").copy = self.copies.len() as u16;
+    }
+
+    #[inline]
+    pub fn copy(&self, entry: Entry) -> Option<&LocalCopy> {
+        entry.copy.checked_sub(1).map(|index| &*self.copies[usize::from(index)])
+    }
+
     pub fn push_task(&mut self, task: Task) {
         self.push(b"", Kind::Task { index: self.tasks.len() as u16 });
         self.tasks.push(task);
@@ -110,7 +132,15 @@ impl Requests {
     }
 
     #[inline]
-    pub fn request(&self, entry: Entry, detail: u16) -> Request<'_> {
+    pub fn request(&self, entry: Entry) -> Request<'_> {
+        let detail = match entry.kind {
+            Kind::Request { detail } => detail,
+            Kind::Get { with_cas, last } => {
+                let (op, style) = (Op::Get(Get::default()), Style::Values { with_cas, last });
+                return Request { key: self.key(entry), value: b"", echo: b"", op, style };
+            }
+            Kind::Literal | Kind::Task { .. } => unreachable!("the entry has no key"),
+        };
         let Detail { op, style, echo_bytes, frame, ref value } = self.details[usize::from(detail)];
         let (key, rest) = self.bytes[entry.at as usize..].split_at(entry.bytes.into());
         let holder = frame.map_or(&self.bytes, |frame| &self.frames[usize::from(frame)]);
@@ -140,12 +170,13 @@ impl Batch {
     }
 
     pub fn clear(&mut self) {
-        let Requests { entries, details, bytes, frames, tasks } = &mut self.requests;
+        let Requests { entries, details, bytes, frames, tasks, copies } = &mut self.requests;
         entries.clear();
         details.clear();
         bytes.clear();
         frames.clear();
         tasks.clear();
+        copies.clear();
         self.ticket = None;
         self.senders = Vec::new();
         self.replies.clear();

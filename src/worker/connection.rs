@@ -1,5 +1,6 @@
 //! What a core knows of one client.
 
+use super::affinity::Affinity;
 use super::flights::Queue;
 use super::output::Output;
 use super::waiting::Waiting;
@@ -53,6 +54,12 @@ pub struct Connection {
     pub output: Option<Box<Output>>,
     /// The size of the output that the driver holds, if any.
     pub sending_bytes: usize,
+    /// The server second at which the client last took some of it.
+    pub progressed_at: u32,
+    pub affinity: Affinity,
+    pub may_move: bool,
+    /// It starts nothing more on this core.
+    pub moving_to: Option<u16>,
     pub input_ended: bool,
     /// After `quit` or a fatal error.
     pub ignores_input: bool,
@@ -75,9 +82,13 @@ impl Connection {
     }
 
     #[inline]
-    pub fn has_output_room(&self) -> bool {
+    pub fn unsent_bytes(&self) -> usize {
         self.sending_bytes + self.output.as_ref().map_or(0, |output| output.len())
-            < UNSENT_BYTES_MAX
+    }
+
+    #[inline]
+    pub fn has_output_room(&self) -> bool {
+        self.unsent_bytes() < UNSENT_BYTES_MAX
     }
 
     #[inline]
@@ -88,7 +99,10 @@ impl Connection {
     /// How many more requests may start now.
     #[inline]
     pub fn allowance(&self) -> u32 {
-        let is_held = !self.has_output_room() || self.waiting.is_some() || self.ignores_input;
+        let is_held = !self.has_output_room()
+            || self.waiting.is_some()
+            || self.ignores_input
+            || self.moving_to.is_some();
         if is_held { 0 } else { self.requests_max.saturating_sub(self.queue.len) }
     }
 
@@ -100,15 +114,20 @@ impl Connection {
     #[inline]
     pub fn wants_input(&self) -> bool {
         let has_room = !self.has_command() || self.backlog_bytes() < BACKLOG_BYTES_MAX;
-        has_room && !self.input_ended && !self.ignores_input
+        has_room && self.moving_to.is_none() && !self.input_ended && !self.ignores_input
+    }
+
+    /// Nothing that it started is under way or unsent.
+    #[inline]
+    pub fn is_drained(&self) -> bool {
+        self.queue.len == 0
+            && self.waiting.is_none()
+            && self.output.is_none()
+            && self.sending_bytes == 0
     }
 
     #[inline]
     pub fn is_finished(&self) -> bool {
-        (self.ignores_input || self.input_ended && !self.has_command())
-            && self.queue.len == 0
-            && self.waiting.is_none()
-            && self.output.is_none()
-            && self.sending_bytes == 0
+        (self.ignores_input || self.input_ended && !self.has_command()) && self.is_drained()
     }
 }

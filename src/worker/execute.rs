@@ -3,17 +3,17 @@
 use super::Worker;
 use super::batch::{Batch, Entry, Kind, Requests};
 use super::flights::Place;
+use super::hot::LocalCopy;
 use super::observer::{Observer, dead_finds};
 use super::output::Output;
-use crate::protocol::op::{Get, Op};
-use crate::protocol::{Request, Style, reply};
+use crate::protocol::op::{Op, Status};
+use crate::protocol::{Request, item_size, reply};
+use crate::stats::Counter;
 use crate::store::{Item, Key, Starved, Store};
 
 /// Entries between the stages: bucket, item, the item's neighbours, and the operation itself.
 /// The stages roll along together, because processors drop prefetches that come in bursts.
 const PREFETCH_DISTANCE: usize = 4;
-/// After this many entries a tick starts no other batch, so that sockets get their turn.
-const ENTRIES_PER_TICK: usize = 2048;
 /// A write that finds no memory in this time is refused.
 const STARVED_SECS_MAX: u32 = 2;
 
@@ -38,7 +38,7 @@ struct Run<'a> {
 impl Worker {
     pub(super) fn run_ready(&mut self) {
         let mut entries = 0;
-        while entries < ENTRIES_PER_TICK {
+        while entries < super::REQUESTS_PER_TICK as usize {
             let Some(mut parcel) = self.ready.pop_front() else { break };
             entries += parcel.content.requests.entries.len();
             // The sender's clock may be ahead, and its client may have seen an item expire by it.
@@ -49,6 +49,15 @@ impl Worker {
                 self.ready.push_front(parcel);
                 break;
             }
+            let batch = &mut parcel.content;
+            batch.errands.iter_mut().for_each(|errand| errand.run(&mut self.store));
+            let keys = batch
+                .requests
+                .entries
+                .iter()
+                .filter(|entry| matches!(entry.kind, Kind::Get { .. } | Kind::Request { .. }));
+            self.store.tally.add(Counter::KeysServed, keys.count() as u64);
+            self.has_worked = true;
             self.send_back(parcel);
         }
     }
@@ -122,14 +131,13 @@ impl Run<'_> {
         out: &mut Output,
     ) -> Result<(), Starved> {
         let key = Key { bytes: requests.key(entry), hash };
+        if let Some(copy) = requests.copy(entry) {
+            self.answer_from(copy, &requests.request(entry), out);
+            return Ok(());
+        }
         match entry.kind {
-            Kind::Get { with_cas, last } if self.observer.is_active() => {
-                let (op, style) = (Op::Get(Get::default()), Style::Values { with_cas, last });
-                self.request(
-                    key,
-                    &Request { key: key.bytes, value: b"", echo: b"", op, style },
-                    out,
-                )?;
+            Kind::Get { .. } if self.observer.is_active() => {
+                self.request(key, &requests.request(entry), out)?
             }
             Kind::Get { with_cas, last } => {
                 let item = self.store.get(key);
@@ -146,7 +154,7 @@ impl Run<'_> {
                 }
                 reply::after_value(&mut out.bytes, item.is_some(), last);
             }
-            Kind::Request { detail } => self.request(key, &requests.request(entry, detail), out)?,
+            Kind::Request { .. } => self.request(key, &requests.request(entry), out)?,
             Kind::Literal | Kind::Task { .. } => out.bytes.extend_from_slice(key.bytes),
         }
         Ok(())
@@ -167,6 +175,30 @@ impl Run<'_> {
             self.observer.saw(request, &outcome, self.sender, dead_before, self.store);
         }
         Ok(())
+    }
+
+    /// The copy was chosen by a clock that may have been behind.
+    fn answer_from(&mut self, copy: &LocalCopy, request: &Request, out: &mut Output) {
+        let clock = self.store.clock();
+        let outcome = if clock.has_passed(copy.outcome.deadline) {
+            Status::NotFound.into()
+        } else {
+            copy.outcome
+        };
+        let with_value = reply::head(&mut out.bytes, request, &outcome, clock);
+        if with_value {
+            out.bytes.extend_from_slice(&copy.value);
+        }
+        reply::tail(&mut out.bytes, request.style, with_value);
+        if outcome.succeeded() {
+            self.store.tally.bump_for(
+                item_size(request.key.len(), copy.value.len(), outcome.flags),
+                Counter::GetHits,
+            );
+            self.store.tally.bump(Counter::HotCopyHits);
+        } else {
+            self.store.tally.bump(Counter::GetMisses);
+        }
     }
 
     #[inline]

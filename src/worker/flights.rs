@@ -23,6 +23,8 @@ pub struct Place {
 #[derive(Default)]
 pub struct Queue {
     pub len: u32,
+    /// Some of them are not reads of local copies.
+    pub is_in_order: bool,
     first: Place,
     last: Place,
 }
@@ -117,6 +119,7 @@ impl Flights {
             }
         }
         (queue.last, queue.len) = (place, queue.len + 1);
+        queue.is_in_order = true;
         self.entries += 1;
         let flight = &mut self.flights[number as usize];
         flight.links.push(Link { connection, next: place });

@@ -11,6 +11,11 @@ impl Worker {
             let bytes = frame.capacity();
             self.spare_frames.give(frame, bytes);
         }
+        self.has_worked = true;
+        for place in parcel.content.hot_writes.drain(..) {
+            self.shared.board.finish_write(place.into());
+        }
+        parcel.content.errands.drain(..).for_each(|errand| self.errand_returned(errand));
         let mut place = Place { flight: parcel.content.flight, index: 0 };
         self.flights.land(parcel);
         let mut previous = None;
@@ -43,6 +48,9 @@ impl Worker {
     #[inline]
     pub(super) fn settle(&mut self, id: ConnectionId) {
         let connection = &mut self.connections[id.index()];
+        if connection.input_ended || connection.ignores_input || connection.waiting.is_some() {
+            connection.moving_to = None;
+        }
         if connection.queue.len == 0 {
             connection.request_bytes = 0;
             if let Some(waiting) = connection.waiting.take() {

@@ -1,8 +1,11 @@
 //! From a connection's bytes to entries in this tick's batches.
 
+use std::sync::Arc;
+
 use super::batch::{Kind, Requests};
+use super::hot::{LocalCopy, is_plain_read};
 use super::{ConnectionId, ENTRIES_IN_FLIGHT_MAX, Worker};
-use crate::protocol::{Event, KEY_BYTES_MAX, shard_of};
+use crate::protocol::{Event, KEY_BYTES_MAX, route_hash, shard_of_hash};
 use crate::stats::Counter;
 
 /// A value of this size gets a buffer of its own, which travels to the shard uncopied.
@@ -15,8 +18,14 @@ struct Decoded {
     frame_for: Option<usize>,
 }
 
+struct Route {
+    shard: usize,
+    copy: Option<Arc<LocalCopy>>,
+}
+
 impl Worker {
     pub fn receive(&mut self, id: ConnectionId, mut bytes: &[u8]) {
+        self.has_worked = true;
         self.store.tally.add(Counter::BytesRead, bytes.len() as u64);
         let connection = &self.connections[id.index()];
         if connection.backlog_bytes() > 0 && !connection.has_command() {
@@ -43,8 +52,10 @@ impl Worker {
 
     /// Gives each connection that was held back one more turn.
     pub(super) fn resume_runnable(&mut self) {
+        // Fresh input must not be able to starve those that wait.
+        self.tick_allowance = self.tick_allowance.max(super::REQUESTS_PER_TICK / 4);
         for _ in 0..self.runnable.len() {
-            if self.flights.entries >= ENTRIES_IN_FLIGHT_MAX {
+            if self.core_allowance() == 0 {
                 break;
             }
             let Some(id) = self.runnable.pop_front() else { break };
@@ -53,6 +64,10 @@ impl Worker {
             self.decode_backlog(id);
             self.settle(id);
         }
+    }
+
+    fn core_allowance(&self) -> u32 {
+        self.tick_allowance.min(ENTRIES_IN_FLIGHT_MAX.saturating_sub(self.flights.entries) as u32)
     }
 
     fn stash(&mut self, id: ConnectionId, bytes: &[u8]) {
@@ -100,13 +115,12 @@ impl Worker {
 
     /// With `is_own_buffer`, `input` is a whole buffer that the caller can give away.
     fn decode(&mut self, id: ConnectionId, input: &[u8], is_own_buffer: bool) -> Decoded {
-        let shards = self.shared.mailboxes.len();
         let item_bytes_max = self.shared.facts.config.item_bytes_max;
         let is_traced = log::log_enabled!(log::Level::Trace);
         let mut key_buffer = [0; KEY_BYTES_MAX];
         let mut decoded = Decoded { bytes: 0, frame_for: None };
-        let core_allowance = ENTRIES_IN_FLIGHT_MAX.saturating_sub(self.flights.entries) as u32;
-        let mut allowance = self.connections[id.index()].allowance().min(core_allowance);
+        let mut allowance = self.connections[id.index()].allowance().min(self.core_allowance());
+        let entries_before = self.flights.entries;
         self.connections[id.index()].bytes_needed = 0;
         while allowance > 0 && decoded.bytes < input.len() {
             let connection = &mut self.connections[id.index()];
@@ -122,19 +136,21 @@ impl Worker {
             }
             match event {
                 Event::Get { key, with_cas, last } => {
-                    let requests =
-                        self.flights.enqueue(shard_of(key, shards), id, &mut connection.queue);
-                    requests.push(key, Kind::Get { with_cas, last });
+                    let route = self.route(id, key, true);
+                    self.send(id, route, |requests| {
+                        requests.push(key, Kind::Get { with_cas, last })
+                    });
                 }
                 Event::Request(request) => {
-                    let shard = shard_of(request.key, shards);
+                    connection.request_bytes += used;
+                    let route = self.route(id, request.key, is_plain_read(&request.op));
                     let fills_buffer = is_own_buffer && decoded.bytes == input.len();
                     let value_in_frame = (fills_buffer && request.value.len() >= FRAME_BYTES_MIN)
                         .then(|| request.value.as_ptr().addr() - input.as_ptr().addr());
-                    decoded.frame_for = value_in_frame.map(|_| shard);
-                    connection.request_bytes += used;
-                    let requests = self.flights.enqueue(shard, id, &mut connection.queue);
-                    requests.push_request(&request, value_in_frame);
+                    decoded.frame_for = value_in_frame.map(|_| route.shard);
+                    self.send(id, route, |requests| {
+                        requests.push_request(&request, value_in_frame)
+                    });
                 }
                 Event::Incomplete { bytes_needed } => {
                     connection.bytes_needed = bytes_needed;
@@ -155,7 +171,56 @@ impl Worker {
                 }
             }
         }
+        self.tick_allowance =
+            self.tick_allowance.saturating_sub((self.flights.entries - entries_before) as u32);
         decoded
+    }
+
+    #[inline]
+    fn route(&mut self, id: ConnectionId, key: &[u8], is_plain_read: bool) -> Route {
+        self.store.tally.bump(Counter::KeysReceived);
+        match self.shared.mailboxes.len() {
+            1 => Route { shard: 0, copy: None },
+            shards => self.route_among(shards, id, key, is_plain_read),
+        }
+    }
+
+    fn route_among(
+        &mut self,
+        shards: usize,
+        id: ConnectionId,
+        key: &[u8],
+        is_plain_read: bool,
+    ) -> Route {
+        let hash = route_hash(key);
+        let mut route = Route { shard: shard_of_hash(hash, shards), copy: None };
+        if !is_plain_read {
+            if let Some(place) = self.shared.board.place_of(hash) {
+                self.start_hot_write(place, route.shard);
+            }
+        } else if route.shard != self.core {
+            let queue = &self.connections[id.index()].queue;
+            let is_free = queue.len == 0 || !queue.is_in_order;
+            if let Some(copy) = self.hot_copy(key, hash, route.shard).filter(|_| is_free).cloned() {
+                route = Route { shard: self.core, copy: Some(copy) };
+            }
+        }
+        self.store.tally.add(Counter::KeysForwarded, (route.shard != self.core).into());
+        if let Some(core) = self.connections[id.index()].affinity.count(route.shard) {
+            self.consider_move(id, core);
+        }
+        route
+    }
+
+    #[inline]
+    fn send(&mut self, id: ConnectionId, route: Route, push: impl FnOnce(&mut Requests)) {
+        let queue = &mut self.connections[id.index()].queue;
+        let requests = self.flights.enqueue(route.shard, id, queue);
+        push(requests);
+        if let Some(copy) = route.copy {
+            requests.answer_last_from(copy);
+            queue.is_in_order = false;
+        }
     }
 
     /// Answers in turn, after any request under way.

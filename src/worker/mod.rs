@@ -6,22 +6,27 @@
 //!    [`Worker::end_input`] and [`Worker::sent`]. Requests are decoded into one batch per shard.
 //! 2. [`Worker::tick`] posts those batches, runs the ones for this shard, and gathers replies.
 //! 3. For each connection from [`Worker::next_changed`], it sends [`Worker::take_output`], reads
-//!    only while [`Worker::wants_input`], and closes once [`Worker::is_finished`].
+//!    only while [`Worker::wants_input`], and closes once [`Worker::is_finished`]. One with
+//!    a [`Worker::destination`] goes to that core instead.
 //! 4. It waits for sockets and wake-ups as long as [`Worker::prepare_to_sleep`] allows.
 
 mod admin;
+mod affinity;
 mod batch;
 mod connection;
 mod exchange;
 mod execute;
 mod flights;
 mod gather;
+mod hot;
 mod intake;
+mod lifecycle;
 pub mod mailbox;
 mod observer;
 mod order;
 mod orders;
 mod output;
+mod rig;
 mod shared;
 mod spares;
 mod tasks;
@@ -32,17 +37,18 @@ mod watch;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::fence;
+use std::time::Duration;
 
 pub use connection::{ConnectionId, Origin};
+pub use lifecycle::Migrant;
 pub use orders::{Answer, Order};
 pub use output::Output;
+pub use rig::Rig;
 pub use shared::Shared;
 
-use crate::config::Address;
 use crate::protocol::time::Clock;
-use crate::protocol::{Decoder, Logins};
 use crate::stats::Counter;
 use crate::store::Store;
 use connection::Connection;
@@ -53,6 +59,8 @@ use spares::Spares;
 
 /// Requests that a core may have under way, over all its connections.
 const ENTRIES_IN_FLIGHT_MAX: usize = 4096;
+/// Requests that a core starts or runs in one tick, which keeps a tick well under a millisecond.
+const REQUESTS_PER_TICK: u32 = 1024;
 /// What all cores together keep in each kind of spare buffer.
 const SPARE_BYTES: usize = 4 << 20;
 
@@ -81,7 +89,15 @@ pub struct Worker {
     polled: Vec<ConnectionId>,
     /// Since the last tick.
     opened: Vec<ConnectionId>,
-    idle_checked_at: u32,
+    /// The second in which the chores were last done.
+    chores_done_at: u32,
+    /// Outputs that the driver holds.
+    outputs_out: usize,
+    cut_off: Vec<i32>,
+    hot: hot::HotKeys,
+    /// How many more requests may start in this tick.
+    tick_allowance: u32,
+    has_worked: bool,
     flights: Flights,
     tickets: VecDeque<Arc<Ticket>>,
     /// Batches for this shard whose turn has not come, each with its stamp once known.
@@ -112,7 +128,12 @@ impl Worker {
             ),
             polled: Vec::new(),
             opened: Vec::new(),
-            idle_checked_at: clock.secs,
+            chores_done_at: clock.secs,
+            outputs_out: 0,
+            cut_off: Vec::new(),
+            hot: hot::HotKeys::default(),
+            tick_allowance: REQUESTS_PER_TICK,
+            has_worked: false,
             connections: Vec::new(),
             vacant_ids: Vec::new(),
             changed: VecDeque::new(),
@@ -131,41 +152,6 @@ impl Worker {
         }
     }
 
-    /// `None` if the server is at its connection limit. A datagram is a connection of its own,
-    /// which that limit leaves out.
-    pub fn open(&mut self, origin: Origin) -> Option<ConnectionId> {
-        let limit = self.shared.facts.config.connections_max;
-        let count = |open: usize| (open < limit).then_some(open + 1);
-        if !self.is_datagram(&origin) {
-            if self.shared.connections.fetch_update(Relaxed, Relaxed, count).is_err() {
-                self.store.tally.bump(Counter::RejectedConnections);
-                return None;
-            }
-            self.store.tally.bump(Counter::TotalConnections);
-        }
-        let id = self.vacant_ids.pop().unwrap_or_else(|| {
-            self.connections.push(Connection::default());
-            ConnectionId(self.connections.len() as u32 - 1)
-        });
-        let config = &self.shared.facts.config;
-        let logins = Logins {
-            text: config.text_credentials.is_some(),
-            sasl: config.sasl_credentials.is_some(),
-        };
-        let connection = &mut self.connections[id.index()];
-        connection.decoder = Decoder::new(config.listeners[origin.listener].protocols, logins);
-        connection.requests_max = config.requests_per_turn;
-        (connection.is_open, connection.origin, connection.active_at) = (true, origin, 0);
-        // The store's clock is as old as the last tick.
-        self.opened.push(id);
-        self.note_change(id);
-        Some(id)
-    }
-
-    fn is_datagram(&self, origin: &Origin) -> bool {
-        matches!(self.shared.facts.config.listeners[origin.listener].address, Address::Udp(_))
-    }
-
     /// For what only a driver sees.
     pub fn count(&mut self, counter: Counter) {
         self.store.tally.bump(counter);
@@ -177,8 +163,13 @@ impl Worker {
         self.settle(id);
     }
 
-    /// `wake` is given each core that has new work and is asleep.
-    pub fn tick(&mut self, clock: Clock, mut wake: impl FnMut(usize)) {
+    pub fn note_tick_length(&mut self, length: Duration) {
+        self.store.tally.longest_tick = self.store.tally.longest_tick.max(length);
+    }
+
+    /// `wake` is given each core that has new work and is asleep. Returns whether any input or
+    /// batch has come since the last tick.
+    pub fn tick(&mut self, clock: Clock, mut wake: impl FnMut(usize)) -> bool {
         self.shared.mailboxes[self.core].announce_awake();
         self.store.set_clock(clock);
         for id in self.opened.drain(..) {
@@ -192,6 +183,7 @@ impl Worker {
             self.poll_waiting();
         }
         self.resume_runnable();
+        self.tick_allowance = REQUESTS_PER_TICK;
         let unstamped = self.post_batches();
         self.wake_peers(&mut wake);
         self.collect_mail(unstamped);
@@ -202,12 +194,26 @@ impl Worker {
         if self.observer.is_watched() {
             self.observer.report_evictions(&mut self.store);
         }
-        if let Some(timeout_secs) = self.shared.facts.config.idle_timeout_secs
-            && std::mem::replace(&mut self.idle_checked_at, clock.secs) != clock.secs
-        {
-            self.close_idle(timeout_secs);
+        if std::mem::replace(&mut self.chores_done_at, clock.secs) != clock.secs {
+            self.do_chores();
         }
         self.wake_peers(&mut wake);
+        std::mem::take(&mut self.has_worked)
+    }
+
+    fn do_chores(&mut self) {
+        if let Some(timeout_secs) = self.shared.facts.config.idle_timeout_secs {
+            self.close_idle(timeout_secs);
+        }
+        self.cut_off_stalled();
+        self.age_hot_keys();
+    }
+
+    fn has_chores(&self) -> bool {
+        let has_connections = self.connections.len() > self.vacant_ids.len();
+        self.outputs_out > 0
+            || has_connections && self.shared.facts.config.idle_timeout_secs.is_some()
+            || self.hot.is_in_use()
     }
 
     #[inline]
@@ -227,7 +233,9 @@ impl Worker {
     pub fn take_output(&mut self, id: ConnectionId) -> Option<Box<Output>> {
         let connection = &mut self.connections[id.index()];
         let output = connection.output.take_if(|_| connection.sending_bytes == 0)?;
-        connection.sending_bytes = output.len();
+        (connection.sending_bytes, connection.progressed_at) =
+            (output.len(), self.store.clock().secs);
+        self.outputs_out += 1;
         Some(output)
     }
 
@@ -238,6 +246,7 @@ impl Worker {
         let sent_bytes = std::mem::take(&mut connection.sending_bytes) - output.len();
         self.store.tally.add(Counter::BytesWritten, sent_bytes as u64);
         connection.discards_output |= !output.is_empty();
+        self.outputs_out -= 1;
         let is_at_rest = connection.output.is_none()
             && connection.waiting.is_none()
             && connection.wants_input()
@@ -256,30 +265,6 @@ impl Worker {
     #[inline]
     pub fn is_finished(&self, id: ConnectionId) -> bool {
         self.connections[id.index()].is_finished()
-    }
-
-    /// Frees a finished connection.
-    pub fn close(&mut self, id: ConnectionId) {
-        let connection = &mut self.connections[id.index()];
-        debug_assert!(connection.is_finished());
-        let Connection { is_changed, is_runnable, origin, .. } = *connection;
-        if self.observer.is_watched() {
-            let timeout_secs = self.shared.facts.config.idle_timeout_secs.unwrap_or(u32::MAX);
-            let was_idle = self.store.clock().secs - connection.active_at > timeout_secs;
-            let reason = if was_idle {
-                "idle_timeout"
-            } else if connection.discards_output || connection.has_failed {
-                "error"
-            } else {
-                "normal"
-            };
-            self.observer.saw_connection(&origin, Some(reason), self.store.clock());
-        }
-        *connection = Connection { is_changed, is_runnable, ..Connection::default() };
-        self.vacant_ids.push(id);
-        if !self.is_datagram(&origin) {
-            self.shared.connections.fetch_sub(1, Relaxed);
-        }
     }
 
     /// Whether a tick would do something that no socket asks for.
@@ -310,10 +295,8 @@ impl Worker {
         if self.starved_since.is_some() || !self.polled.is_empty() {
             return Sleep::Briefly;
         }
-        let has_connections = self.connections.len() > self.vacant_ids.len();
-        let checks_idle = has_connections && self.shared.facts.config.idle_timeout_secs.is_some();
-        let idle_check_at = if checks_idle { self.idle_checked_at + 1 } else { u32::MAX };
-        Sleep::Until(self.store.upkeep_due_at().min(idle_check_at))
+        let chores_at = if self.has_chores() { self.chores_done_at + 1 } else { u32::MAX };
+        Sleep::Until(self.store.upkeep_due_at().min(chores_at))
     }
 
     fn wake_peers(&mut self, wake: &mut impl FnMut(usize)) {

@@ -8,6 +8,7 @@ use std::sync::mpsc::SyncSender;
 use crossbeam_utils::CachePadded;
 
 use super::batch::Batch;
+use super::hot::Board;
 use super::mailbox::Mailbox;
 use super::order::Sequence;
 use super::orders::Order;
@@ -20,6 +21,9 @@ pub struct Shared {
     /// To the control thread.
     pub(super) orders: SyncSender<Order>,
     pub(super) watchers: Arc<Watchers>,
+    /// The connections on each core, or on their way to it. The drivers keep count.
+    pub residents: Box<[AtomicUsize]>,
+    pub(super) board: Box<Board>,
     pub(super) pool: Arc<Pool>,
     pub(super) mailboxes: Box<[CachePadded<Mailbox<Batch>>]>,
     pub(super) sequence: CachePadded<Sequence>,
@@ -45,6 +49,8 @@ impl Shared {
         Ok(Self {
             pool: Arc::new(Pool::new(settings)?),
             watchers: Arc::default(),
+            residents: (0..cores).map(|_| 0.into()).collect(),
+            board: Box::default(),
             mailboxes: (0..cores).map(|_| CachePadded::default()).collect(),
             sequence: CachePadded::default(),
             connections: CachePadded::default(),

@@ -1,8 +1,7 @@
 //! Several real workers in one thread, without sockets.
 
 use super::*;
-use crate::config::{Config, Driver};
-use crate::stats::ServerFacts;
+use crate::config::Config;
 
 const CLOCK: Clock = Clock { secs: 5, unix_secs: 1_800_000_000 };
 
@@ -14,14 +13,7 @@ struct Cores {
 impl Cores {
     fn new(count: usize, seed: u64) -> Self {
         let config = Config::from_args(["-t", &count.to_string(), "-I", "100k"]).unwrap();
-        let shared = Arc::new(
-            Shared::new(
-                ServerFacts::new(config, Driver::Epoll, 1),
-                std::sync::mpsc::sync_channel(0).0,
-            )
-            .unwrap(),
-        );
-        let workers = (0..count).map(|core| Worker::new(core, shared.clone(), CLOCK)).collect();
+        let workers = Rig::new(config).unwrap().workers;
         Self { workers, rng: fastrand::Rng::with_seed(seed) }
     }
 
@@ -43,6 +35,7 @@ impl Cores {
     /// The replies to `input`, sent to core 0 in pieces of up to `piece_bytes_max`.
     fn converse(&mut self, mut input: &[u8], piece_bytes_max: usize) -> Vec<u8> {
         let id = self.workers[0].open(Origin::default()).unwrap();
+        self.workers[0].connections[id.index()].may_move = false;
         let mut replies = Vec::new();
         while !input.is_empty() {
             let bytes = self.rng.usize(1..=piece_bytes_max).min(input.len());

@@ -1,4 +1,4 @@
-//! Commands that hold up their connection until they are done, and idle connections.
+//! Commands that hold up their connection until they are done.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
@@ -7,7 +7,7 @@ use super::tasks::{DumpJob, Reports, Task};
 use super::watch::Watch;
 use super::{Answer, ConnectionId, Order, Worker};
 use crate::protocol::{StatsPage, Voice};
-use crate::stats::{Counter, Snapshot};
+use crate::stats::Snapshot;
 
 pub enum Waiting {
     Stats { page: StatsPage, voice: Voice, reports: Reports },
@@ -31,6 +31,12 @@ impl Worker {
                     facts: &self.shared.facts,
                     reports: reports.iter().filter_map(OnceLock::get).collect(),
                     connections: self.shared.connections.load(Relaxed),
+                    residents: self
+                        .shared
+                        .residents
+                        .iter()
+                        .map(|count| count.load(Relaxed))
+                        .collect(),
                     watchers: self.shared.watchers.count(),
                     limit_bytes: self.shared.pool.limit_bytes() as u64,
                     clock: self.store.clock(),
@@ -88,25 +94,6 @@ impl Worker {
     pub(super) fn poll_waiting(&mut self) {
         for id in std::mem::take(&mut self.polled) {
             self.settle(id);
-        }
-    }
-
-    /// Runs once a second while `idle_timeout` is set.
-    pub(super) fn close_idle(&mut self, timeout_secs: u32) {
-        let now = self.store.clock().secs;
-        for index in 0..self.connections.len() {
-            let connection = &mut self.connections[index];
-            let is_at_rest = connection.is_open
-                && connection.wants_input()
-                && !connection.has_command()
-                && connection.queue.len == 0
-                && connection.sending_bytes == 0
-                && connection.waiting.is_none();
-            if is_at_rest && now - connection.active_at > timeout_secs {
-                connection.ignores_input = true;
-                self.store.tally.bump(Counter::IdleKicks);
-                self.note_change(ConnectionId(index as u32));
-            }
         }
     }
 }

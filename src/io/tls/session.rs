@@ -174,6 +174,15 @@ impl Session {
         worker.note_change(self.id);
     }
 
+    /// Whether it holds nothing to send, and so could go to another core.
+    pub fn is_quiet(&self) -> bool {
+        !self.is_sending && (self.writing == Writing::Broken || !self.tls.wants_write())
+    }
+
+    pub fn rename(&mut self, id: ConnectionId) {
+        self.id = id;
+    }
+
     /// Whether the last bytes have left, once the worker is finished.
     pub fn is_finished(&self) -> bool {
         self.writing != Writing::Open && !self.is_sending

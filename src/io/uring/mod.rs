@@ -6,7 +6,7 @@ mod ring;
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 
-use super::core::Admitted;
+use super::admission::Admitted;
 use super::{Core, Slots, Sockets};
 use crate::worker::{ConnectionId, Output};
 use ring::{Completion, Ring};
@@ -61,7 +61,8 @@ pub fn serve(core: Core, sockets: Sockets, started: impl FnOnce()) -> io::Result
     started();
 
     while !driver.core.is_stopping() {
-        ring.submit_and_wait(driver.core.prepare_to_sleep())?;
+        ring.submit_and_wait(driver.core.prepare_to_sleep(false))?;
+        driver.core.note_awake();
         while let Some(follow_up) = ring.complete(|completion| driver.handle(completion)) {
             match follow_up {
                 FollowUp::Nothing => {}
@@ -123,7 +124,10 @@ impl Driver {
                 self.core.sent(id, output);
                 FollowUp::Nothing
             }
-            Completion::Sent { id, output, .. } => FollowUp::SendRest(id, output),
+            Completion::Sent { id, output, .. } => {
+                self.core.note_progress(id);
+                FollowUp::SendRest(id, output)
+            }
             Completion::Accepted { listener, socket, more } => {
                 match socket {
                     Ok(socket) => {
@@ -171,9 +175,9 @@ impl Driver {
                 link.receiving = Receiving::Cancelled;
                 ring.cancel_receive(id)?;
             }
-            (Receiving::No, false) if self.core.is_finished(id) => {
-                self.core.close(id);
-                self.links.remove(id);
+            (Receiving::No, false) if self.core.is_done_with(id) => {
+                let link = self.links.remove(id).expect("the link was just seen");
+                self.core.release(id, link.socket);
             }
             _ => {}
         }

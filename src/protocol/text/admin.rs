@@ -95,6 +95,7 @@ pub fn stats(mut words: Words<'_>) -> Parsed {
         Some(b"slabs") => StatsPage::Slabs,
         Some(b"items") => StatsPage::Items,
         Some(b"sizes" | b"sizes_enable" | b"sizes_disable") => StatsPage::Sizes,
+        Some(b"shards") => StatsPage::Shards,
         Some(b"conns") => StatsPage::Connections,
         Some(b"reset") => return Ok(Admin::ResetStats),
         Some(b"cachedump") => return cachedump(words),

@@ -2,6 +2,7 @@
 
 mod general;
 mod settings;
+mod shards;
 mod slabs;
 
 use std::collections::BTreeMap;
@@ -19,6 +20,8 @@ pub struct Snapshot<'a> {
     /// One for each core.
     pub reports: Vec<&'a Report>,
     pub connections: usize,
+    /// The connections of each core.
+    pub residents: Vec<usize>,
     pub watchers: usize,
     pub limit_bytes: u64,
     pub clock: Clock,
@@ -45,6 +48,7 @@ impl Snapshot<'_> {
             StatsPage::Items => slabs::items(page, self),
             StatsPage::Sizes => slabs::sizes(page, self),
             StatsPage::Connections => self.connections(page),
+            StatsPage::Shards => shards::write(page, self),
             StatsPage::Detail => self.prefixes(page),
         }
         out.extend(voice.answer(true, "END"));

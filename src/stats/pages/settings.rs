@@ -34,6 +34,7 @@ pub fn write(page: &mut Page, server: &Snapshot) {
     let (mut tcp, mut udp, mut unix) = (Vec::new(), None, None);
     for listener in &config.listeners {
         match &listener.address {
+            Address::Tcp(_) if listener.core.is_some() => {}
             Address::Tcp(address) => tcp.push(address),
             Address::Udp(address) => udp = udp.or(Some(address.port())),
             Address::Unix { path, mode } => unix = Some((path.as_path(), *mode)),

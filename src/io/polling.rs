@@ -1,0 +1,184 @@
+//! Whether a core that has run out of work looks again at once, or sleeps.
+//!
+//! Waking a core takes some 20 µs, most of a request's latency. So it polls for a while, but
+//! only as long as work tends to come within that while, and no other task wants its CPU.
+
+use std::path::Path;
+use std::time::Duration;
+use std::{fs, thread};
+
+use super::Timebase;
+use crate::config::Config;
+use crate::sys;
+
+const WINDOW: Duration = Duration::from_micros(50);
+/// A sleep includes the time to wake, so one this long would still have ended in the window.
+const SHORT_PAUSE: Duration = Duration::from_micros(80);
+/// Each short pause adds one, and each long one takes two.
+const SCORE_MAX: u8 = 16;
+const SCORE_TO_POLL: u8 = 8;
+/// A yield that takes this long has run another task.
+const YIELD_TAKEN: Duration = Duration::from_micros(8);
+const YIELD_INTERVAL: Duration = Duration::from_micros(10);
+const RESTRAINT_MIN: Duration = Duration::from_micros(500);
+const RESTRAINT_MAX: Duration = Duration::from_millis(500);
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Mode {
+    Adaptive,
+    /// Zero is never.
+    Fixed(Duration),
+}
+
+impl Mode {
+    pub fn choose(config: &Config) -> Self {
+        let has_cpus = || {
+            let cpus = config.cpus.clone().or_else(|| sys::allowed_cpus().ok()).unwrap_or_default();
+            config.threads <= cpus.iter().collect::<std::collections::HashSet<_>>().len()
+        };
+        let cgroups = || fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
+        match config.busy_poll {
+            Some(window) => Self::Fixed(window),
+            None if has_cpus() && !has_quota(&cgroups(), Path::new("/sys/fs/cgroup")) => {
+                Self::Adaptive
+            }
+            None => Self::Fixed(Duration::ZERO),
+        }
+    }
+}
+
+/// Whether one of the process's cgroups, or one above it, limits its CPU time.
+fn has_quota(cgroups: &str, mount: &Path) -> bool {
+    let groups = cgroups.lines().filter_map(|line| line.splitn(3, ':').nth(2));
+    groups.flat_map(|group| Path::new(group.trim_start_matches('/')).ancestors()).any(|group| {
+        let files = [
+            mount.join(group).join("cpu.max"),
+            mount.join("cpu").join(group).join("cpu.cfs_quota_us"),
+        ];
+        let mut limits = files.iter().filter_map(|file| fs::read_to_string(file).ok());
+        limits.any(|limit| limit.starts_with(|first: char| first.is_ascii_digit()))
+    })
+}
+
+pub struct Polling {
+    mode: Mode,
+    idle_since: Option<Duration>,
+    score: u8,
+    yielded_at: Duration,
+    /// How long to keep from polling the next time another task wants the CPU.
+    restraint: Duration,
+    restrained_until: Duration,
+}
+
+impl Polling {
+    pub fn new(mode: Mode) -> Self {
+        let zero = Duration::ZERO;
+        Self {
+            mode,
+            idle_since: None,
+            score: 0,
+            yielded_at: zero,
+            restraint: RESTRAINT_MIN,
+            restrained_until: zero,
+        }
+    }
+
+    #[inline]
+    pub fn note_work(&mut self, now: Duration) {
+        if let Some(since) = self.idle_since.take() {
+            let was_short = now.saturating_sub(since) <= SHORT_PAUSE;
+            self.score = if was_short {
+                (self.score + 1).min(SCORE_MAX)
+            } else {
+                self.score.saturating_sub(2)
+            };
+        }
+    }
+
+    /// Asked when there is no work.
+    #[inline]
+    pub fn goes_on(&mut self, now: Duration, timebase: &Timebase) -> bool {
+        self.wants_to(now) && (self.mode != Mode::Adaptive || self.has_cpu_alone(now, timebase))
+    }
+
+    fn wants_to(&mut self, now: Duration) -> bool {
+        let idle = now.saturating_sub(*self.idle_since.get_or_insert(now));
+        match self.mode {
+            Mode::Fixed(window) => idle < window,
+            Mode::Adaptive => {
+                idle < WINDOW && self.score >= SCORE_TO_POLL && now >= self.restrained_until
+            }
+        }
+    }
+
+    fn has_cpu_alone(&mut self, now: Duration, timebase: &Timebase) -> bool {
+        if now < self.yielded_at + YIELD_INTERVAL {
+            return true;
+        }
+        thread::yield_now();
+        self.yielded_at = timebase.elapsed();
+        let is_alone = self.yielded_at < now + YIELD_TAKEN;
+        if !is_alone {
+            self.restrain(self.yielded_at);
+        }
+        is_alone
+    }
+
+    /// A passing task costs little polling, and a lasting one ends it.
+    fn restrain(&mut self, now: Duration) {
+        let is_lasting = now < self.restrained_until + RESTRAINT_MIN;
+        self.restraint =
+            if is_lasting { (self.restraint * 2).min(RESTRAINT_MAX) } else { RESTRAINT_MIN };
+        self.restrained_until = now + self.restraint;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Returns whether the core polled in the last of these pauses.
+    fn pause(polling: &mut Polling, now: &mut Duration, times: u32, micros: u64) -> bool {
+        (0..times).fold(false, |_, _| {
+            let polls = polling.wants_to(*now);
+            *now += Duration::from_micros(micros);
+            polling.note_work(*now);
+            polls
+        })
+    }
+
+    #[test]
+    fn polling_lasts_only_while_pauses_are_short() {
+        let (polling, now) = (&mut Polling::new(Mode::Adaptive), &mut Duration::from_secs(1));
+        assert!(!pause(polling, now, 100, 1000));
+        assert!(pause(polling, now, 20, 30));
+        assert!(polling.wants_to(*now) && !polling.wants_to(*now + WINDOW));
+        assert!(!pause(polling, now, 6, 1000));
+    }
+
+    #[test]
+    fn a_lasting_rival_ends_polling() {
+        let (polling, now) = (&mut Polling::new(Mode::Adaptive), &mut Duration::from_secs(1));
+        let attempts = (0..100_000)
+            .filter(|_| pause(polling, now, 1, 30).then(|| polling.restrain(*now)).is_some());
+        assert!((1..20).contains(&attempts.count()));
+    }
+
+    #[test]
+    fn a_quota_is_found_at_any_level_and_in_either_layout() {
+        let mount = std::env::temp_dir().join(format!("corecache-cgroups-{}", std::process::id()));
+        let write = |file: &str, text: &str| {
+            fs::create_dir_all(mount.join(file).parent().unwrap()).unwrap();
+            fs::write(mount.join(file), text).unwrap();
+        };
+        write("pod/app/cpu.max", "max 100000\n");
+        write("cpu/old/cpu.cfs_quota_us", "-1\n");
+        let found =
+            || [has_quota("0::/pod/app\n", &mount), has_quota("4:cpu,cpuacct:/old\n", &mount)];
+        assert_eq!(found(), [false, false]);
+        write("pod/cpu.max", "50000 100000\n");
+        write("cpu/old/cpu.cfs_quota_us", "50000\n");
+        assert_eq!(found(), [true, true]);
+        fs::remove_dir_all(&mount).unwrap();
+    }
+}

@@ -1,0 +1,54 @@
+//! Workers without sockets or threads, for benchmarks and tests.
+
+use std::sync::{Arc, mpsc};
+
+use super::{ConnectionId, Origin, Shared, Worker};
+use crate::config::{Config, Driver};
+use crate::protocol::time::Clock;
+use crate::stats::ServerFacts;
+
+pub struct Rig {
+    pub workers: Vec<Worker>,
+    pub clock: Clock,
+}
+
+impl Rig {
+    pub fn new(config: Config) -> std::io::Result<Self> {
+        let (cores, clock) = (config.threads, Clock { secs: 5, unix_secs: 1_800_000_000 });
+        let facts = ServerFacts::new(config, Driver::Epoll, 1);
+        let shared = Arc::new(Shared::new(facts, mpsc::sync_channel(0).0)?);
+        Ok(Self {
+            workers: (0..cores).map(|core| Worker::new(core, shared.clone(), clock)).collect(),
+            clock,
+        })
+    }
+
+    /// The connection stays on its core.
+    pub fn connect(&mut self, core: usize) -> Option<ConnectionId> {
+        let id = self.workers[core].open(Origin::default())?;
+        self.workers[core].connections[id.index()].may_move = false;
+        Some(id)
+    }
+
+    /// Runs all cores until they rest, and adds what core `home` sends to `replies`.
+    pub fn exchange(&mut self, home: usize, id: ConnectionId, input: &[u8], replies: &mut Vec<u8>) {
+        self.workers[home].receive(id, input);
+        while self.workers.iter().any(Worker::has_work) {
+            for core in 0..self.workers.len() {
+                self.step(core, |_, piece| replies.extend_from_slice(piece));
+            }
+        }
+    }
+
+    /// Ticks one core, and passes on what it sends.
+    pub fn step(&mut self, core: usize, mut take: impl FnMut(ConnectionId, &[u8])) {
+        let worker = &mut self.workers[core];
+        worker.tick(self.clock, drop);
+        while let Some(id) = worker.next_changed() {
+            let Some(mut output) = worker.take_output(id) else { continue };
+            output.pieces().for_each(|piece| take(id, piece));
+            output.advance(output.len());
+            worker.sent(id, output);
+        }
+    }
+}
