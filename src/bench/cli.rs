@@ -8,6 +8,8 @@ use super::compare::CompareArgs;
 use super::cpus::Cpus;
 use super::error::Error;
 use super::load::{DEFAULT_SPIN, Plan};
+use super::memory::MemoryArgs;
+use super::replay::ReplayArgs;
 use super::transport::Io;
 use super::units::{parse_duration, parse_nonzero_duration, parse_share};
 use super::workload::{Popularity, ValueSizes, Workload};
@@ -27,6 +29,10 @@ pub struct Cli {
 pub enum Mode {
     /// Start corecache and memcached, load them in turn, and print one table
     Compare(CompareArgs),
+    /// Play a trace against a server, cache-aside, and print the miss ratio
+    Replay(ReplayArgs),
+    /// Start corecache and memcached, and compare their density and misses
+    Memory(MemoryArgs),
 }
 
 #[derive(Args)]

@@ -1,5 +1,6 @@
 //! What can go wrong, each as one line for the user.
 
+use std::path::Path;
 use std::process::ExitCode;
 use std::time::Duration;
 use std::{fmt, io};
@@ -16,6 +17,8 @@ pub enum Error {
     BadReplies { server: String, count: u64, first: String },
     #[error("{server} {problem}")]
     Process { server: String, problem: String },
+    #[error("{place}: {problem}")]
+    Trace { place: String, problem: String },
 }
 
 impl Error {
@@ -41,6 +44,8 @@ pub enum Failure {
     Silent(Duration),
     #[error("unexpected reply {0}")]
     OutOfStep(Quoted),
+    #[error("wrong value for key {0}")]
+    WrongValue(Quoted),
     #[error("{0}")]
     Io(io::Error),
 }
@@ -54,7 +59,12 @@ impl From<io::Error> for Failure {
     }
 }
 
-/// Bytes from a server, made short and safe to show on a terminal.
+/// A path, made safe to show on a terminal.
+pub fn shown_path(path: &Path) -> String {
+    path.to_string_lossy().escape_debug().to_string()
+}
+
+/// Bytes from a server or a file, made short and safe to show on a terminal.
 #[derive(Debug)]
 pub struct Quoted(String);
 

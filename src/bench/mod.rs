@@ -2,15 +2,21 @@
 //!
 //! `workload` decides what to ask, `text` puts it on the wire and checks the replies, `transport`
 //! moves the bytes, and `load` paces and times it all. `compare` runs the same load against
-//! servers that it starts itself.
+//! servers that it starts itself. `replay` plays a trace cache-aside, and `memory` uses it to
+//! measure what servers make of their memory.
 
 mod cli;
 mod compare;
 mod cpus;
 mod error;
 mod load;
+mod machine;
+mod markdown;
+mod memory;
 mod progress;
+mod replay;
 mod report;
+mod server;
 mod tally;
 mod text;
 mod transport;
@@ -32,6 +38,8 @@ pub fn main() -> ExitCode {
     let cli = Cli::parse();
     let outcome = match cli.mode {
         Some(Mode::Compare(args)) => compare::run(&args),
+        Some(Mode::Replay(args)) => replay::run(&args),
+        Some(Mode::Memory(args)) => memory::run(&args),
         None => measure(&cli.load),
     };
     match outcome {

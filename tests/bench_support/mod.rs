@@ -14,6 +14,8 @@ type Meddle = dyn Fn(usize, &mut Vec<u8>) -> bool + Send + Sync;
 pub struct State {
     pub items: HashMap<String, Vec<u8>>,
     pub gets: usize,
+    /// The key, TTL and length of each set.
+    pub sets: Vec<String>,
 }
 
 /// Serves `listener` until the test process ends.
@@ -40,12 +42,17 @@ fn converse(mut socket: &TcpStream, state: &Mutex<State>, meddle: &Meddle) -> io
         reader.read_line(&mut line)?;
         match line.split_whitespace().collect::<Vec<_>>()[..] {
             ["version"] => socket.write_all(b"VERSION 9.8.7\r\n")?,
-            ["set", key, "0", "0", length] => {
+            ["set", key, "0", ttl, length] => {
                 let mut value = vec![0; length.parse::<usize>().unwrap() + 2];
                 reader.read_exact(&mut value)?;
                 value.truncate(value.len() - 2);
                 state.lock().unwrap().items.insert(key.to_owned(), value);
+                state.lock().unwrap().sets.push(format!("{key} {ttl} {length}"));
                 socket.write_all(b"STORED\r\n")?;
+            }
+            ["delete", key] => {
+                let found = state.lock().unwrap().items.remove(key).is_some();
+                socket.write_all(if found { b"DELETED\r\n" } else { b"NOT_FOUND\r\n" })?;
             }
             ["get", ref keys @ ..] => {
                 let (number, mut reply) = get(&mut state.lock().unwrap(), keys);

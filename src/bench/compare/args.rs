@@ -1,30 +1,19 @@
 //! The command line of `corecache-bench compare`.
 
-use std::path::PathBuf;
 use std::time::Duration;
-use std::{env, io};
 
 use clap::builder::{PossibleValue, PossibleValuesParser};
 use clap::{Args, value_parser};
 
 use super::rows::ROWS;
 use crate::bench::cpus::Cpus;
+use crate::bench::server::ProgramArgs;
 use crate::bench::units::parse_nonzero_duration;
 
 #[derive(Args)]
 pub struct CompareArgs {
-    /// The corecache to start [default: the one beside this program]
-    #[arg(long, value_name = "PATH")]
-    corecache: Option<PathBuf>,
-    /// Pass ARG to corecache, as in --corecache-arg=--io=epoll. May be repeated
-    #[arg(long = "corecache-arg", value_name = "ARG", allow_hyphen_values = true)]
-    pub corecache_args: Vec<String>,
-    /// The memcached to start [default: the one on PATH, if any]
-    #[arg(long, value_name = "PATH")]
-    memcached: Option<PathBuf>,
-    /// Measure corecache alone
-    #[arg(long, conflicts_with = "memcached")]
-    no_memcached: bool,
+    #[command(flatten)]
+    pub programs: ProgramArgs,
     /// The rows to measure, separated by commas [default: all]
     #[arg(long, value_name = "NAMES", value_delimiter = ',', value_parser = row_names())]
     pub rows: Vec<String>,
@@ -53,22 +42,4 @@ pub struct CompareArgs {
 fn row_names() -> PossibleValuesParser {
     let names = ROWS.iter().map(|row| PossibleValue::new(row.name).help(row.about));
     PossibleValuesParser::new(names)
-}
-
-impl CompareArgs {
-    pub fn corecache(&self) -> io::Result<PathBuf> {
-        match &self.corecache {
-            Some(path) => Ok(path.clone()),
-            None => Ok(env::current_exe()?.with_file_name("corecache")),
-        }
-    }
-
-    pub fn memcached(&self) -> Option<PathBuf> {
-        if self.no_memcached || self.memcached.is_some() {
-            return self.memcached.clone();
-        }
-        env::split_paths(&env::var_os("PATH")?)
-            .map(|directory| directory.join("memcached"))
-            .find(|path| path.is_file())
-    }
 }

@@ -1,15 +1,12 @@
 //! `corecache-bench compare`: starts corecache and memcached, and loads them in turn.
 
+mod activity;
 mod args;
-#[allow(unsafe_code)]
-mod confine;
 mod cpu_time;
 mod placement;
 mod results;
 mod rows;
-mod server;
 
-use std::fs;
 use std::io::{self, Write};
 use std::time::Duration;
 
@@ -17,21 +14,25 @@ pub use args::CompareArgs;
 
 use super::error::Error;
 use super::load::{DEFAULT_SPIN, Load, Plan};
+use super::machine::describe_machine;
 use super::report::Report;
+use super::server::Server;
 use super::transport::Io;
 use super::units::{brief, rounded};
 use placement::Placement;
 use results::{Comparison, RowResult, Run, Series, THROUGHPUT};
 use rows::{Pace, Row};
-use server::{Program, Server};
 
+/// Room for every row's keys, so that nothing is evicted.
+const MEMORY_MIB: u32 = 1024;
 const QUICK_KEYS: u32 = 10_000;
 const MAX_WARM_UP: Duration = Duration::from_millis(500);
 const TIMEOUT: Duration = Duration::from_secs(10);
 
 pub fn run(args: &CompareArgs) -> Result<(), Error> {
     let placement = Placement::choose(args.server_cpus.as_ref(), args.load_cpus.as_ref())?;
-    let programs = programs(args, &placement)?;
+    let pinning = ["--cpus".to_owned(), placement.server_cpus.to_string()];
+    let programs = args.programs.programs(&pinning)?;
     let mut comparison = Comparison {
         machine: describe_machine(),
         placement,
@@ -41,7 +42,8 @@ pub fn run(args: &CompareArgs) -> Result<(), Error> {
     };
     for row in rows::select(&args.rows) {
         // Fresh servers for each row, so that its figures do not depend on which rows ran before.
-        let start = |program| Server::start(program, &comparison.placement.server_cpus);
+        let cpus = &comparison.placement.server_cpus;
+        let start = |program| Server::start(program, cpus, cpus.as_slice().len(), MEMORY_MIB);
         let mut servers = programs.iter().map(start).collect::<Result<Vec<_>, _>>()?;
         let plan = plan(row, args, &comparison);
         let result = measure_row(row, &plan, &mut servers, &comparison.placement, args)?;
@@ -50,23 +52,6 @@ pub fn run(args: &CompareArgs) -> Result<(), Error> {
         comparison.memcached_version = servers.get(1).map(|server| server.version.clone());
     }
     super::print(&comparison, args.json)
-}
-
-/// corecache, then memcached if there is one.
-fn programs(args: &CompareArgs, placement: &Placement) -> Result<Vec<Program>, Error> {
-    let pinning = ["--cpus".to_owned(), placement.server_cpus.to_string()];
-    let corecache = Program {
-        name: "corecache",
-        path: args.corecache().map_err(Error::system("find corecache"))?,
-        extra_args: [&pinning[..], &args.corecache_args].concat(),
-    };
-    let memcached = args.memcached().map(|path| Program {
-        name: "memcached",
-        path,
-        // It refuses to run as root without this, and ignores it otherwise.
-        extra_args: vec!["-u".into(), "root".into()],
-    });
-    Ok([corecache].into_iter().chain(memcached).collect())
 }
 
 /// The load of a row, not yet aimed at a server.
@@ -161,15 +146,4 @@ fn measure_run(
         others_cpu_s: cpu.others_since(&cpu_before).as_secs_f64(),
         report,
     })
-}
-
-fn describe_machine() -> String {
-    let cpuinfo = fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
-    let model = cpuinfo
-        .lines()
-        .find_map(|line| line.strip_prefix("model name")?.split_once(": "))
-        .map_or(std::env::consts::ARCH, |(_, model)| model);
-    let cpus = cpuinfo.lines().filter(|line| line.starts_with("processor")).count();
-    let kernel = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
-    format!("{model}, {cpus} CPUs, Linux {}", kernel.trim())
 }

@@ -5,6 +5,7 @@ use std::fmt;
 use serde::Serialize;
 
 use super::placement::Placement;
+use crate::bench::markdown::write_markdown;
 use crate::bench::report::Report;
 use crate::bench::units::{brief, rounded};
 
@@ -152,7 +153,7 @@ impl Comparison {
                 lines.push(line("", "ratio", &|column| column.ratio(ours, baseline)));
             }
         }
-        write_markdown(f, &lines)
+        write_markdown(f, &lines, 2)
     }
 
     fn write_notes(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -167,32 +168,6 @@ impl Comparison {
         }
         Ok(())
     }
-}
-
-/// The first line is the heading. Two columns of labels align left, and the figures right.
-fn write_markdown(f: &mut fmt::Formatter<'_>, lines: &[Vec<String>]) -> fmt::Result {
-    const LABELS: usize = 2;
-    let width = |column: usize| {
-        let widths = lines.iter().map(|line| line[column].chars().count());
-        widths.max().unwrap_or(0)
-    };
-    for (index, line) in lines.iter().enumerate() {
-        for (column, cell) in line.iter().enumerate() {
-            match column {
-                ..LABELS => write!(f, "| {cell:<0$} ", width(column))?,
-                _ => write!(f, "| {cell:>0$} ", width(column))?,
-            }
-        }
-        writeln!(f, "|")?;
-        if index == 0 {
-            for column in 0..line.len() {
-                let end = if column < LABELS { '-' } else { ':' };
-                write!(f, "|{}{end}", "-".repeat(width(column) + 1))?;
-            }
-            writeln!(f, "|")?;
-        }
-    }
-    Ok(())
 }
 
 impl fmt::Display for Comparison {

@@ -1,6 +1,6 @@
 //! A load on one server: its connections, its threads, and the phases they go through together.
 
-mod connect;
+pub mod connect;
 mod engine;
 mod plan;
 mod schedule;

@@ -10,9 +10,8 @@ use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 
 pub use keys::{Key, KeyFormat};
-pub use popularity::Popularity;
-use popularity::Sampler;
-pub use values::{STAMP_BYTES, ValueCheck, ValueSizes, Values};
+pub use popularity::{Popularity, Sampler};
+pub use values::{MAX_VALUE_BYTES, STAMP_BYTES, ValueCheck, ValueSizes, Values};
 
 const FRAMING_BYTES: u64 = 32;
 

@@ -19,7 +19,7 @@ use super::popularity::scale;
 use crate::bench::units::parse_bytes;
 
 pub const STAMP_BYTES: usize = 8;
-const MAX_VALUE_BYTES: u32 = 1 << 30;
+pub const MAX_VALUE_BYTES: u32 = 1 << 30;
 /// A prime, so that a misplaced chunk of any round size lands on different bytes.
 const PERIOD: usize = 4093;
 
@@ -33,6 +33,15 @@ pub enum ValueSizes {
 impl ValueSizes {
     pub const fn fixed(bytes: u32) -> Self {
         Self::Range { min: bytes, max: bytes }
+    }
+
+    /// The length for the key that has this hash.
+    pub fn pick(&self, hash: u64) -> u32 {
+        match *self {
+            Self::Range { min, max } if min == max => min,
+            Self::Range { min, max } => min + scale(hash, max - min + 1),
+            Self::List(ref sizes) => sizes[scale(hash, sizes.len() as u32) as usize],
+        }
     }
 
     pub fn max(&self) -> u32 {
@@ -103,13 +112,7 @@ impl Values {
     }
 
     pub fn length(&self, key: Key) -> usize {
-        let pick = |choices| scale(hash(key, 0, 0), choices);
-        let bytes = match self.sizes {
-            ValueSizes::Range { min, max } if min == max => min,
-            ValueSizes::Range { min, max } => min + pick(max - min + 1),
-            ValueSizes::List(ref sizes) => sizes[pick(sizes.len() as u32) as usize],
-        };
-        bytes as usize
+        self.sizes.pick(hash(key, 0, 0)) as usize
     }
 
     pub fn write(&self, key: Key, length: usize, version: u32, out: &mut Vec<u8>) {

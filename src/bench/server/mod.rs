@@ -1,5 +1,10 @@
-//! A server process under test: starting it, reading its CPU time, and ending it.
+//! A server process under test: starting it, reading its peak memory, and ending it.
 
+#[allow(unsafe_code)]
+mod confine;
+mod programs;
+
+use std::fs;
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
 use std::path::PathBuf;
@@ -8,20 +13,14 @@ use std::sync::mpsc::{self, Receiver};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use super::confine::confine;
-use super::cpu_time::Snapshot;
-use super::placement::Placement;
-use crate::bench::cpus::Cpus;
-use crate::bench::error::{Error, Quoted};
+pub use programs::ProgramArgs;
 
-/// Room for every row's keys, so that nothing is evicted.
-const MEMORY_MIB: u32 = 1024;
+use crate::bench::cpus::Cpus;
+use crate::bench::error::{Error, Quoted, shown_path};
+use confine::confine;
+
 const START_LIMIT: Duration = Duration::from_secs(10);
 const START_POLL: Duration = Duration::from_millis(20);
-/// Longer than the one-second tick on which memcached decides to grow its hash table.
-const QUIET_PERIOD: Duration = Duration::from_millis(1200);
-const QUIET_PERIODS_LIMIT: u32 = 15;
-const QUIET_CPU: Duration = Duration::from_millis(30);
 const LOG_LINES: usize = 16;
 
 /// A program that speaks memcached's protocol and takes its flags.
@@ -43,7 +42,12 @@ pub struct Server {
 }
 
 impl Server {
-    pub fn start(program: &Program, cpus: &Cpus) -> Result<Self, Error> {
+    pub fn start(
+        program: &Program,
+        cpus: &Cpus,
+        threads: usize,
+        memory_mib: u32,
+    ) -> Result<Self, Error> {
         let address = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))
             .and_then(|listener| listener.local_addr())
             .map_err(Error::system("find a free port"))?;
@@ -51,15 +55,15 @@ impl Server {
         command
             .args(["-l", &address.ip().to_string()])
             .args(["-p", &address.port().to_string()])
-            .args(["-m", &MEMORY_MIB.to_string()])
-            .args(["-t", &cpus.as_slice().len().to_string()])
+            .args(["-m", &memory_mib.to_string()])
+            .args(["-t", &threads.to_string()])
             .args(&program.extra_args)
             .stdin(Stdio::null())
             .stdout(Stdio::null())
             .stderr(Stdio::piped());
         confine(&mut command, cpus);
-        let mut child =
-            command.spawn().map_err(Error::system(format!("start {}", program.path.display())))?;
+        let action = format!("start {}", shown_path(&program.path));
+        let mut child = command.spawn().map_err(Error::system(action))?;
         let mut server = Self {
             name: program.name,
             address,
@@ -115,20 +119,17 @@ impl Server {
         Some(self.log.try_recv().ok()?.escape_ascii().to_string())
     }
 
-    pub fn cpu_time(&self, placement: &Placement) -> Result<Snapshot, Error> {
-        Snapshot::take(self.child.id(), placement)
+    pub fn process_id(&self) -> u32 {
+        self.child.id()
     }
 
-    /// Lets the background work after a preload finish, so that no run is charged for it.
-    pub fn await_quiet(&self, placement: &Placement) -> Result<(), Error> {
-        for _ in 0..QUIET_PERIODS_LIMIT {
-            let before = self.cpu_time(placement)?;
-            thread::sleep(QUIET_PERIOD);
-            if self.cpu_time(placement)?.server_since(&before) <= QUIET_CPU {
-                break;
-            }
-        }
-        Ok(())
+    /// The most memory that the process has had resident, in bytes.
+    pub fn peak_memory(&self) -> Result<u64, Error> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.child.id()))
+            .map_err(Error::system("read the status of a server"))?;
+        let field = status.lines().find_map(|line| line.strip_prefix("VmHWM:"));
+        let kib = field.and_then(|field| field.trim_end_matches("kB").trim().parse::<u64>().ok());
+        kib.map(|kib| kib << 10).ok_or_else(|| self.problem("has no VmHWM in its status".into()))
     }
 }
 

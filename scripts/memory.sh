@@ -1,0 +1,8 @@
+#!/bin/sh
+# Builds corecache and compares its density and misses with memcached's.
+# Try --help, and see docs/benchmarks.md.
+set -eu
+
+manifest="$(dirname -- "$0")/../Cargo.toml"
+cargo build --release --locked --manifest-path "$manifest" --bins
+exec cargo run --release --locked --quiet --manifest-path "$manifest" --bin corecache-bench -- memory "$@"

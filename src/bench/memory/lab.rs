@@ -1,0 +1,96 @@
+//! Runs one experiment on a fresh server of each kind.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::time::Duration;
+
+use crate::bench::cpus::Cpus;
+use crate::bench::error::Error;
+use crate::bench::progress::Progress;
+use crate::bench::replay::Client;
+use crate::bench::server::{Program, Server};
+use crate::bench::workload::{Key, KeyFormat};
+
+pub const THREADS: usize = 2;
+pub const MIB: u64 = 1 << 20;
+pub const DAY_S: u32 = 24 * 3600;
+const TIMEOUT: Duration = Duration::from_secs(10);
+const MAX_KEYS_PER_GET: u64 = 100;
+
+pub struct Lab {
+    pub quick: bool,
+    programs: Vec<Program>,
+    cpus: Cpus,
+    versions: BTreeMap<&'static str, String>,
+    /// Remarks for the table being measured.
+    pub notes: Vec<String>,
+    progress: Progress,
+}
+
+impl Lab {
+    pub fn new(programs: Vec<Program>, quick: bool) -> Result<Self, Error> {
+        Ok(Self {
+            quick,
+            programs,
+            cpus: Cpus::allowed().map_err(Error::system("read the CPU affinity"))?,
+            versions: BTreeMap::new(),
+            notes: Vec::new(),
+            progress: Progress::new(),
+        })
+    }
+
+    /// Returns corecache's result, then memcached's if there is one.
+    pub fn run<T>(
+        &mut self,
+        label: &str,
+        memory_mib: u32,
+        experiment: impl Fn(&mut Client, &Server) -> Result<T, Error>,
+    ) -> Result<Vec<(&'static str, T)>, Error> {
+        let mut results = Vec::new();
+        for program in &self.programs {
+            self.progress.show(&format!("{label}: {}", program.name));
+            let mut server = Server::start(program, &self.cpus, THREADS, memory_mib)?;
+            let outcome = Client::connect(&server.address.to_string(), TIMEOUT)
+                .and_then(|mut client| Ok((experiment(&mut client, &server)?, client.refused)));
+            let (result, refused) = outcome.map_err(|error| server.blame(error))?;
+            if refused > 0 {
+                self.notes.push(format!("{label}: {} refused {refused} writes.", server.name));
+            }
+            self.versions.insert(server.name, server.version.clone());
+            results.push((server.name, result));
+        }
+        Ok(results)
+    }
+
+    /// The version that each server gave.
+    pub fn finish(self) -> BTreeMap<&'static str, String> {
+        self.versions
+    }
+}
+
+/// Spells numbered keys at one length.
+pub fn keys(key_bytes: u8) -> impl Fn(u32) -> Vec<u8> {
+    let format = KeyFormat::new(key_bytes);
+    move |number| {
+        let mut key = Vec::with_capacity(key_bytes.into());
+        format.write(Key::new(number), &mut key);
+        key
+    }
+}
+
+/// Reads the keys back and counts those found, about a MiB at a time to spare the server's buffers.
+pub fn count_readable(
+    client: &mut Client,
+    numbers: Range<u32>,
+    key: impl Fn(u32) -> Vec<u8>,
+    value_bytes: u32,
+) -> Result<u64, Error> {
+    let step = (MIB / u64::from(value_bytes)).clamp(1, MAX_KEYS_PER_GET) as usize;
+    let mut readable = 0;
+    for first in numbers.clone().step_by(step) {
+        let keys: Vec<_> = (first..numbers.end).take(step).map(&key).collect();
+        let found = client.get(&keys)?.into_iter().flatten();
+        readable += found.filter(|&length| length > 0).count() as u64;
+    }
+    Ok(readable)
+}

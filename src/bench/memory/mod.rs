@@ -1,0 +1,83 @@
+//! `corecache-bench memory`: what corecache and memcached make of the same memory.
+
+mod dead;
+mod density;
+mod lab;
+mod misses;
+mod room;
+mod shift;
+mod synthetic;
+mod table;
+
+use std::path::PathBuf;
+
+use clap::{Args, ValueEnum, value_parser};
+
+use super::error::Error;
+use super::machine::describe_machine;
+use super::server::ProgramArgs;
+use lab::Lab;
+use misses::Subject;
+use table::Tables;
+
+#[derive(Args)]
+pub struct MemoryArgs {
+    /// Traces for the misses table, in any form that replay reads
+    #[arg(value_name = "TRACE")]
+    traces: Vec<PathBuf>,
+    #[command(flatten)]
+    programs: ProgramArgs,
+    /// The tables to measure, separated by commas [default: all]
+    #[arg(long, value_name = "NAMES", value_delimiter = ',', value_enum)]
+    tables: Vec<Kind>,
+    /// The least -m at which misses are measured. More means larger values and a longer run
+    #[arg(long, value_name = "MIB", default_value_t = 8, value_parser = value_parser!(u32).range(4..=1024))]
+    least_memory: u32,
+    /// A smoke test: little memory, few sizes and short traces
+    #[arg(long)]
+    quick: bool,
+    /// Print the tables as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+enum Kind {
+    /// Readable items per MiB of peak resident memory
+    Density,
+    /// Miss ratios on the traces given
+    Misses,
+    /// Miss ratios on a loop, on Zipf with scans and on a shifting hot set
+    Synthetic,
+    /// Hit ratios after the size of values changes
+    Shift,
+    /// Evictions while expired items hold memory
+    Dead,
+}
+
+pub fn run(args: &MemoryArgs) -> Result<(), Error> {
+    if args.tables.contains(&Kind::Misses) && args.traces.is_empty() {
+        return Err(Error::Usage("the misses table needs at least one trace file".into()));
+    }
+    // Reading the traces first reports a bad line at once, and not minutes into the run.
+    let survey = |path: &PathBuf| Subject::from_file(path, args.quick);
+    let traces = args.traces.iter().map(survey).collect::<Result<Vec<_>, _>>()?;
+    let mut lab = Lab::new(args.programs.programs(&[])?, args.quick)?;
+    let mut tables = Vec::new();
+    let is_wanted = |kind: &&Kind| args.tables.is_empty() || args.tables.contains(kind);
+    for kind in Kind::value_variants().iter().filter(is_wanted) {
+        tables.push(match kind {
+            Kind::Density => density::measure(&mut lab)?,
+            Kind::Misses if traces.is_empty() => continue,
+            Kind::Misses => misses::measure(&mut lab, "Misses", &traces, args.least_memory)?,
+            Kind::Synthetic => {
+                let traces = Subject::synthetic(args.quick)?;
+                misses::measure(&mut lab, "Misses on synthetic traces", &traces, args.least_memory)?
+            }
+            Kind::Shift => shift::measure(&mut lab)?,
+            Kind::Dead => dead::measure(&mut lab)?,
+        });
+    }
+    let report = Tables { machine: describe_machine(), servers: lab.finish(), tables };
+    super::print(&report, args.json)
+}
