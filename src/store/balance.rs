@@ -74,7 +74,7 @@ impl Store {
             if !self.pool.is_owed_by(self.held_pages()) {
                 return self.pool.release_surplus();
             } else if let Some(page) = self.arena.spare.pop() {
-                self.pool.give_back(page);
+                self.pool.give_back(self.shard, page);
             } else if !self.free_something(&mut sweep_budget) {
                 return self.pool.release_surplus();
             }

@@ -52,6 +52,9 @@ const SERIAL_BYTES: [usize; 4] = [4, 5, 6, 8];
 const WIDE: u32 = 1 << 29;
 const CHAINED: u32 = 1 << 30;
 
+/// In the header's last byte. An overwrite clears it.
+const UNJUDGED: u8 = 1 << 7;
+
 /// For this long after its deadline, an item is still read as expired.
 pub const EXPIRED_SECS_MAX: u32 = DEADLINE_MASK - RELATIVE_SECS_MAX;
 
@@ -279,6 +282,15 @@ impl Item {
         front[MARKS_AT] = meta.marks;
         front[SHAPE_AT..HEADER_BYTES].copy_from_slice(&self.shape.to_le_bytes());
     }
+}
+
+/// For the eviction policy.
+pub fn set_unjudged(header: &mut [u8]) {
+    header[HEADER_BYTES - 1] |= UNJUDGED;
+}
+
+pub fn is_unjudged(header: &[u8]) -> bool {
+    header[HEADER_BYTES - 1] & UNJUDGED != 0
 }
 
 fn access_stamp(now: u32) -> [u8; 2] {

@@ -15,7 +15,17 @@ pub fn physical_memory_bytes() -> usize {
     pages.max(0) as usize * rustix::param::page_size()
 }
 
-/// Address space for all of a cache's pages. Memory is touched only as pages are used.
+/// The NUMA node of the CPU that the thread is on.
+pub fn current_node() -> usize {
+    let mut node: libc::c_uint = 0;
+    // SAFETY: the one pointer that is not null is valid.
+    unsafe {
+        libc::syscall(libc::SYS_getcpu, ptr::null::<u32>(), &raw mut node, ptr::null::<u8>())
+    };
+    node as usize
+}
+
+/// Address space for a cache's pages. Memory is touched only as pages are used.
 pub struct Region {
     base: NonNull<u8>,
     bytes: usize,
@@ -53,10 +63,6 @@ impl Region {
             self.carved_bytes.fetch_update(Ordering::Relaxed, Ordering::Relaxed, advance).ok()?;
         // SAFETY: `at` is inside the mapping.
         Some(Page { start: unsafe { self.base.add(at) }, bytes: page_bytes as u32 })
-    }
-
-    pub fn bytes(&self) -> usize {
-        self.bytes
     }
 
     pub fn forgo_huge_pages(&self) {

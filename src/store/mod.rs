@@ -11,6 +11,7 @@ mod eviction;
 mod index;
 mod item;
 mod memory;
+mod nodes;
 mod ops;
 mod pins;
 mod pool;
@@ -100,8 +101,10 @@ pub struct Store {
 }
 
 impl Store {
+    /// To be called on the core that will own the shard, whose NUMA node its memory comes from.
     pub fn new(shard: usize, pool: Arc<Pool>, clock: Clock) -> Self {
         let settings = pool.settings;
+        pool.join(shard, memory::current_node());
         let eviction = Eviction::new(settings.policy, pool.geometry.page_bytes);
         let seed = settings.hash_seed;
         Self {
@@ -202,7 +205,10 @@ impl Store {
                 self.note_use(item, mark::FETCHED);
                 self.tally.bump_for(item.size(), Counter::GetHits);
             }
-            None => self.tally.bump(Counter::GetMisses),
+            None => {
+                self.eviction.missed(key.hash);
+                self.tally.bump(Counter::GetMisses);
+            }
         }
         item
     }

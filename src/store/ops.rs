@@ -135,6 +135,7 @@ impl Store {
                 (item, Outcome { deadline: Default::default(), ..outcome })
             }
             (None, None) => {
+                self.eviction.missed(key.hash);
                 let touches = get.touch.is_some() && !get.leases;
                 self.tally.bump(if touches { Counter::TouchMisses } else { Counter::GetMisses });
                 return failed(Status::NotFound);

@@ -7,21 +7,18 @@ use std::io;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU32, AtomicU64, AtomicUsize};
 
-use crossbeam_queue::SegQueue;
 use crossbeam_utils::CachePadded;
 
 use super::Settings;
 use super::arena::PAGES_MAX;
 use super::classes::Geometry;
-use super::memory::{Page, Region, physical_memory_bytes};
+use super::memory::{Page, physical_memory_bytes};
+use super::nodes::Nodes;
 
 pub struct Pool {
     pub settings: Settings,
     pub geometry: Geometry,
-    region: Region,
-    free: SegQueue<Page>,
-    /// Pages whose memory went back to the system.
-    released: SegQueue<Page>,
+    nodes: Nodes,
     limit_bytes: AtomicUsize,
     /// The limit has been lowered at some time.
     is_shrinking: AtomicBool,
@@ -39,6 +36,7 @@ struct Account {
     /// Pages that this shard could give up by evicting.
     lendable: AtomicU32,
     pinned: AtomicU32,
+    node: AtomicUsize,
     /// Pages written lately as an `f32`, and above it the pool's `written_pages` at that time.
     demand: AtomicU64,
     /// A packed [`Plea`], or 0.
@@ -70,19 +68,17 @@ impl Pool {
         // Room to raise the limit costs only addresses, but a strict kernel may refuse it.
         let addressable_bytes = PAGES_MAX * geometry.page_bytes * shards;
         let ceiling_bytes = physical_memory_bytes().min(addressable_bytes).max(limit_bytes);
-        let region = Region::reserve(ceiling_bytes).or_else(|_| Region::reserve(limit_bytes))?;
-        let free = SegQueue::new();
+        let reserve = |bytes| Nodes::reserve(bytes, geometry.page_bytes);
+        let nodes = reserve(ceiling_bytes).or_else(|_| reserve(limit_bytes))?;
         let touched_pages = if settings.preallocates { limit_pages } else { 0 };
-        for mut page in (0..touched_pages).map_while(|_| region.carve(geometry.page_bytes)) {
+        for mut page in (0..touched_pages).map_while(|_| nodes.carve(0)) {
             page.clear();
-            free.push(page);
+            nodes.put(0, page);
         }
         Ok(Self {
             settings,
             geometry,
-            region,
-            free,
-            released: SegQueue::new(),
+            nodes,
             limit_bytes: limit_bytes.into(),
             is_shrinking: false.into(),
             credit: AtomicI64::new(limit_pages as i64).into(),
@@ -97,7 +93,7 @@ impl Pool {
 
     /// Fails beyond the machine's memory. After a cut, every shard must run its upkeep.
     pub fn set_limit(&self, bytes: usize) -> bool {
-        if bytes > self.region.bytes() {
+        if bytes > self.nodes.region_bytes {
             return false;
         }
         let pages = |bytes: usize| (bytes / self.geometry.page_bytes) as i64;
@@ -105,7 +101,7 @@ impl Pool {
         self.credit.fetch_add(pages(bytes) - pages(before), AcqRel);
         if bytes < before && !self.is_shrinking.swap(true, Relaxed) {
             // The kernel would fill the holes again to make huge pages.
-            self.region.forgo_huge_pages();
+            self.nodes.forgo_huge_pages();
         }
         true
     }
@@ -124,13 +120,8 @@ impl Pool {
     /// Gives the system some free pages that the limit no longer covers. True if more remain.
     pub(super) fn release_surplus(&self) -> bool {
         const PAGES_PER_ROUND: usize = 16;
-        let has_surplus = || self.free.len() as i64 > self.credit.load(Relaxed).max(0);
-        for mut page in
-            (0..PAGES_PER_ROUND).map_while(|_| has_surplus().then(|| self.free.pop())?)
-        {
-            page.release();
-            self.released.push(page);
-        }
+        let has_surplus = || self.nodes.free_pages() as i64 > self.credit.load(Relaxed).max(0);
+        (0..PAGES_PER_ROUND).take_while(|_| has_surplus()).for_each(|_| self.nodes.release_one());
         has_surplus()
     }
 
@@ -143,6 +134,14 @@ impl Pool {
         self.credit.load(Relaxed).max(0) as usize / self.shards()
     }
 
+    pub(super) fn join(&self, shard: usize, numa_node: usize) {
+        self.accounts[shard].node.store(self.nodes.join(numa_node), Relaxed);
+    }
+
+    fn node_of(&self, shard: usize) -> usize {
+        self.accounts[shard].node.load(Relaxed)
+    }
+
     pub(super) fn take(&self, shard: usize) -> Option<Page> {
         let draw = |pages: &AtomicI64| {
             pages.fetch_update(AcqRel, Acquire, |left| (left > 0).then(|| left - 1)).is_ok()
@@ -150,8 +149,7 @@ impl Pool {
         if !draw(&self.accounts[shard].granted) && !draw(&self.credit) {
             return None;
         }
-        let page = self.free.pop().or_else(|| self.released.pop());
-        let page = page.or_else(|| self.region.carve(self.geometry.page_bytes));
+        let page = self.nodes.take(self.node_of(shard));
         if page.is_none() {
             // It is on its way from one queue to the other.
             self.credit.fetch_add(1, Release);
@@ -159,13 +157,13 @@ impl Pool {
         page
     }
 
-    pub(super) fn give_back(&self, page: Page) {
-        self.free.push(page);
+    pub(super) fn give_back(&self, shard: usize, page: Page) {
+        self.nodes.put(self.node_of(shard), page);
         self.credit.fetch_add(1, Release);
     }
 
     pub(super) fn grant(&self, shard: usize, page: Page) {
-        self.free.push(page);
+        self.nodes.put(self.node_of(shard), page);
         self.accounts[shard].granted.fetch_add(1, Release);
     }
 

@@ -43,7 +43,11 @@ impl Store {
                 upkeep.unfinished = true;
             }
             while self.arena.spare.len() > SPARE_PAGES_MAX {
-                self.arena.spare.pop().into_iter().for_each(|page| self.pool.give_back(page));
+                self.arena
+                    .spare
+                    .pop()
+                    .into_iter()
+                    .for_each(|page| self.pool.give_back(self.shard, page));
             }
         }
         self.publish_lendable();

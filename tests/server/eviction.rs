@@ -67,8 +67,9 @@ fn unused_items_make_room_for_new_ones(driver: Driver) {
     }
 }
 
+/// Under LRU, since the adaptive policy takes writes that nobody reads for a scan.
 fn memory_follows_a_change_of_item_size(driver: Driver) {
-    let server = start(driver, 2);
+    let server = Server::with_flags(driver, &format!("-t 2 -m {MEMORY_MIB} --eviction lru"));
     let mut client = server.connect();
     let mut next_id = 0;
     for len in [300, 20 * KIB, 900 * KIB, 2 * KIB] {

@@ -28,6 +28,7 @@ mod meta_syntax;
 mod pipelines;
 mod procfs;
 mod stats;
+mod steering;
 mod text;
 mod text_syntax;
 mod tls;

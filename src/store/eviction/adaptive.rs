@@ -3,13 +3,19 @@
 //! A new key enters the small queue. If it is read there, it passes into the main part; if not,
 //! it is evicted and the ghost remembers it, so that it enters the main part next time. The main
 //! part is a clock whose hand walks the arena, and takes one of up to three uses from each item.
+//!
+//! While there is room, the queue overflows into the main part unjudged. A second hand evicts
+//! those of them that nobody has read before anything else, so keys that are written now and read
+//! much later get all the memory that nothing better needs.
+//!
 //! Items stay where they are through all this: only their marks change.
 
 use super::View;
 use super::ghost::{Ghost, Sighting};
+use super::hand::Hand;
 use super::queue::Queue;
 use crate::store::arena::{Arena, Slot};
-use crate::store::item::{HEADER_BYTES, Item, MARKS_AT, mark};
+use crate::store::item::{self, HEADER_BYTES, Item, MARKS_AT, mark};
 use crate::store::memory::Page;
 
 const SMALL_SHARE_AT_FIRST: f64 = 0.1;
@@ -28,6 +34,12 @@ const STEPS_MAX: usize = 512;
 /// Regret is averaged over this many misses. Fingerprints that collide make 0.4% by themselves.
 const REGRET_MISSES: f32 = 4096.0;
 const REGRET_MIN: f32 = 0.008;
+const SAMPLE_DIVISOR: u64 = 8;
+/// A little over the share of unknown keys that the ghost takes for known.
+const COLLISION_SHARE: f32 = 0.025;
+/// Allows for misses whose write is still on its way.
+const UNFILLED_SLACK: f32 = 32.0;
+const UNJUDGED_STEPS_MAX: usize = 16;
 const LOOKAHEAD: usize = 4;
 
 #[derive(Default, Clone, Copy)]
@@ -54,6 +66,17 @@ impl Size {
     }
 }
 
+#[derive(Default)]
+struct Unjudged {
+    hand: Hand,
+    /// The hand rests from this lap on, having seen them all.
+    rests_at_lap: u64,
+    /// What their eviction has freed for more overflow.
+    room_bytes: u64,
+    /// It found the last victim.
+    is_at_work: bool,
+}
+
 pub struct Adaptive {
     /// An entry is stale once its slot holds no item of the small queue. If the slot is reused,
     /// the new item reaches the end young, which saves it.
@@ -64,12 +87,19 @@ pub struct Adaptive {
     small_share: f64,
     /// Inserted since the last eviction.
     calm_bytes: u64,
-    hand: Slot,
-    laps: u16,
+    hand: Hand,
+    unjudged: Unjudged,
     /// The recent share of new keys that the main part had evicted.
     regret: f32,
+    /// Sampled misses of keys that left the small queue, less those that were stored again.
+    unfilled: f32,
     /// The chances of large keys add up here, and each whole one admits a key.
     large_returns: f32,
+}
+
+#[inline]
+fn is_sampled(hash: u64) -> bool {
+    (hash >> 40).is_multiple_of(SAMPLE_DIVISOR)
 }
 
 /// The policy needs no time, so any will do.
@@ -98,9 +128,10 @@ impl Adaptive {
             all: Size::default(),
             small_share: SMALL_SHARE_AT_FIRST,
             calm_bytes: 0,
-            hand: Slot::new(0, 0),
-            laps: 0,
+            hand: Hand::default(),
+            unjudged: Unjudged::default(),
             regret: 0.0,
+            unfilled: 0.0,
             large_returns: 0.0,
         }
     }
@@ -149,10 +180,24 @@ impl Adaptive {
         self.trim(arena);
     }
 
+    /// Some clients do not store a key that they miss, so no insert shows what it cost to evict
+    /// it. Such misses grow the small queue too.
+    #[inline]
+    pub fn missed(&mut self, hash: u64) {
+        if is_sampled(hash) {
+            let is_known = f32::from(self.ghost.left_small(hash));
+            self.unfilled = (self.unfilled + is_known - COLLISION_SHARE).max(-UNFILLED_SLACK);
+            if self.unfilled > UNFILLED_SLACK {
+                self.unfilled -= 1.0;
+                self.adapt(GROWTH_STEP * SAMPLE_DIVISOR as f64, self.small);
+            }
+        }
+    }
+
     /// More bytes save a part fewer misses if its items are large, so its step is less.
     fn adapt(&mut self, step: f64, part: Size) {
-        let step =
-            step * (self.all.mean_bytes() / part.mean_bytes()).min(4.0) / self.all.items as f64;
+        let step = step * (self.all.mean_bytes() / part.mean_bytes()).min(4.0)
+            / self.all.items.max(1) as f64;
         self.small_share = (self.small_share + step).clamp(SMALL_SHARE_MIN, SMALL_SHARE_MAX);
     }
 
@@ -161,6 +206,8 @@ impl Adaptive {
     #[inline]
     fn recall(&mut self, hash: u64, bytes: u64) -> Sighting {
         let sighting = self.ghost.recall(hash);
+        self.unfilled -=
+            f32::from(is_sampled(hash) && matches!(sighting, Sighting::LeftSmall { .. }));
         self.regret += (f32::from(sighting == Sighting::LeftMain) - self.regret) / REGRET_MISSES;
         if self.regret < REGRET_MIN || self.price(bytes) == 1 {
             return sighting;
@@ -185,17 +232,22 @@ impl Adaptive {
         }
     }
 
-    /// While nothing is evicted, the queue's overflow passes into the main part unjudged.
     #[inline]
     fn trim(&mut self, arena: &mut Arena) {
         for _ in 0..2 {
-            let is_overfull = self.small.bytes.min(self.calm_bytes) > self.small_bytes_wanted();
+            let wanted = self.small_bytes_wanted();
+            let is_overfull = self.small.bytes > wanted
+                && (self.calm_bytes > wanted || self.unjudged.room_bytes > 0);
             let is_cluttered = self.queue.len() as u64 > 2 * self.small.items + 16;
             if !is_overfull && !is_cluttered || self.queue.len() <= 1 {
                 break;
             }
             if let Some(item) = self.pop(arena) {
                 self.promote(arena, &item);
+                let unjudged = &mut self.unjudged;
+                item::set_unjudged(arena.bytes_mut(item.slot, 0..HEADER_BYTES));
+                unjudged.rests_at_lap = unjudged.hand.laps + 2;
+                unjudged.room_bytes = unjudged.room_bytes.saturating_sub(footprint(arena, &item));
             }
         }
     }
@@ -224,7 +276,7 @@ impl Adaptive {
 
     #[inline]
     pub fn remember(&mut self, item: &Item, hash: u64) {
-        self.ghost.remember(hash, item.meta.marks & mark::MAIN != 0);
+        self.ghost.remember(hash, item.meta.marks & mark::MAIN != 0 && !self.unjudged.is_at_work);
     }
 
     #[inline]
@@ -255,10 +307,30 @@ impl Adaptive {
     pub fn victim(&mut self, arena: &mut Arena, view: View) -> Option<Slot> {
         self.calm_bytes = 0;
         let wanted = self.small_bytes_wanted();
-        self.small_victim(arena, view, wanted)
+        self.unjudged_victim(arena)
+            .or_else(|| self.small_victim(arena, view, wanted))
             .or_else(|| self.main_victim(arena, view))
             .or_else(|| self.small_victim(arena, view, 0))
             .or_else(|| self.any_victim(arena))
+    }
+
+    #[inline]
+    fn unjudged_victim(&mut self, arena: &mut Arena) -> Option<Slot> {
+        let unjudged = &mut self.unjudged;
+        unjudged.is_at_work = false;
+        for _ in 0..if unjudged.hand.laps < unjudged.rests_at_lap { UNJUDGED_STEPS_MAX } else { 0 }
+        {
+            let Some(slot) = unjudged.hand.advance(arena) else { continue };
+            if *marks(arena, slot) & (mark::POLICY | mark::FETCHED | mark::PINNED) != mark::MAIN {
+                continue;
+            }
+            if item::is_unjudged(arena.bytes(slot)) {
+                unjudged.room_bytes += footprint(arena, &item_at(arena, slot));
+                unjudged.is_at_work = true;
+                return Some(slot);
+            }
+        }
+        None
     }
 
     #[inline]
@@ -279,24 +351,10 @@ impl Adaptive {
         None
     }
 
-    /// Moves the hand on by a slot, or past a page without items.
-    #[inline]
-    fn advance(&mut self, arena: &Arena) -> Option<Slot> {
-        let (page, index) = (self.hand.page(), self.hand.index());
-        let slots = if arena.page_holds_items(page) { arena.carved_slots(page) } else { 0 };
-        self.hand = match page + 1 {
-            _ if index + 1 < slots => Slot::new(page, index + 1),
-            next if next < arena.page_ids().end => Slot::new(next, 0),
-            _ => Slot::new(0, 0),
-        };
-        self.laps = self.laps.wrapping_add((self.hand == Slot::new(0, 0)).into());
-        Some(Slot::new(page, index)).filter(|&slot| arena.holds_item(slot))
-    }
-
     fn main_victim(&mut self, arena: &mut Arena, view: View) -> Option<Slot> {
         let main_items = self.all.items - self.small.items;
         for _ in 0..if main_items == 0 { 0 } else { STEPS_MAX } {
-            let Some(slot) = self.advance(arena) else { continue };
+            let Some(slot) = self.hand.advance(arena) else { continue };
             if *marks(arena, slot) & (mark::MAIN | mark::PINNED) != mark::MAIN {
                 continue;
             }
@@ -314,10 +372,12 @@ impl Adaptive {
 
     /// When both searches are out of steps: the next item that is not pinned.
     fn any_victim(&mut self, arena: &mut Arena) -> Option<Slot> {
-        let first_lap = self.laps;
-        while self.laps.wrapping_sub(first_lap) < 2 && self.all.items > 0 {
-            let slot =
-                self.advance(arena).filter(|&slot| arena.bytes(slot)[MARKS_AT] & mark::PINNED == 0);
+        let first_lap = self.hand.laps;
+        while self.hand.laps < first_lap + 2 && self.all.items > 0 {
+            let slot = self
+                .hand
+                .advance(arena)
+                .filter(|&slot| arena.bytes(slot)[MARKS_AT] & mark::PINNED == 0);
             if slot.is_some() {
                 return slot;
             }
@@ -327,6 +387,10 @@ impl Adaptive {
 
     #[inline]
     pub fn upcoming_victim(&self, arena: &Arena) -> Option<Slot> {
-        self.queue.get(LOOKAHEAD).filter(|&slot| arena.holds_item(slot))
+        let slot = match self.unjudged.is_at_work {
+            true => Some(self.unjudged.hand.ahead(arena, LOOKAHEAD as u16)),
+            false => self.queue.get(LOOKAHEAD),
+        };
+        slot.filter(|&slot| arena.holds_item(slot))
     }
 }

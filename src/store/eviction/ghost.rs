@@ -94,6 +94,11 @@ impl Ghost {
         bucket.copy_from_slice(&if was_in_main { [a, b, c, d, new] } else { [new, a, b, c, main] });
     }
 
+    pub fn left_small(&mut self, hash: u64) -> bool {
+        !self.pages.is_empty()
+            && self.bucket(self.bucket_of(hash))[..MAIN].contains(&fingerprint(hash))
+    }
+
     /// Also forgets the key.
     #[inline]
     pub fn recall(&mut self, hash: u64) -> Sighting {

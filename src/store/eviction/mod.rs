@@ -2,6 +2,7 @@
 
 mod adaptive;
 mod ghost;
+mod hand;
 mod lru;
 mod queue;
 #[cfg(test)]
@@ -14,6 +15,7 @@ use crate::config::Policy;
 use adaptive::Adaptive;
 use lru::Lru;
 
+#[allow(clippy::large_enum_variant, reason = "there is one for each shard")]
 pub enum Eviction {
     Adaptive(Adaptive),
     Lru(Lru),
@@ -97,6 +99,14 @@ impl Eviction {
                 lru.refresh(arena, item.slot);
                 marks
             }
+        }
+    }
+
+    /// A read found nothing.
+    #[inline]
+    pub fn missed(&mut self, hash: u64) {
+        if let Self::Adaptive(adaptive) = self {
+            adaptive.missed(hash);
         }
     }
 

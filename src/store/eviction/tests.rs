@@ -70,7 +70,8 @@ fn many_small_items_outweigh_a_few_large_ones_as_popular() {
         let missed = request(&mut store, key, if key < 10_000 { 200 } else { 40_000 });
         small_misses += u32::from(missed && key < 10_000 && at >= 200_000);
     }
-    assert!(small_misses < 10_000, "{small_misses}");
+    // Blind to size, half of these 196,000 reads would miss.
+    assert!(small_misses < 30_000, "{small_misses}");
 }
 
 #[test]
@@ -85,4 +86,27 @@ fn a_hit_changes_one_byte_of_the_item() {
         store.arena.bytes(slot).iter().zip(before).filter(|(now, was)| *now != was).count(),
         1
     );
+}
+
+#[test]
+fn keys_that_are_read_long_after_their_write_displace_those_never_read() {
+    let mut store = store(Policy::Adaptive);
+    (0..3 * ITEMS).for_each(|key| _ = request(&mut store, key, VALUE_BYTES));
+    let recent = 3 * ITEMS - ITEMS * 3 / 4..3 * ITEMS;
+    let misses = recent.filter(|&key| request(&mut store, key, VALUE_BYTES)).count();
+    assert!(misses < 300, "{misses}");
+}
+
+#[test]
+fn misses_that_are_never_filled_win_room_from_items_that_are_no_longer_read() {
+    let mut store = store(Policy::Adaptive);
+    (0..3 * ITEMS).for_each(|at| _ = request(&mut store, at % ITEMS, VALUE_BYTES));
+    let mut late_misses = 0;
+    for number in 10 * ITEMS..20 * ITEMS {
+        request(&mut store, number, VALUE_BYTES);
+        let bytes = &(number - ITEMS / 3).to_le_bytes();
+        let missed = store.get(Key { bytes, hash: store.hash(bytes) }).is_none();
+        late_misses += u64::from(missed && number > 19 * ITEMS);
+    }
+    assert!(late_misses < ITEMS / 10, "{late_misses}");
 }
