@@ -59,9 +59,13 @@ fn large_values_pass_both_ways(driver: Driver) {
 fn connections_are_dealt_to_every_core(driver: Driver) {
     let (_directory, path) = place();
     let mut server = start(driver, &path, "-v");
-    for _ in 0..6 {
-        assert_eq!(exchange(&path, "mn\r\n"), b"MN\r\n");
-    }
+    let connect = |_| {
+        let mut stream = UnixStream::connect(&path).unwrap();
+        stream.write_all(b"mn\r\n").unwrap();
+        stream.read_exact(&mut [0; 4]).unwrap();
+        stream
+    };
+    let _held_open: Vec<_> = (0..6).map(connect).collect();
     server.signal(libc::SIGTERM);
     server.wait();
     for core in 0..3 {
