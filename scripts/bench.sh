@@ -2,6 +2,8 @@
 # Builds corecache and measures it beside memcached. Try --help, and see docs/benchmarks.md.
 set -eu
 
-manifest="$(dirname -- "$0")/../Cargo.toml"
+root="$(dirname -- "$0")/.."
+manifest="$root/Cargo.toml"
 cargo build --release --locked --manifest-path "$manifest" --bins
-exec cargo run --release --locked --quiet --manifest-path "$manifest" --bin corecache-bench -- compare "$@"
+exec cargo run --release --locked --quiet --manifest-path "$manifest" --bin corecache-bench -- \
+    compare --report "$root/target/bench" "$@"

@@ -11,6 +11,7 @@ use std::time::Duration;
 use bench_support::State;
 use serde_json::Value;
 use socket2::{Domain, Socket, Type};
+use xxhash_rust::xxh3::xxh3_64;
 
 /// `auto` is io_uring wherever the tests are allowed to use it.
 const TRANSPORTS: [&str; 2] = ["auto", "epoll"];
@@ -246,4 +247,28 @@ fn bad_options_are_refused_by_name() {
         let option = args.split(' ').next().unwrap();
         assert!(outcome.stderr.contains(option), "{}", outcome.stderr);
     }
+}
+
+#[test]
+fn routing_sends_each_key_to_the_port_of_its_shard() {
+    let shards = [(); 3].map(|()| good_server());
+    let mut stats = String::from("STAT shards 3\r\nSTAT shard_hash xxh3_64\r\n");
+    for (shard, (address, _)) in shards.iter().enumerate() {
+        stats += &format!("STAT {shard}:port {}\r\n", address.port());
+    }
+    let (address, state) = good_server();
+    let load = "--json --shard-ports --no-preload --set-share 1 -r 2000 -d 100ms -p 200 -t 2";
+    bench(address, &format!("{load} -c 7")).assert_failed_with("start it with --shard-ports");
+    state.lock().unwrap().shard_stats = stats;
+    assert_eq!(bench(address, &format!("{load} -c 5")).code, Some(2));
+    bench(address, &format!("{load} -c 7")).assert_passed();
+    for (shard, (_, state)) in shards.iter().enumerate() {
+        let owner = |key: &String| (u128::from(xxh3_64(key.as_bytes())) * 3) >> 64;
+        let items = &state.lock().unwrap().items;
+        assert!(!items.is_empty() && items.keys().all(|key| owner(key) == shard as u128));
+    }
+    // One key leaves two shards with nothing to do.
+    let one_key = bench(address, &format!("{load} -c 7 --keys 1"));
+    one_key.assert_passed();
+    assert!(one_key.count("sets") > 0);
 }

@@ -62,14 +62,16 @@ fn compares_two_servers_or_measures_one_or_says_why_it_cannot() {
 
     let args = "--corecache ./stand-in --memcached ./stand-in --rows multiget --runs 2";
     let table = compare(&directory, args).unwrap();
-    for expected in ["memcached  9.8.7", "| multiget ", "| ratio ", "median of 2", "±"] {
+    for expected in
+        ["memcached  9.8.7", "| multiget ", "| corecache ÷ memcached ", "median of 2", "±"]
+    {
         assert!(table.contains(expected), "{table}");
     }
 
     let args = "--corecache ./stand-in --no-memcached --rows open-loop --json";
     let alone: serde_json::Value =
         serde_json::from_str(&compare(&directory, args).unwrap()).unwrap();
-    assert!(alone["memcached_version"].is_null());
+    assert!(!alone["versions"].to_string().contains("memcached"));
     let run = |row: usize| &alone["rows"][row]["servers"][0]["runs"][0];
     let peak = run(0)["requests_per_s"].as_f64().unwrap();
     assert!((run(1)["rate"].as_f64().unwrap() - peak * 0.7).abs() < 1.1);

@@ -1,16 +1,21 @@
 //! The command line.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand, value_parser};
 
 use super::compare::CompareArgs;
+use super::conversation::Protocol;
 use super::cpus::Cpus;
 use super::error::Error;
+use super::floor::FloorArgs;
 use super::load::{DEFAULT_SPIN, Plan};
 use super::memory::MemoryArgs;
 use super::replay::ReplayArgs;
+use super::tail::TailArgs;
 use super::transport::Io;
+use super::transport::tls::Trust;
 use super::units::{parse_duration, parse_nonzero_duration, parse_share};
 use super::workload::{Popularity, ValueSizes, Workload};
 
@@ -28,7 +33,11 @@ pub struct Cli {
 #[derive(Subcommand)]
 pub enum Mode {
     /// Start corecache and memcached, load them in turn, and print one table
-    Compare(CompareArgs),
+    Compare(Box<CompareArgs>),
+    /// Answer gets and sets without storing anything, as the floor of a comparison
+    Floor(FloorArgs),
+    /// Start corecache, give it heavy chores, and print how long each holds a core
+    Tail(TailArgs),
     /// Play a trace against a server, cache-aside, and print the miss ratio
     Replay(ReplayArgs),
     /// Start corecache and memcached, and compare their density and misses
@@ -65,6 +74,23 @@ pub struct LoadArgs {
     #[arg(long)]
     pub json: bool,
 
+    /// The protocol to speak
+    #[arg(long, value_name = "NAME", value_enum, default_value_t = Protocol::Text, help_heading = "Connections")]
+    protocol: Protocol,
+    /// Use TLS, and trust the certificates in this PEM file
+    #[arg(long, value_name = "FILE", help_heading = "Connections")]
+    tls_ca: Option<PathBuf>,
+    /// Use TLS, and do not verify the server's certificate
+    #[arg(long, conflicts_with = "tls_ca", help_heading = "Connections")]
+    tls_skip_verify: bool,
+    /// Send each key to the port of its shard, as `stats shards` gives them
+    #[arg(long, help_heading = "Connections")]
+    shard_ports: bool,
+    /// Hold N more connections open, with no load on them
+    #[arg(long, value_name = "N", default_value_t = 0, value_parser = value_parser!(u32).range(..=1_000_000))]
+    #[arg(help_heading = "Connections")]
+    idle: u32,
+
     /// Keys per get
     #[arg(short, long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u32).range(1..=100_000))]
     #[arg(help_heading = "Workload")]
@@ -94,6 +120,9 @@ pub struct LoadArgs {
     #[arg(help_heading = "Workload")]
     seed: u64,
 
+    /// Accept any bytes as a value, as the floor needs
+    #[arg(long, help_heading = "Generator")]
+    no_check_values: bool,
     /// Threads that generate load
     #[arg(short, long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u32).range(1..=1024))]
     #[arg(help_heading = "Generator")]
@@ -123,12 +152,21 @@ impl LoadArgs {
                 set_share: self.set_share,
                 multiget: self.multiget,
             },
+            protocol: self.protocol,
+            tls: match &self.tls_ca {
+                Some(path) => Some(Trust::in_file(path)?),
+                None => self.tls_skip_verify.then(Trust::anyone),
+            },
+            shard_ports: self.shard_ports,
+            check_values: !self.no_check_values,
+            idle: self.idle,
             rate: self.rate,
             connections: self.connections,
             pipeline: self.pipeline,
             threads: self.threads,
             seed: self.seed,
             cpus: self.cpus.clone(),
+            roam: false,
             io: self.io,
             spin: self.spin.unwrap_or(DEFAULT_SPIN),
             timeout: self.timeout,

@@ -47,6 +47,11 @@ impl Cpus {
         Ok(sched_setaffinity(None, &Self(vec![cpu]).mask())?)
     }
 
+    /// Lets the calling thread run on any of these CPUs, and no other.
+    pub fn confine_thread(&self) -> io::Result<()> {
+        Ok(sched_setaffinity(None, &self.mask())?)
+    }
+
     pub fn mask(&self) -> CpuSet {
         let mut mask = CpuSet::new();
         self.0.iter().for_each(|&cpu| mask.set(cpu));

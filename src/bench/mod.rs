@@ -1,14 +1,17 @@
 //! `corecache-bench`: a load generator for any memcached server.
 //!
-//! `workload` decides what to ask, `text` puts it on the wire and checks the replies, `transport`
-//! moves the bytes, and `load` paces and times it all. `compare` runs the same load against
-//! servers that it starts itself. `replay` plays a trace cache-aside, and `memory` uses it to
-//! measure what servers make of their memory.
+//! `workload` decides what to ask, `conversation` puts it on the wire and checks the replies,
+//! `transport` moves the bytes, and `load` paces and times it all. `compare` runs the same load
+//! against servers that it starts itself, `floor` among them, and `tail` times corecache's chores.
+//! `replay` plays a trace cache-aside, and `memory` uses it to measure
+//! what servers make of their memory.
 
 mod cli;
 mod compare;
+mod conversation;
 mod cpus;
 mod error;
+mod floor;
 mod load;
 mod machine;
 mod markdown;
@@ -17,8 +20,8 @@ mod progress;
 mod replay;
 mod report;
 mod server;
+mod tail;
 mod tally;
-mod text;
 mod transport;
 mod units;
 mod workload;
@@ -40,6 +43,8 @@ pub fn main() -> ExitCode {
         Some(Mode::Compare(args)) => compare::run(&args),
         Some(Mode::Replay(args)) => replay::run(&args),
         Some(Mode::Memory(args)) => memory::run(&args),
+        Some(Mode::Floor(args)) => floor::run(&args),
+        Some(Mode::Tail(args)) => tail::run(&args),
         None => measure(&cli.load),
     };
     match outcome {

@@ -5,6 +5,7 @@ use std::fmt;
 use hdrhistogram::Histogram;
 use serde::Serialize;
 
+use super::conversation::Protocol;
 use super::load::Plan;
 use super::tally::Tally;
 use super::units::{brief, rounded};
@@ -14,11 +15,17 @@ use super::workload::Workload;
 const BUSY_LIMIT: f64 = 0.9;
 /// The generator's own lateness is worth a warning from this share of the p99.
 const LAG_LIMIT: f64 = 0.5;
+const CURVE: [f64; 14] =
+    [10.0, 30.0, 50.0, 70.0, 80.0, 90.0, 95.0, 98.0, 99.0, 99.5, 99.8, 99.9, 99.97, 99.99];
 
 #[derive(Serialize)]
 pub struct Report {
     server: String,
     pub workload: Workload,
+    protocol: Protocol,
+    tls: bool,
+    shard_ports: bool,
+    idle: u32,
     pub connections: u32,
     pipeline: u32,
     pub rate: Option<u32>,
@@ -34,6 +41,8 @@ pub struct Report {
     unanswered: u64,
     unsent: u64,
     pub latency_us: Percentiles,
+    /// Pairs of a percentile and its latency, for plots.
+    pub latency_curve_us: Vec<(f64, f64)>,
     pub generator: Generator,
     warnings: Vec<String>,
     first_error: Option<String>,
@@ -93,6 +102,10 @@ impl Report {
         Self {
             server: plan.server.clone(),
             workload: plan.workload.clone(),
+            protocol: plan.protocol,
+            tls: plan.tls.is_some(),
+            shard_ports: plan.shard_ports,
+            idle: plan.idle,
             connections: plan.connections,
             pipeline: plan.pipeline,
             rate: plan.rate,
@@ -108,6 +121,11 @@ impl Report {
             unanswered: tally.unanswered,
             unsent: tally.unsent,
             latency_us,
+            latency_curve_us: CURVE
+                .map(|percentile| {
+                    (percentile, tally.latency_ns.value_at_percentile(percentile) as f64 / 1000.0)
+                })
+                .into(),
             generator: Generator {
                 io,
                 threads: plan.threads,
@@ -123,7 +141,7 @@ impl Report {
 }
 
 impl Percentiles {
-    fn in_micros(histogram_ns: &Histogram<u64>) -> Self {
+    pub fn in_micros(histogram_ns: &Histogram<u64>) -> Self {
         let at = |quantile| histogram_ns.value_at_quantile(quantile) as f64 / 1000.0;
         Self { p50: at(0.5), p90: at(0.9), p99: at(0.99), p99_9: at(0.999), max: at(1.0) }
     }
@@ -137,7 +155,19 @@ impl fmt::Display for Report {
             Some(rate) => write!(f, "load        open loop at {rate} requests/s")?,
             None => write!(f, "load        closed loop")?,
         }
-        writeln!(f, ", connections {}, pipeline {}", self.connections, self.pipeline)?;
+        write!(f, ", connections {}, pipeline {}", self.connections, self.pipeline)?;
+        let idle = format!("{} idle connections", self.idle);
+        let extras = [
+            (self.protocol == Protocol::Meta, "meta protocol"),
+            (self.protocol == Protocol::Binary, "binary protocol"),
+            (self.tls, "TLS"),
+            (self.shard_ports, "routed by shard"),
+            (self.idle > 0, &idle),
+        ];
+        for (_, extra) in extras.iter().filter(|(applies, _)| *applies) {
+            write!(f, ", {extra}")?;
+        }
+        writeln!(f)?;
 
         write!(f, "throughput  {} requests/s", brief(self.requests_per_s))?;
         if self.workload.multiget > 1 {

@@ -14,6 +14,8 @@ type Meddle = dyn Fn(usize, &mut Vec<u8>) -> bool + Send + Sync;
 pub struct State {
     pub items: HashMap<String, Vec<u8>>,
     pub gets: usize,
+    /// The lines that answer `stats shards`.
+    pub shard_stats: String,
     /// The key, TTL and length of each set.
     pub sets: Vec<String>,
 }
@@ -42,6 +44,7 @@ fn converse(mut socket: &TcpStream, state: &Mutex<State>, meddle: &Meddle) -> io
         reader.read_line(&mut line)?;
         match line.split_whitespace().collect::<Vec<_>>()[..] {
             ["version"] => socket.write_all(b"VERSION 9.8.7\r\n")?,
+            ["stats", "shards"] => write!(socket, "{}END\r\n", state.lock().unwrap().shard_stats)?,
             ["set", key, "0", ttl, length] => {
                 let mut value = vec![0; length.parse::<usize>().unwrap() + 2];
                 reader.read_exact(&mut value)?;

@@ -1,11 +1,13 @@
 //! The command line of `corecache-bench compare`.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::builder::{PossibleValue, PossibleValuesParser};
 use clap::{Args, value_parser};
 
-use super::rows::ROWS;
+use super::remote::Remote;
+use super::rows::{ALL, ROWS};
 use crate::bench::cpus::Cpus;
 use crate::bench::server::ProgramArgs;
 use crate::bench::units::parse_nonzero_duration;
@@ -14,7 +16,14 @@ use crate::bench::units::parse_nonzero_duration;
 pub struct CompareArgs {
     #[command(flatten)]
     pub programs: ProgramArgs,
-    /// The rows to measure, separated by commas [default: all]
+    /// Also measure this Pogocache, on the rows in plain text
+    #[arg(long, value_name = "PATH")]
+    pub pogocache: Option<PathBuf>,
+    /// Start nothing, and load this server, which is written to. Repeat it; the first is compared with the others
+    #[arg(long, value_name = "NAME=HOST:PORT")]
+    #[arg(conflicts_with_all = ["corecache", "corecache_args", "memcached", "pogocache", "server_cpus"])]
+    pub remote: Vec<Remote>,
+    /// The rows to measure, separated by commas [default: the first five]
     #[arg(long, value_name = "NAMES", value_delimiter = ',', value_parser = row_names())]
     pub rows: Vec<String>,
     /// How long each run measures
@@ -37,9 +46,12 @@ pub struct CompareArgs {
     /// Print every run as JSON in place of the table
     #[arg(long)]
     pub json: bool,
+    /// Write report.html, p99.svg and results.json to this directory
+    #[arg(long, value_name = "DIR", overrides_with = "report")]
+    pub report: Option<PathBuf>,
 }
 
 fn row_names() -> PossibleValuesParser {
     let names = ROWS.iter().map(|row| PossibleValue::new(row.name).help(row.about));
-    PossibleValuesParser::new(names)
+    PossibleValuesParser::new(names.chain([PossibleValue::new(ALL).help("every row")]))
 }

@@ -1,149 +1,142 @@
-//! `corecache-bench compare`: starts corecache and memcached, and loads them in turn.
+//! `corecache-bench compare`: starts corecache and its peers, and loads them in turn.
 
 mod activity;
 mod args;
+mod certificate;
 mod cpu_time;
+mod lineup;
+mod page;
 mod placement;
+mod remote;
 mod results;
+mod rounds;
 mod rows;
+mod stage;
 
-use std::io::{self, Write};
-use std::time::Duration;
+use std::{env, fs};
 
 pub use args::CompareArgs;
+pub use placement::Placement;
 
-use super::error::Error;
-use super::load::{DEFAULT_SPIN, Load, Plan};
+use super::error::{Error, shown_path};
 use super::machine::describe_machine;
-use super::report::Report;
-use super::server::Server;
-use super::transport::Io;
-use super::units::{brief, rounded};
-use placement::Placement;
-use results::{Comparison, RowResult, Run, Series, THROUGHPUT};
-use rows::{Pace, Row};
+use super::server::shown_command;
+use results::{Comparison, RowResult, THROUGHPUT};
+use rounds::Rounds;
+use rows::{PEAK, Pace, Row};
+use stage::Stage;
 
-/// Room for every row's keys, so that nothing is evicted.
-const MEMORY_MIB: u32 = 1024;
-const QUICK_KEYS: u32 = 10_000;
-const MAX_WARM_UP: Duration = Duration::from_millis(500);
-const TIMEOUT: Duration = Duration::from_secs(10);
+/// A sweep has many points, so each gets fewer and shorter runs than a row.
+const MAX_SWEEP_RUNS: u32 = 3;
+const SWEEP_SHORTENING: u32 = 3;
 
 pub fn run(args: &CompareArgs) -> Result<(), Error> {
-    let placement = Placement::choose(args.server_cpus.as_ref(), args.load_cpus.as_ref())?;
-    let pinning = ["--cpus".to_owned(), placement.server_cpus.to_string()];
-    let programs = args.programs.programs(&pinning)?;
+    let rows = choose_rows(args)?;
     let mut comparison = Comparison {
         machine: describe_machine(),
-        placement,
+        command: shown_command(env::args_os()),
+        placement: Placement::choose(args.server_cpus.as_ref(), args.load_cpus.as_ref())?,
+        remote: !args.remote.is_empty(),
+        versions: Vec::new(),
         corecache_startup: None,
-        memcached_version: None,
         rows: Vec::new(),
+        sweep: Vec::new(),
     };
-    for row in rows::select(&args.rows) {
-        // Fresh servers for each row, so that its figures do not depend on which rows ran before.
-        let cpus = &comparison.placement.server_cpus;
-        let start = |program| Server::start(program, cpus, cpus.as_slice().len(), MEMORY_MIB);
-        let mut servers = programs.iter().map(start).collect::<Result<Vec<_>, _>>()?;
-        let plan = plan(row, args, &comparison);
-        let result = measure_row(row, &plan, &mut servers, &comparison.placement, args)?;
-        comparison.rows.push(result);
-        comparison.corecache_startup = servers[0].logged_line();
-        comparison.memcached_version = servers.get(1).map(|server| server.version.clone());
+    if let Some(directory) = &args.report {
+        fs::create_dir_all(directory)
+            .map_err(Error::system(format!("create {}", shown_path(directory))))?;
     }
-    super::print(&comparison, args.json)
+    let outcome = measure_rows(&rows, args, &mut comparison);
+    // A late failure should not cost the minutes before it.
+    if !comparison.rows.is_empty() {
+        super::print(&comparison, args.json)?;
+        args.report.iter().try_for_each(|directory| page::write_files(&comparison, directory))?;
+    }
+    outcome
 }
 
-/// The load of a row, not yet aimed at a server.
-fn plan(row: &Row, args: &CompareArgs, so_far: &Comparison) -> Plan {
-    let mut workload = row.workload.clone();
-    if args.quick {
-        workload.keys = workload.keys.min(QUICK_KEYS);
-    }
-    let rate = match row.pace {
-        Pace::Closed => None,
-        Pace::Open { share, of_row } => {
-            let earlier = so_far.rows.iter().find(|row| row.name == of_row);
-            let baseline = earlier.and_then(|row| row.servers.last());
-            let peak = baseline.expect("`select` adds that row").median(THROUGHPUT);
-            Some(((peak * share) as u32).max(1))
+fn choose_rows(args: &CompareArgs) -> Result<Vec<&'static Row>, Error> {
+    let mut rows = rows::select(&args.rows);
+    if !args.remote.is_empty() {
+        let is_named = |row: &Row| args.rows.iter().any(|name| name == row.name);
+        if let Some(row) = rows.iter().find(|row| is_named(row) && !row.suits_remote()) {
+            return Err(Error::Usage(format!(
+                "the row {} starts servers of its own: drop it or --remote",
+                row.name
+            )));
         }
-    };
-    let placement = &so_far.placement;
-    Plan {
-        server: String::new(),
-        workload,
-        rate,
-        connections: row.connections,
-        pipeline: row.pipeline,
-        threads: row.connections.min(placement.load_cpus.as_slice().len() as u32),
-        seed: 0,
-        cpus: Some(placement.load_cpus.clone()),
-        io: Io::Auto,
-        spin: if placement.is_shared() { Duration::ZERO } else { DEFAULT_SPIN },
-        timeout: TIMEOUT,
+        rows.retain(|row| row.suits_remote());
     }
+    Ok(rows)
+}
+
+fn measure_rows(
+    rows: &[&'static Row],
+    args: &CompareArgs,
+    comparison: &mut Comparison,
+) -> Result<(), Error> {
+    let mut stage = Stage::new(rows[0], args, &comparison.placement)?;
+    for &row in rows {
+        if !stage.suits(row) {
+            stage = Stage::new(row, args, &comparison.placement)?;
+        }
+        measure_row(row, &mut stage, args, comparison)?;
+        if comparison.corecache_startup.is_none()
+            && let Some(line) = stage.corecache_startup()
+        {
+            comparison.note_startup(line);
+        }
+    }
+    Ok(())
 }
 
 fn measure_row(
     row: &Row,
-    plan: &Plan,
-    servers: &mut [Server],
-    placement: &Placement,
+    stage: &mut Stage,
     args: &CompareArgs,
-) -> Result<RowResult, Error> {
-    let aim = |server: &Server, seed: u32| Plan {
-        server: server.address.to_string(),
-        seed: seed.into(),
-        ..plan.clone()
+    comparison: &mut Comparison,
+) -> Result<(), Error> {
+    let mut targets = stage.prepare(row)?;
+    for target in &targets {
+        if comparison.versions.iter().all(|(name, _)| *name != target.version.0) {
+            comparison.versions.push(target.version.clone());
+        }
+    }
+    let rounds = Rounds { row: row.name, count: args.runs, duration: args.duration };
+    // The peak row has the same servers in the same order, and then the floor.
+    let rate = |comparison: &Comparison, server: usize, share: f64| {
+        let peak = comparison.row(PEAK).expect("`select` adds that row").servers[server]
+            .median(THROUGHPUT);
+        Some(((peak * share) as u32).max(1))
     };
-    let mut all_series = Vec::new();
-    for server in &mut *servers {
-        let preloaded = Load::connect(&aim(server, 0)).and_then(|mut load| load.preload());
-        preloaded.map_err(|error| server.blame(error))?;
-        if !args.quick {
-            server.await_quiet(placement)?;
+    match row.pace {
+        Pace::Closed => {}
+        Pace::Open(share) => {
+            let baseline = targets.iter().position(|target| target.is_baseline).unwrap_or(0);
+            targets
+                .iter_mut()
+                .for_each(|target| target.plan.rate = rate(comparison, baseline, share));
         }
-        all_series.push(Series { server: server.name, runs: Vec::new() });
-    }
-    for round in 1..=args.runs {
-        // Who goes first alternates too, so that a machine that drifts favours neither.
-        for turn in 0..servers.len() {
-            let index = (turn + round as usize) % servers.len();
-            let server = &mut servers[index];
-            let run = measure_run(&aim(server, round), server, placement, args.duration)
-                .map_err(|error| server.blame(error))?;
-            let _ = writeln!(
-                io::stderr(),
-                "{} {round}/{}: {} {} requests/s, p99 {} µs",
-                row.name,
-                args.runs,
-                server.name,
-                brief(run.report.requests_per_s),
-                rounded(run.report.latency_us.p99)
-            );
-            all_series[index].runs.push(run);
+        Pace::Sweep(shares) => {
+            let rounds = Rounds {
+                count: args.runs.min(MAX_SWEEP_RUNS),
+                duration: args.duration / SWEEP_SHORTENING,
+                ..rounds
+            };
+            let mut curves: Vec<_> = targets.iter().map(|_| Vec::new()).collect();
+            for &share in shares {
+                for (server, target) in targets.iter_mut().enumerate() {
+                    target.plan.rate = rate(comparison, server, share);
+                }
+                for (curve, series) in curves.iter_mut().zip(rounds.run(stage, &targets)?) {
+                    curve.push(series);
+                }
+            }
+            comparison.sweep = curves;
+            return Ok(());
         }
     }
-    Ok(RowResult { name: row.name, about: row.about, servers: all_series })
-}
-
-fn measure_run(
-    plan: &Plan,
-    server: &Server,
-    placement: &Placement,
-    duration: Duration,
-) -> Result<Run, Error> {
-    let mut load = Load::connect(plan)?;
-    load.warm_up(MAX_WARM_UP.min(duration / 4))?;
-    let cpu_before = server.cpu_time(placement)?;
-    let tally = load.measure(duration);
-    let cpu = server.cpu_time(placement)?;
-    let report = Report::new(plan, load.io(), &tally);
-    tally.verdict(&plan.server)?;
-    Ok(Run {
-        server_cpu_s: cpu.server_since(&cpu_before).as_secs_f64(),
-        others_cpu_s: cpu.others_since(&cpu_before).as_secs_f64(),
-        report,
-    })
+    let servers = rounds.run(stage, &targets)?;
+    comparison.rows.push(RowResult { name: row.name, about: row.about, servers });
+    Ok(())
 }

@@ -6,7 +6,7 @@ use crate::bench::error::Error;
 /// Enough to saturate a server core several times over.
 const DEFAULT_LOAD_CPUS: usize = 3;
 
-#[derive(serde::Serialize)]
+#[derive(Clone, PartialEq, serde::Serialize)]
 pub struct Placement {
     pub server_cpus: Cpus,
     pub load_cpus: Cpus,
@@ -36,6 +36,15 @@ impl Placement {
             .or_else(|| Cpus::new(free().take(DEFAULT_LOAD_CPUS)))
             .unwrap_or_else(|| allowed.clone());
         Ok(Self { server_cpus, load_cpus })
+    }
+
+    /// Two CPUs for the server and the load together, or one if there is no other.
+    pub fn shared(&self) -> Self {
+        let mut cpus = self.server_cpus.as_slice().iter().chain(self.load_cpus.as_slice()).copied();
+        let first = cpus.next();
+        let second = cpus.find(|&cpu| Some(cpu) != first);
+        let both = Cpus::new(first.into_iter().chain(second)).expect("a list is never empty");
+        Self { server_cpus: both.clone(), load_cpus: both }
     }
 
     /// Whether the load competes with the server for a CPU.

@@ -5,46 +5,60 @@ use std::fmt;
 use serde::Serialize;
 
 use super::placement::Placement;
+use super::rows::{SWEEP, SWEEP_ABOUT};
 use crate::bench::markdown::write_markdown;
 use crate::bench::report::Report;
 use crate::bench::units::{brief, rounded};
 
+pub const LABELS: usize = 2;
+
 #[derive(Serialize)]
 pub struct Comparison {
     pub machine: String,
+    pub command: String,
     #[serde(flatten)]
     pub placement: Placement,
+    pub remote: bool,
+    /// Each program's name and version, in the order met.
+    pub versions: Vec<(String, String)>,
     pub corecache_startup: Option<String>,
-    pub memcached_version: Option<String>,
     pub rows: Vec<RowResult>,
+    /// For each server, a series at each offered rate, lowest first.
+    pub sweep: Vec<Vec<Series>>,
 }
 
 #[derive(Serialize)]
 pub struct RowResult {
     pub name: &'static str,
     pub about: &'static str,
-    /// corecache, then memcached if there is one. The last is the baseline.
     pub servers: Vec<Series>,
 }
 
 /// The runs of one server on one row. There is at least one.
 #[derive(Serialize)]
 pub struct Series {
-    pub server: &'static str,
+    pub server: String,
+    /// Whether others are divided by this one.
+    pub is_baseline: bool,
+    /// What started the server, unless it is remote.
+    pub command: Option<String>,
     pub runs: Vec<Run>,
 }
 
 #[derive(Serialize)]
 pub struct Run {
-    pub server_cpu_s: f64,
-    pub others_cpu_s: f64,
+    /// Unknown for a remote server.
+    pub server_cpu_s: Option<f64>,
+    pub others_cpu_s: Option<f64>,
     #[serde(flatten)]
     pub report: Report,
 }
 
+/// NaN where the figure is unknown.
 type Metric = fn(&Run) -> f64;
 
 pub const THROUGHPUT: Metric = |run| run.report.requests_per_s;
+pub const P99: Metric = |run| run.report.latency_us.p99;
 
 enum Column {
     /// A median, and the ratio of the servers' medians.
@@ -58,17 +72,21 @@ const COLUMNS: [Column; 9] = [
     Column::Spread(THROUGHPUT),
     Column::Compared("CPU µs/req", cpu_us_per_request, rounded),
     Column::Compared("p50 µs", |run| run.report.latency_us.p50, rounded),
-    Column::Compared("p99 µs", |run| run.report.latency_us.p99, rounded),
-    Column::Spread(|run| run.report.latency_us.p99),
+    Column::Compared("p99 µs", P99, rounded),
+    Column::Spread(P99),
     Column::Compared("p99.9 µs", |run| run.report.latency_us.p99_9, rounded),
-    Column::Percent("server CPU", |run| run.server_cpu_s / run.report.duration_s),
+    Column::Percent("server CPU", |run| {
+        run.server_cpu_s.unwrap_or(f64::NAN) / run.report.duration_s
+    }),
     Column::Percent("load busy", |run| run.report.generator.busy),
 ];
 
 type Caveat = (&'static str, fn(&Run) -> bool);
 
 const CAVEATS: [Caveat; 4] = [
-    ("other work took over 10% of a CPU", |run| run.others_cpu_s > run.report.duration_s * 0.1),
+    ("other work took over 10% of a CPU", |run| {
+        run.others_cpu_s > Some(run.report.duration_s * 0.1)
+    }),
     ("the load generator may have been the limit", |run| run.report.generator.is_limit),
     ("the rate was not kept up", |run| {
         let offered = f64::from(run.report.rate.unwrap_or(0));
@@ -78,7 +96,7 @@ const CAVEATS: [Caveat; 4] = [
 ];
 
 fn cpu_us_per_request(run: &Run) -> f64 {
-    run.server_cpu_s * 1e6 / run.report.requests.max(1) as f64
+    run.server_cpu_s.unwrap_or(f64::NAN) * 1e6 / run.report.requests.max(1) as f64
 }
 
 impl Column {
@@ -91,6 +109,11 @@ impl Column {
 
     fn cell(&self, series: &Series) -> String {
         match *self {
+            Self::Compared(_, metric, _) | Self::Percent(_, metric)
+                if series.median(metric).is_nan() =>
+            {
+                "-".into()
+            }
             Self::Compared(_, metric, show) => show(series.median(metric)),
             Self::Spread(_) if series.runs.len() == 1 => "-".into(),
             Self::Spread(metric) => format!("±{:.0}%", spread(&series.sorted(metric)) * 100.0),
@@ -109,11 +132,11 @@ impl Column {
 }
 
 impl Series {
-    pub fn median(&self, metric: Metric) -> f64 {
+    pub fn median(&self, metric: impl Fn(&Run) -> f64) -> f64 {
         median(&self.sorted(metric))
     }
 
-    fn sorted(&self, metric: Metric) -> Vec<f64> {
+    fn sorted(&self, metric: impl Fn(&Run) -> f64) -> Vec<f64> {
         let mut values: Vec<f64> = self.runs.iter().map(metric).collect();
         values.sort_by(f64::total_cmp);
         values
@@ -137,70 +160,113 @@ fn spread(sorted: &[f64]) -> f64 {
     (sorted[sorted.len() - 1] - sorted[0]) / 2.0 / median(sorted)
 }
 
+fn line(row: &str, server: &str, cell: impl Fn(&Column) -> String) -> Vec<String> {
+    [row.to_owned(), server.to_owned()].into_iter().chain(COLUMNS.iter().map(cell)).collect()
+}
+
 impl Comparison {
-    fn write_table(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let line = |row: &str, server: &str, cell: &dyn Fn(&Column) -> String| -> Vec<String> {
-            let labels = [row.to_owned(), server.to_owned()];
-            labels.into_iter().chain(COLUMNS.iter().map(cell)).collect()
+    pub fn row(&self, name: &str) -> Option<&RowResult> {
+        self.rows.iter().find(|row| row.name == name)
+    }
+
+    /// To `version`, corecache names the memcached that it matches. Its own is in this line.
+    pub fn note_startup(&mut self, line: String) {
+        let own = line.strip_prefix("corecache ").and_then(|rest| rest.split_once(" listening"));
+        let known = self.versions.iter_mut().find(|(name, _)| name == "corecache");
+        if let Some(((own, _), (_, version))) = own.zip(known) {
+            *version = own.into();
+        }
+        self.corecache_startup = Some(line);
+    }
+
+    /// What was measured on what, as pairs of a label and a fact.
+    pub fn facts(&self) -> Vec<(String, String)> {
+        let mut facts = vec![("machine".into(), self.machine.clone())];
+        facts.extend(self.versions.iter().cloned());
+        facts.extend(self.corecache_startup.iter().map(|line| ("start-up".into(), line.clone())));
+        let Placement { server_cpus, load_cpus } = &self.placement;
+        let cpus = match (self.remote, self.placement.is_shared()) {
+            (true, _) => format!("load on {load_cpus}; the servers are remote"),
+            (_, true) => format!("server on {server_cpus}, load on {load_cpus} (shared)"),
+            _ => format!("server on {server_cpus}, load on {load_cpus}"),
         };
-        let mut lines = vec![line("row", "server", &|column| column.heading().into())];
+        facts.push(("CPUs".into(), cpus));
+        if let Some(row) = self.rows.first() {
+            let runs = &row.servers[0].runs;
+            let Report { workload, connections, duration_s, .. } = &runs[0].report;
+            facts.push((
+                "workload".into(),
+                format!("{workload}, {connections} connections (of {})", row.name),
+            ));
+            facts.push(("runs".into(), format!("median of {}, {duration_s:.1}s each", runs.len())));
+        }
+        facts
+    }
+
+    /// The cells of the table, heading first. The first [`LABELS`] of a line are not figures.
+    pub fn table(&self) -> Vec<Vec<String>> {
+        let mut lines = vec![line("row", "server", |column| column.heading().into())];
         for row in &self.rows {
             for (index, series) in row.servers.iter().enumerate() {
                 let name = if index == 0 { row.name } else { "" };
-                lines.push(line(name, series.server, &|column| column.cell(series)));
+                lines.push(line(name, &series.server, |column| column.cell(series)));
             }
-            if let [ours, baseline] = &row.servers[..] {
-                lines.push(line("", "ratio", &|column| column.ratio(ours, baseline)));
-            }
-        }
-        write_markdown(f, &lines, 2)
-    }
-
-    fn write_notes(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for row in &self.rows {
-            writeln!(f, "{}: {}", row.name, row.about)?;
-            for series in &row.servers {
-                for (caveat, runs) in series.caveats() {
-                    let (server, of) = (series.server, series.runs.len());
-                    writeln!(f, "  with {server}, {caveat} in {runs} of {of} runs")?;
+            for ours in row.servers.iter().filter(|series| !series.is_baseline) {
+                for baseline in row.servers.iter().filter(|series| series.is_baseline) {
+                    let label = format!("{} ÷ {}", ours.server, baseline.server);
+                    lines.push(line("", &label, |column| column.ratio(ours, baseline)));
                 }
             }
         }
-        Ok(())
+        for curve in &self.sweep {
+            for (index, series) in curve.iter().enumerate() {
+                let offered = brief(series.runs[0].report.rate.unwrap_or(0).into());
+                let label = format!("{} at {offered}", series.server);
+                lines.push(line(if index == 0 { SWEEP } else { "" }, &label, |column| {
+                    column.cell(series)
+                }));
+            }
+        }
+        lines
+    }
+
+    /// For each row, what it is and the caveats that hold for it.
+    pub fn notes(&self) -> Vec<(String, Vec<String>)> {
+        let caveats = |series: &Series, at: String| -> Vec<String> {
+            let (server, of) = (&series.server, series.runs.len());
+            let describe =
+                |(caveat, runs)| format!("with {server}{at}, {caveat} in {runs} of {of} runs");
+            series.caveats().map(describe).collect()
+        };
+        let mut notes = Vec::new();
+        for row in &self.rows {
+            let all = row.servers.iter().flat_map(|series| caveats(series, String::new()));
+            notes.push((format!("{}: {}", row.name, row.about), all.collect()));
+        }
+        if !self.sweep.is_empty() {
+            let at = |series: &Series| {
+                format!(" at {}", brief(series.runs[0].report.rate.unwrap_or(0).into()))
+            };
+            let all = self.sweep.iter().flatten().flat_map(|series| caveats(series, at(series)));
+            notes.push((format!("{SWEEP}: {SWEEP_ABOUT}"), all.collect()));
+        }
+        notes
     }
 }
 
 impl fmt::Display for Comparison {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        writeln!(f, "machine    {}", self.machine)?;
-        if let Some(startup) = &self.corecache_startup {
-            writeln!(f, "corecache  {startup}")?;
-        }
-        match &self.memcached_version {
-            Some(version) => writeln!(f, "memcached  {version}")?,
-            None => writeln!(f, "memcached  none, so corecache is measured alone")?,
-        }
-        let cpus = &self.placement;
-        let shared = if cpus.is_shared() { " (shared)" } else { "" };
-        writeln!(
-            f,
-            "CPUs       server on {}, load on {}{shared}",
-            cpus.server_cpus, cpus.load_cpus
-        )?;
-        if let Some(series) = self.rows.first().and_then(|row| row.servers.first()) {
-            let first = &series.runs[0].report;
-            writeln!(f, "workload   {}, {} connections", first.workload, first.connections)?;
-            writeln!(
-                f,
-                "runs       median of {}, {:.1}s each",
-                series.runs.len(),
-                first.duration_s
-            )?;
+        for (label, fact) in self.facts() {
+            writeln!(f, "{label:<10} {fact}")?;
         }
         writeln!(f)?;
-        self.write_table(f)?;
+        write_markdown(f, &self.table(), LABELS)?;
         writeln!(f)?;
-        self.write_notes(f)
+        for (row, caveats) in self.notes() {
+            writeln!(f, "{row}")?;
+            caveats.iter().try_for_each(|caveat| writeln!(f, "  {caveat}"))?;
+        }
+        Ok(())
     }
 }
 

@@ -7,6 +7,35 @@ use std::thread;
 use std::time::Duration;
 
 use rustix::process::{Resource, getrlimit, setrlimit};
+use rustls::ClientConnection;
+
+use super::Plan;
+
+/// An open connection, past its handshake if it has one.
+pub struct Link {
+    pub socket: TcpStream,
+    pub session: Option<ClientConnection>,
+}
+
+impl Link {
+    pub fn open(address: SocketAddr, plan: &Plan) -> io::Result<Self> {
+        Self::over(TcpStream::connect_timeout(&address, plan.timeout)?, plan)
+    }
+
+    /// Looks the server up, and connects to the first of its addresses that accepts.
+    pub fn first(plan: &Plan) -> io::Result<Self> {
+        raise_file_limit();
+        Self::over(connect_any(&resolve(&plan.server, plan.timeout)?, plan.timeout)?, plan)
+    }
+
+    fn over(mut socket: TcpStream, plan: &Plan) -> io::Result<Self> {
+        socket.set_nodelay(true)?;
+        socket.set_read_timeout(Some(plan.timeout))?;
+        socket.set_write_timeout(Some(plan.timeout))?;
+        let session = plan.tls.as_ref().map(|trust| trust.shake_hands(&plan.server, &mut socket));
+        Ok(Self { session: session.transpose()?, socket })
+    }
+}
 
 pub fn connect_all(server: &str, count: u32, timeout: Duration) -> io::Result<Vec<TcpStream>> {
     raise_file_limit();
@@ -22,7 +51,7 @@ pub fn connect_all(server: &str, count: u32, timeout: Duration) -> io::Result<Ve
     Ok(sockets)
 }
 
-fn raise_file_limit() {
+pub fn raise_file_limit() {
     let mut limit = getrlimit(Resource::Nofile);
     limit.current = limit.maximum;
     // If this fails and it matters, connecting says so.

@@ -4,13 +4,13 @@ use std::collections::VecDeque;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+use super::routing::Source;
 use super::schedule::Schedule;
+use crate::bench::conversation::{Conversation, Dataset, Timing};
 use crate::bench::error::Failure;
 use crate::bench::tally::Tally;
-use crate::bench::text::{Conversation, Dataset, Timing};
 use crate::bench::transport::Transport;
 use crate::bench::units::nanos;
-use crate::bench::workload::Requests;
 
 /// How often a thread looks for overdue replies and reports progress.
 const WATCH_INTERVAL_NS: u64 = 20_000_000;
@@ -46,7 +46,7 @@ pub struct Job<'a, R> {
 
 impl Engine {
     /// Runs until the schedule is over and every request is answered, or until a failure.
-    pub fn run<R: Requests>(&mut self, job: Job<R>) -> Tally {
+    pub fn run<R: Source>(&mut self, job: Job<R>) -> Tally {
         let mut run = Run {
             ready: (0..self.conversations.len()).collect(),
             engine: self,
@@ -79,7 +79,7 @@ struct Run<'a, R> {
     no_room_until_ns: u64,
 }
 
-impl<R: Requests> Run<'_, R> {
+impl<R: Source> Run<'_, R> {
     fn drive(&mut self) -> Result<(), Failure> {
         let mut now_ns = self.clock_ns();
         let mut last_work_ns = now_ns;
@@ -119,13 +119,20 @@ impl<R: Requests> Run<'_, R> {
         let ready_below = self.ready_below();
         let (engine, job) = (&mut *self.engine, &mut self.job);
         let sent_before = self.sent;
-        for _ in 0..WRITES_PER_ROUND {
+        let (mut writes, mut passed_over) = (0, 0);
+        while writes < WRITES_PER_ROUND && passed_over < self.ready.len() {
             let Some(first_due_ns) = job.schedule.due(now_ns) else {
                 break;
             };
             let Some(connection) = self.ready.pop_front() else {
                 break;
             };
+            if !job.requests.has_one_for(connection) {
+                self.ready.push_back(connection);
+                passed_over += 1;
+                continue;
+            }
+            writes += 1;
             if job.schedule.is_open() {
                 let lag_ns = now_ns.saturating_sub(first_due_ns.max(self.no_room_until_ns));
                 self.tally.send_lag_ns.saturating_record(lag_ns);
@@ -134,9 +141,10 @@ impl<R: Requests> Run<'_, R> {
             let outbox = engine.transport.outbox(connection);
             while conversation.in_flight().len() < job.pipeline
                 && let Some(due_ns) = job.schedule.due(now_ns)
+                && job.requests.has_one_for(connection)
             {
                 let timing = Timing { due_ns, sent_ns: now_ns };
-                conversation.ask(job.requests.next(), timing, &engine.dataset, outbox);
+                conversation.ask(job.requests.take(connection), timing, &engine.dataset, outbox);
                 job.schedule.advance();
                 self.sent += 1;
             }

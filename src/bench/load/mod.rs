@@ -1,22 +1,30 @@
 //! A load on one server: its connections, its threads, and the phases they go through together.
 
 pub mod connect;
+mod control;
 mod engine;
 mod plan;
+mod routing;
 mod schedule;
 mod worker;
 
+use std::io;
+use std::net::{SocketAddr, TcpStream};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
+pub use control::Control;
 pub use plan::{DEFAULT_SPIN, Plan};
+
+use socket2::SockRef;
 
 use super::error::Error;
 use super::progress::Progress;
 use super::tally::Tally;
 use super::units::brief;
+use connect::Link;
 use engine::Signals;
 use worker::{Order, Phase, Worker};
 
@@ -26,20 +34,31 @@ const PROGRESS_INTERVAL: Duration = Duration::from_millis(500);
 pub struct Load<'a> {
     plan: &'a Plan,
     workers: Vec<Worker>,
+    idle: Vec<TcpStream>,
     /// The bad replies of the warm-up, which count against the run like any other.
     warm_up_errors: Tally,
 }
 
 impl<'a> Load<'a> {
     pub fn connect(plan: &'a Plan) -> Result<Self, Error> {
-        let mut sockets = connect::connect_all(&plan.server, plan.connections, plan.timeout)
-            .map_err(Error::system(format!("connect to {}", plan.server)))?;
-        let mut load = Self { plan, workers: Vec::new(), warm_up_errors: Tally::new() };
+        let cannot_connect = || Error::system::<io::Error>(format!("connect to {}", plan.server));
+        let first = Link::first(plan).map_err(cannot_connect())?;
+        let address = first.socket.peer_addr().map_err(cannot_connect())?;
+        let mut first = Some(first);
+        let targets = targets(plan, &mut first, address)?;
+        let mut load =
+            Self { plan, workers: Vec::new(), idle: Vec::new(), warm_up_errors: Tally::new() };
         for index in 0..plan.threads {
-            let share = sockets.len() / (plan.threads - index) as usize;
-            let sockets = sockets.drain(..share).collect();
-            load.workers.push(Worker::start(plan, index, sockets)?);
+            let share = (plan.connections + index) / plan.threads;
+            let open = |&target| first.take().map_or_else(|| Link::open(target, plan), Ok);
+            let links: io::Result<_> =
+                targets.iter().cycle().take(share as usize).map(open).collect();
+            let links = links.map_err(cannot_connect())?;
+            load.workers.push(Worker::start(plan, index, links, targets.len())?);
         }
+        let idle: io::Result<_> = (0..plan.idle).map(|_| open_idle(address, plan)).collect();
+        load.idle =
+            idle.map_err(Error::system(format!("hold idle connections to {}", plan.server)))?;
         Ok(load)
     }
 
@@ -106,6 +125,41 @@ impl<'a> Load<'a> {
         let rate = brief(answered as f64 / seconds);
         format!("{doing}: {seconds:.1}s of {duration:?}, {rate} requests/s")
     }
+}
+
+/// The addresses to spread connections over: the server's, or one for each shard.
+fn targets(
+    plan: &Plan,
+    first: &mut Option<Link>,
+    address: SocketAddr,
+) -> Result<Vec<SocketAddr>, Error> {
+    let Some(link) = first.take_if(|_| plan.shard_ports) else {
+        return Ok(vec![address]);
+    };
+    let ports = routing::shard_ports(&mut Control::new(link))
+        .map_err(Error::system(format!("route by the shard ports of {}", plan.server)))?;
+    if ((plan.connections / plan.threads) as usize) < ports.len() {
+        return Err(Error::Usage(format!(
+            "each thread needs a connection to each of {} shards: raise --connections",
+            ports.len()
+        )));
+    }
+    let with_port = |port| {
+        let mut address = address;
+        address.set_port(port);
+        address
+    };
+    Ok(ports.into_iter().map(with_port).collect())
+}
+
+/// One round trip shows that the server took the connection, and keeps its backlog short.
+fn open_idle(address: SocketAddr, plan: &Plan) -> io::Result<TcpStream> {
+    let mut control = Control::new(Link::open(address, plan)?);
+    control.version()?;
+    let socket = control.into_link().socket;
+    // Thousands of sockets in TIME_WAIT would leave the next run short of ports.
+    SockRef::from(&socket).set_linger(Some(Duration::ZERO))?;
+    Ok(socket)
 }
 
 impl Drop for Load<'_> {

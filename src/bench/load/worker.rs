@@ -1,6 +1,5 @@
 //! A load thread: it sets itself up, then runs the phases that it is sent.
 
-use std::net::TcpStream;
 use std::num::NonZero;
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, Sender};
@@ -8,12 +7,14 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use super::Plan;
+use super::connect::Link;
 use super::engine::{Engine, Job, Signals};
+use super::routing::{Router, Source};
 use super::schedule::Schedule;
+use crate::bench::conversation::{Conversation, Dataset};
 use crate::bench::error::Error;
 use crate::bench::tally::Tally;
-use crate::bench::text::{Conversation, Dataset};
-use crate::bench::transport;
+use crate::bench::transport::{self, tls::Encrypted};
 use crate::bench::units::nanos;
 use crate::bench::workload::{Mix, Preload};
 
@@ -42,14 +43,22 @@ pub struct Worker {
 }
 
 impl Worker {
-    pub fn start(plan: &Plan, index: u32, sockets: Vec<TcpStream>) -> Result<Self, Error> {
+    /// Of `shards` shards, the n-th link leads to shard `n % shards`.
+    pub fn start(plan: &Plan, index: u32, links: Vec<Link>, shards: usize) -> Result<Self, Error> {
         let (orders, inbox) = mpsc::channel();
         let (report_setup, setup) = mpsc::channel();
         let plan = plan.clone();
-        let body = move || match set_up(&plan, index, sockets) {
+        let body = move || match set_up(&plan, index, links) {
             Ok((engine, io)) => {
                 let _ = report_setup.send(Ok(io));
-                serve(&plan, index, engine, &inbox);
+                // One mix for all phases, or the measurement would repeat the warm-up's requests.
+                let mix = Mix::new(&plan.workload, plan.seed ^ u64::from(index) << 48);
+                if shards > 1 {
+                    let router = Router::new(mix, plan.workload.key_size, shards);
+                    serve(&plan, index, engine, router, &inbox);
+                } else {
+                    serve(&plan, index, engine, mix, &inbox);
+                }
             }
             Err(error) => drop(report_setup.send(Err(error))),
         };
@@ -73,32 +82,38 @@ impl Worker {
     }
 }
 
-fn set_up(
-    plan: &Plan,
-    index: u32,
-    sockets: Vec<TcpStream>,
-) -> Result<(Engine, &'static str), Error> {
+fn set_up(plan: &Plan, index: u32, links: Vec<Link>) -> Result<(Engine, &'static str), Error> {
     if let Some(cpus) = &plan.cpus {
-        cpus.pin_to_one(index as usize)
-            .map_err(Error::system(format!("pin a thread to CPU {cpus}")))?;
+        let pinned =
+            if plan.roam { cpus.confine_thread() } else { cpus.pin_to_one(index as usize) };
+        pinned.map_err(Error::system(format!("pin a thread to CPU {cpus}")))?;
     }
     // The default slack is 50 µs. Where it cannot be lowered, it shows up as send lag.
     let _ = rustix::thread::set_current_timer_slack(NonZero::new(1));
-    let conversations = sockets.iter().map(|_| Conversation::default()).collect();
-    let (transport, io) = transport::open(plan.io, sockets)?;
+    let conversations = links.iter().map(|_| Conversation::default()).collect();
+    let (sockets, sessions): (Vec<_>, Vec<_>) =
+        links.into_iter().map(|link| (link.socket, link.session)).unzip();
+    let (mut transport, io) = transport::open(plan.io, sockets)?;
+    if plan.tls.is_some() {
+        transport = Box::new(Encrypted::new(transport, sessions.into_iter().flatten()));
+    }
     let engine = Engine {
         transport,
         conversations,
-        dataset: Dataset::new(&plan.workload),
+        dataset: Dataset::new(&plan.workload, plan.protocol, plan.check_values),
         spin: plan.spin,
         timeout: plan.timeout,
     };
     Ok((engine, io))
 }
 
-fn serve(plan: &Plan, index: u32, mut engine: Engine, orders: &Receiver<Order>) {
-    // One mix for all phases, or the measurement would repeat the requests of the warm-up.
-    let mut mix = Mix::new(&plan.workload, plan.seed ^ u64::from(index) << 48);
+fn serve(
+    plan: &Plan,
+    index: u32,
+    mut engine: Engine,
+    mut mix: impl Source,
+    orders: &Receiver<Order>,
+) {
     for order in orders {
         let tally = match order.phase {
             Phase::Preload => {

@@ -3,31 +3,59 @@
 #[allow(unsafe_code)]
 mod confine;
 mod programs;
+mod shown;
 
-use std::fs;
-use std::io::{self, BufRead, BufReader, Read, Write};
+use std::io::{self, BufRead, BufReader};
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
 use std::path::PathBuf;
 use std::process::{Child, ChildStderr, Command, Stdio};
 use std::sync::mpsc::{self, Receiver};
 use std::thread;
 use std::time::{Duration, Instant};
+use std::{fs, iter};
 
 pub use programs::ProgramArgs;
+pub use shown::shown_command;
 
 use crate::bench::cpus::Cpus;
 use crate::bench::error::{Error, Quoted, shown_path};
+use crate::bench::load::Control;
+use crate::bench::load::connect::Link;
+use crate::bench::transport::tls::Trust;
 use confine::confine;
 
 const START_LIMIT: Duration = Duration::from_secs(10);
 const START_POLL: Duration = Duration::from_millis(20);
 const LOG_LINES: usize = 16;
 
-/// A program that speaks memcached's protocol and takes its flags.
+/// A program that speaks memcached's protocol.
+#[derive(Clone, PartialEq)]
 pub struct Program {
     pub name: &'static str,
     pub path: PathBuf,
+    pub flags: Flags,
     pub extra_args: Vec<String>,
+}
+
+/// How a program is told its address, memory and threads.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Flags {
+    Memcached,
+    Pogocache,
+    Floor,
+}
+
+impl Flags {
+    fn spell(self, address: SocketAddr, threads: usize, memory_mib: u32) -> String {
+        let (host, port) = (address.ip(), address.port());
+        match self {
+            Self::Memcached => format!("-l {host} -p {port} -m {memory_mib} -t {threads}"),
+            Self::Pogocache => {
+                format!("-h {host} -p {port} --maxmemory {memory_mib}mb --threads {threads}")
+            }
+            Self::Floor => format!("floor -l {host} -p {port}"),
+        }
+    }
 }
 
 /// A running [`Program`], killed on drop.
@@ -36,6 +64,8 @@ pub struct Server {
     pub address: SocketAddr,
     /// What it answers to `version`, escaped.
     pub version: String,
+    /// The command that started it, without directories.
+    pub command: String,
     child: Child,
     /// The first lines of its stderr.
     log: Receiver<Vec<u8>>,
@@ -48,15 +78,23 @@ impl Server {
         threads: usize,
         memory_mib: u32,
     ) -> Result<Self, Error> {
+        Self::start_with(program, cpus, threads, memory_mib, None)
+    }
+
+    /// `tls` is for a program whose flags turn TLS on.
+    pub fn start_with(
+        program: &Program,
+        cpus: &Cpus,
+        threads: usize,
+        memory_mib: u32,
+        tls: Option<&Trust>,
+    ) -> Result<Self, Error> {
         let address = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))
             .and_then(|listener| listener.local_addr())
             .map_err(Error::system("find a free port"))?;
         let mut command = Command::new(&program.path);
         command
-            .args(["-l", &address.ip().to_string()])
-            .args(["-p", &address.port().to_string()])
-            .args(["-m", &memory_mib.to_string()])
-            .args(["-t", &threads.to_string()])
+            .args(program.flags.spell(address, threads, memory_mib).split(' '))
             .args(&program.extra_args)
             .stdin(Stdio::null())
             .stdout(Stdio::null())
@@ -68,19 +106,20 @@ impl Server {
             name: program.name,
             address,
             version: String::new(),
+            command: shown_command(iter::once(command.get_program()).chain(command.get_args())),
             log: follow(child.stderr.take().expect("stderr is piped")),
             child,
         };
-        server.version = server.await_version()?;
+        server.version = server.await_version(tls)?;
         Ok(server)
     }
 
-    fn await_version(&mut self) -> Result<String, Error> {
+    fn await_version(&mut self, tls: Option<&Trust>) -> Result<String, Error> {
         let deadline = Instant::now() + START_LIMIT;
         loop {
             thread::sleep(START_POLL);
             self.check_alive()?;
-            match ask_version(self.address) {
+            match ask_version(self.address, tls) {
                 Ok(version) => return Ok(version),
                 Err(_) if Instant::now() < deadline => {}
                 Err(error) => {
@@ -152,15 +191,10 @@ fn follow(stderr: ChildStderr) -> Receiver<Vec<u8>> {
     receiver
 }
 
-fn ask_version(address: SocketAddr) -> io::Result<String> {
+fn ask_version(address: SocketAddr, tls: Option<&Trust>) -> io::Result<String> {
     const LIMIT: Duration = Duration::from_secs(1);
     let mut socket = TcpStream::connect_timeout(&address, LIMIT)?;
     socket.set_read_timeout(Some(LIMIT))?;
-    socket.write_all(b"version\r\n")?;
-    let mut line = Vec::new();
-    BufReader::new(socket.take(100)).read_until(b'\n', &mut line)?;
-    match line.trim_ascii_end().strip_prefix(b"VERSION ") {
-        Some(version) => Ok(version.escape_ascii().to_string()),
-        None => Err(io::Error::other(format!("it said {}", Quoted::new(&line)))),
-    }
+    let session = tls.map(|trust| trust.shake_hands(&address.to_string(), &mut socket));
+    Control::new(Link { session: session.transpose()?, socket }).version()
 }

@@ -5,7 +5,7 @@ use std::{env, io};
 
 use clap::Args;
 
-use super::Program;
+use super::{Flags, Program};
 use crate::bench::error::Error;
 
 #[derive(Args)]
@@ -30,11 +30,13 @@ impl ProgramArgs {
         let corecache = Program {
             name: "corecache",
             path: self.corecache().map_err(Error::system("find corecache"))?,
+            flags: Flags::Memcached,
             extra_args: [for_corecache, &self.corecache_args].concat(),
         };
         let memcached = self.memcached().map(|path| Program {
             name: "memcached",
             path,
+            flags: Flags::Memcached,
             // It refuses to run as root without this, and ignores it otherwise.
             extra_args: vec!["-u".into(), "root".into()],
         });

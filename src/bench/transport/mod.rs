@@ -2,7 +2,10 @@
 
 mod epoll;
 #[allow(unsafe_code)]
-mod uring;
+pub mod inboxes;
+pub mod tls;
+#[allow(unsafe_code)]
+pub mod uring;
 
 use std::io;
 use std::net::TcpStream;

@@ -6,21 +6,17 @@
 use std::io;
 use std::net::TcpStream;
 use std::os::fd::AsRawFd;
-use std::ptr::NonNull;
 use std::time::Duration;
 
-use io_uring::types::{BufRingEntry, CancelBuilder, Fixed, SubmitArgs, Timespec};
+use io_uring::types::{CancelBuilder, Fixed, SubmitArgs, Timespec};
 use io_uring::{IoUring, cqueue, opcode, squeue};
 
+use super::inboxes::{BUFFER_GROUP, Inboxes};
 use super::{OnData, Transport};
 use crate::bench::error::Failure;
 
 const SUBMISSIONS: u32 = 256;
 const COMPLETIONS: u32 = 4096;
-const BUFFER_GROUP: u16 = 0;
-const BUFFERS: u16 = 256;
-/// Not a power of two, or the starts of all buffers would compete for the same cache sets.
-const BUFFER_BYTES: usize = 32 * 1024 + 320;
 /// Set in the user data of a send. The other bits are the connection.
 const SEND: u64 = 1 << 63;
 
@@ -41,12 +37,7 @@ struct Link {
 impl Uring {
     /// The ring takes its own references to the sockets.
     pub fn new(sockets: &[TcpStream]) -> io::Result<Self> {
-        let ring = IoUring::builder()
-            .setup_single_issuer()
-            .setup_defer_taskrun()
-            .setup_taskrun_flag()
-            .setup_cqsize(COMPLETIONS)
-            .build(SUBMISSIONS)?;
+        let ring = new_ring()?;
         let descriptors: Vec<_> = sockets.iter().map(AsRawFd::as_raw_fd).collect();
         ring.submitter().register_files(&descriptors)?;
         let mut uring = Self {
@@ -183,7 +174,16 @@ impl Drop for Uring {
     }
 }
 
-fn ignore_early_return(outcome: io::Result<usize>) -> io::Result<()> {
+pub fn new_ring() -> io::Result<IoUring> {
+    IoUring::builder()
+        .setup_single_issuer()
+        .setup_defer_taskrun()
+        .setup_taskrun_flag()
+        .setup_cqsize(COMPLETIONS)
+        .build(SUBMISSIONS)
+}
+
+pub fn ignore_early_return(outcome: io::Result<usize>) -> io::Result<()> {
     match outcome {
         Err(error) if !matches!(error.raw_os_error(), Some(libc::EINTR | libc::ETIME)) => {
             Err(error)
@@ -197,70 +197,5 @@ fn byte_count(result: i32) -> Result<usize, Failure> {
         0 => Err(Failure::Closed),
         ..0 => Err(io::Error::from_raw_os_error(-result).into()),
         _ => Ok(result as usize),
-    }
-}
-
-/// The receive buffers and the ring that offers them. They leak unless freed explicitly.
-struct Inboxes {
-    /// The kernel writes to this memory, so no reference to the whole of it is ever made.
-    shared: NonNull<Shared>,
-    tail: u16,
-}
-
-/// The kernel wants the ring at the start of a page, and a page may be 64 KiB.
-#[repr(C, align(65536))]
-struct Shared {
-    ring: [BufRingEntry; BUFFERS as usize],
-    buffers: [[u8; BUFFER_BYTES]; BUFFERS as usize],
-}
-
-impl Inboxes {
-    fn register(ring: &IoUring) -> io::Result<Self> {
-        // SAFETY: `Shared` holds only integers, for which zero is valid.
-        let shared = unsafe { Box::<Shared>::new_zeroed().assume_init() };
-        let mut inboxes = Self { shared: Box::leak(shared).into(), tail: 0 };
-        let (submitter, address) = (ring.submitter(), inboxes.shared.as_ptr() as u64);
-        // SAFETY: the ring has `BUFFERS` entries, and is freed only once it is unregistered.
-        match unsafe { submitter.register_buf_ring_with_flags(address, BUFFERS, BUFFER_GROUP, 0) } {
-            Ok(()) => (0..BUFFERS).for_each(|buffer| inboxes.offer(buffer)),
-            Err(error) => {
-                // SAFETY: the kernel did not take the memory, and `inboxes` ends here.
-                unsafe { inboxes.free() };
-                return Err(error);
-            }
-        }
-        Ok(inboxes)
-    }
-
-    fn offer(&mut self, buffer: u16) {
-        let shared = self.shared.as_ptr();
-        let slot = usize::from(self.tail % BUFFERS);
-        self.tail = self.tail.wrapping_add(1);
-        // SAFETY: the ring has a slot for every buffer and this buffer is not in it, so the kernel
-        // is done with the slot at the tail. It reads the slot only after the tail moves.
-        unsafe {
-            let entry = &mut (*shared).ring[slot];
-            entry.set_addr(&raw mut (*shared).buffers[usize::from(buffer)] as u64);
-            entry.set_len(BUFFER_BYTES as u32);
-            entry.set_bid(buffer);
-            BufRingEntry::publish_tail(shared.cast(), self.tail);
-        }
-    }
-
-    /// # Safety
-    ///
-    /// A completion must have handed `buffer` over since it was last offered.
-    unsafe fn filled(&self, buffer: u16, count: usize) -> &[u8] {
-        // SAFETY: by the caller's promise the kernel is not writing to this buffer.
-        let whole = unsafe { &(*self.shared.as_ptr()).buffers[usize::from(buffer)] };
-        &whole[..count]
-    }
-
-    /// # Safety
-    ///
-    /// Neither the kernel nor the caller may use the buffers again.
-    unsafe fn free(&mut self) {
-        // SAFETY: the pointer came from a box, and by the caller's promise this is its last use.
-        drop(unsafe { Box::from_raw(self.shared.as_ptr()) });
     }
 }

@@ -34,6 +34,10 @@ impl KeyFormat {
         Self { prefix: padded.take(usize::from(key_size) - DIGITS).collect() }
     }
 
+    pub fn key_bytes(&self) -> usize {
+        self.prefix.len() + DIGITS
+    }
+
     pub fn write(&self, key: Key, out: &mut Vec<u8>) {
         out.extend_from_slice(&self.prefix);
         out.extend_from_slice(&key.0.to_be_bytes());

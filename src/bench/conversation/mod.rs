@@ -1,6 +1,10 @@
-//! One connection's side of the text protocol: requests to bytes, and bytes to checked replies.
+//! One connection's side of a protocol: requests to bytes, and bytes to checked replies.
 //!
 //! It has no socket and no clock. Values are checked as they stream past and never buffered.
+
+mod binary;
+mod meta;
+mod text;
 
 use std::collections::VecDeque;
 
@@ -8,19 +12,68 @@ use super::error::{Failure, Quoted};
 use super::tally::Tally;
 use super::workload::{Key, KeyFormat, Request, STAMP_BYTES, ValueCheck, Values, Workload};
 
-const MAX_LINE_BYTES: usize = 1024;
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum, serde::Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Protocol {
+    Text,
+    Meta,
+    Binary,
+}
 
-/// How keys and values are spelled. A thread's connections share one.
+/// How one protocol spells requests and replies.
+trait Dialect {
+    /// What follows the bytes of a value.
+    const VALUE_END: &[u8];
+
+    fn get(keys: &[Key], format: &KeyFormat, out: &mut Vec<u8>);
+
+    /// Everything of a set that precedes its value.
+    fn set_head(key: Key, length: usize, format: &KeyFormat, out: &mut Vec<u8>);
+
+    /// The next part of the reply to a request of this `kind`.
+    fn read<'a>(input: &'a [u8], kind: Kind, format: &KeyFormat) -> Parsed<'a>;
+}
+
+/// A part of a reply and the input after it, or `None` until the part is whole.
+type Parsed<'a> = Result<Option<(Part, &'a [u8])>, Failure>;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Kind {
+    Get,
+    Multiget,
+    Set,
+}
+
+enum Part {
+    /// The request is answered, and its keys that had no value were misses.
+    Done,
+    /// A value follows, and more of the reply after it.
+    Value {
+        key: Key,
+        length: usize,
+    },
+    /// The value of the one key asked for follows, and ends the reply.
+    OnlyValue {
+        length: usize,
+    },
+    Refused(Quoted),
+}
+
+/// How requests, keys and values are spelled. A thread's connections share one.
 pub struct Dataset {
     keys: KeyFormat,
     values: Values,
+    protocol: Protocol,
+    check_values: bool,
 }
 
 impl Dataset {
-    pub fn new(workload: &Workload) -> Self {
+    pub fn new(workload: &Workload, protocol: Protocol, check_values: bool) -> Self {
         Self {
             keys: KeyFormat::new(workload.key_size),
             values: Values::new(workload.value_size.clone()),
+            protocol,
+            check_values,
         }
     }
 
@@ -40,9 +93,15 @@ pub struct Timing {
 
 struct Pending {
     timing: Timing,
-    is_set: bool,
+    kind: Kind,
     /// How many of [`Conversation::asked`] belong to this request.
     keys_left: usize,
+}
+
+struct Incoming {
+    key: Key,
+    check: ValueCheck,
+    ends_reply: bool,
 }
 
 #[derive(Default)]
@@ -51,7 +110,7 @@ pub struct Conversation {
     /// The keys of all pending gets that are not yet known as hit or miss, in order.
     asked: VecDeque<Key>,
     /// The value that the input is in the middle of.
-    value: Option<(Key, ValueCheck)>,
+    value: Option<Incoming>,
     /// The end of the last input, which was too short to act on.
     leftover: Vec<u8>,
 }
@@ -63,29 +122,34 @@ impl Conversation {
     }
 
     pub fn ask(&mut self, request: Request, timing: Timing, data: &Dataset, out: &mut Vec<u8>) {
-        let (is_set, keys_left) = match request {
+        let (kind, keys_left) = match data.protocol {
+            Protocol::Text => self.write::<text::Text>(request, data, out),
+            Protocol::Meta => self.write::<meta::Meta>(request, data, out),
+            Protocol::Binary => self.write::<binary::Binary>(request, data, out),
+        };
+        self.pending.push_back(Pending { timing, kind, keys_left });
+    }
+
+    fn write<D: Dialect>(
+        &mut self,
+        request: Request,
+        data: &Dataset,
+        out: &mut Vec<u8>,
+    ) -> (Kind, usize) {
+        match request {
             Request::Get(keys) => {
-                out.extend_from_slice(b"get");
-                for &key in keys {
-                    out.push(b' ');
-                    data.keys.write(key, out);
-                    self.asked.push_back(key);
-                }
-                (false, keys.len())
+                D::get(keys, &data.keys, out);
+                keys.iter().for_each(|&key| self.asked.push_back(key));
+                (if keys.len() == 1 { Kind::Get } else { Kind::Multiget }, keys.len())
             }
             Request::Set { key, version } => {
                 let length = data.values.length(key);
-                out.extend_from_slice(b"set ");
-                data.keys.write(key, out);
-                out.extend_from_slice(b" 0 0 ");
-                out.extend_from_slice(itoa::Buffer::new().format(length).as_bytes());
-                out.extend_from_slice(b"\r\n");
+                D::set_head(key, length, &data.keys, out);
                 data.values.write(key, length, version, out);
-                (true, 0)
+                out.extend_from_slice(D::VALUE_END);
+                (Kind::Set, 0)
             }
-        };
-        out.extend_from_slice(b"\r\n");
-        self.pending.push_back(Pending { timing, is_set, keys_left });
+        }
     }
 
     /// Takes bytes that arrived at `now_ns`, split anywhere, and counts the replies they finish.
@@ -111,25 +175,39 @@ impl Conversation {
 
     fn consume<'a>(
         &mut self,
+        input: &'a [u8],
+        now_ns: u64,
+        data: &Dataset,
+        tally: &mut Tally,
+    ) -> Result<&'a [u8], Failure> {
+        match data.protocol {
+            Protocol::Text => self.read::<text::Text>(input, now_ns, data, tally),
+            Protocol::Meta => self.read::<meta::Meta>(input, now_ns, data, tally),
+            Protocol::Binary => self.read::<binary::Binary>(input, now_ns, data, tally),
+        }
+    }
+
+    fn read<'a, D: Dialect>(
+        &mut self,
         mut input: &'a [u8],
         now_ns: u64,
         data: &Dataset,
         tally: &mut Tally,
     ) -> Result<&'a [u8], Failure> {
         loop {
-            if let Some((key, mut check)) = self.value.take() {
-                input = data.values.continue_check(&mut check, input);
-                let Some((ending, rest)) = input.split_first_chunk() else {
-                    self.value = Some((key, check));
+            if let Some(mut value) = self.value.take() {
+                input = data.values.continue_check(&mut value.check, input);
+                if value.check.remaining > 0 || input.len() < D::VALUE_END.len() {
+                    self.value = Some(value);
                     return Ok(input);
-                };
-                if ending != b"\r\n" {
-                    return Err(out_of_step(input));
                 }
-                if !check.intact {
-                    tally.count_error(|| format!("wrong value for key {}", data.quote(key)));
+                input = input.strip_prefix(D::VALUE_END).ok_or_else(|| out_of_step(input))?;
+                if !value.check.intact && data.check_values {
+                    tally.count_error(|| format!("wrong value for key {}", data.quote(value.key)));
                 }
-                input = rest;
+                if value.ends_reply {
+                    self.finish_request(now_ns, tally);
+                }
             }
             if input.is_empty() {
                 return Ok(input);
@@ -137,29 +215,32 @@ impl Conversation {
             let Some(request) = self.pending.front() else {
                 return Err(out_of_step(input));
             };
-
-            let done = if request.is_set {
-                input.strip_prefix(b"STORED\r\n")
-            } else {
-                input.strip_prefix(b"END\r\n")
-            };
-            if let Some(rest) = done {
-                tally.misses += request.keys_left as u64;
-                self.finish_request(now_ns, tally);
-                input = rest;
-            } else if let Some((key, length, rest)) = value_line(input, &data.keys) {
-                let Some((stamp, body)) = rest.split_at_checked(length.min(STAMP_BYTES)) else {
-                    return Ok(input);
-                };
-                self.count_hit(key, data, tally);
-                self.value = Some((key, data.values.begin_check(key, length, stamp)));
-                input = body;
-            } else if let Some(rest) = error_line(input, tally)? {
-                self.finish_request(now_ns, tally);
-                input = rest;
-            } else {
+            let Some((part, rest)) = D::read(input, request.kind, &data.keys)? else {
                 return Ok(input);
-            }
+            };
+            let (key, length, ends_reply) = match part {
+                Part::Value { key, length } => (key, length, false),
+                Part::OnlyValue { length } => (self.asked[0], length, true),
+                Part::Done => {
+                    tally.misses += request.keys_left as u64;
+                    self.finish_request(now_ns, tally);
+                    input = rest;
+                    continue;
+                }
+                Part::Refused(reason) => {
+                    tally.count_error(|| reason.to_string());
+                    self.finish_request(now_ns, tally);
+                    input = rest;
+                    continue;
+                }
+            };
+            let Some((stamp, body)) = rest.split_at_checked(length.min(STAMP_BYTES)) else {
+                return Ok(input);
+            };
+            self.count_hit(key, data, tally);
+            let check = data.values.begin_check(key, length, stamp);
+            self.value = Some(Incoming { key, check, ends_reply });
+            input = body;
         }
     }
 
@@ -185,42 +266,10 @@ impl Conversation {
                 self.asked.pop_front();
             }
             tally.requests += 1;
-            tally.sets += u64::from(request.is_set);
+            tally.sets += u64::from(request.kind == Kind::Set);
             let latency_ns = now_ns.saturating_sub(request.timing.due_ns);
             tally.latency_ns.saturating_record(latency_ns);
         }
-    }
-}
-
-/// Reads a whole `VALUE <key> 0 <length>` line, and returns what follows it.
-fn value_line<'a>(input: &'a [u8], keys: &KeyFormat) -> Option<(Key, usize, &'a [u8])> {
-    const MAX_DIGITS: usize = 10;
-    let (key, rest) = keys.read(input.strip_prefix(b"VALUE ")?)?;
-    let rest = rest.strip_prefix(b" 0 ")?;
-    let mut length: usize = 0;
-    for (at, byte) in rest.iter().enumerate().take(MAX_DIGITS + 1) {
-        if byte.is_ascii_digit() {
-            length = length.wrapping_mul(10).wrapping_add(usize::from(byte - b'0'));
-        } else {
-            let rest = rest[at..].strip_prefix(b"\r\n").filter(|_| at > 0)?;
-            return Some((key, length, rest));
-        }
-    }
-    None
-}
-
-/// Counts a line that refuses a request, and returns what follows it, or `None` until the line
-/// is whole. After any other line there is no telling where the next reply starts.
-#[cold]
-fn error_line<'a>(input: &'a [u8], tally: &mut Tally) -> Result<Option<&'a [u8]>, Failure> {
-    const REFUSALS: [&[u8]; 4] = [b"SERVER_ERROR", b"CLIENT_ERROR", b"ERROR", b"NOT_STORED"];
-    match memchr::memchr(b'\n', input) {
-        None if input.len() < MAX_LINE_BYTES => Ok(None),
-        Some(end) if REFUSALS.iter().any(|refusal| input.starts_with(refusal)) => {
-            tally.count_error(|| Quoted::new(input[..end].trim_ascii_end()).to_string());
-            Ok(Some(&input[end + 1..]))
-        }
-        _ => Err(out_of_step(input)),
     }
 }
 
@@ -236,7 +285,8 @@ mod tests {
     use crate::bench::workload::ValueSizes;
 
     fn dataset() -> Dataset {
-        Dataset { keys: KeyFormat::new(10), values: Values::new(ValueSizes::fixed(30)) }
+        let values = Values::new(ValueSizes::fixed(30));
+        Dataset { keys: KeyFormat::new(10), values, protocol: Protocol::Text, check_values: true }
     }
 
     fn hit(rank: u32) -> Vec<u8> {
@@ -273,6 +323,35 @@ mod tests {
     }
 
     #[test]
+    fn meta_and_binary_count_a_hit_a_miss_and_a_refusal_at_any_split() {
+        let mut value = Vec::new();
+        dataset().values.write(Key::new(1), 30, 5, &mut value);
+        let header = |opcode: u8, extras: u8, status: u8, body: u8| {
+            [&[0x81, opcode, 0, 0, extras, 0, 0, status, 0, 0, 0, body][..], &[0; 12]].concat()
+        };
+        let meta = [b"VA 30\r\n", &value[..], b"\r\nEN\r\nNS\r\n"].concat();
+        let (found, missing) = (header(0, 4, 0, 34), header(0, 0, 1, 2));
+        let binary =
+            [&found[..], &[0; 4], &value, &missing, b"no", &header(1, 0, 0x82, 0)].concat();
+        for (protocol, replies) in [(Protocol::Meta, meta), (Protocol::Binary, binary)] {
+            for piece_bytes in 1..=replies.len() {
+                let (data, mut tally) = (Dataset { protocol, ..dataset() }, Tally::new());
+                let (key, timing) = (Key::new(1), Timing { due_ns: 0, sent_ns: 0 });
+                let mut conversation = Conversation::default();
+                let set = Request::Set { key, version: 0 };
+                for request in [Request::Get(&[key]), Request::Get(&[key]), set] {
+                    conversation.ask(request, timing, &data, &mut Vec::new());
+                }
+                for piece in replies.chunks(piece_bytes) {
+                    conversation.receive(piece, 1, &data, &mut tally).unwrap();
+                }
+                let counts = (tally.requests, tally.hits, tally.misses, tally.errors);
+                assert_eq!(counts, (3, 1, 1, 1), "{protocol:?} in pieces of {piece_bytes}");
+            }
+        }
+    }
+
+    #[test]
     fn a_key_out_of_order_repeated_or_never_asked_is_an_error() {
         for second in [1, 2, 9] {
             let tally = converse(&[&hit(2), &hit(second), b"END\r\nSTORED\r\n"], 1000).unwrap();
@@ -288,7 +367,7 @@ mod tests {
             b"END\r\nSTORED\r\nSTORED\r\n",
             b"VALUE be00000001 7 1\r\nx\r\n",
             b"VALUE be00000001 0 1\r\nxyz\r\n",
-            &[b'x'; MAX_LINE_BYTES],
+            &[b'x'; text::MAX_LINE_BYTES],
         ];
         for reply in replies {
             let outcome = converse(&[reply], 7);
