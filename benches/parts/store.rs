@@ -5,7 +5,7 @@ use corecache::internal::protocol::time::Clock;
 use corecache::internal::store::{Key, Pool, Settings, Store};
 use criterion::{Criterion, Throughput};
 
-const BATCH: usize = 16;
+const BATCH: usize = 4;
 const VALUE: [u8; 100] = [b'v'; 100];
 
 fn key_of(number: u64) -> [u8; 20] {
@@ -38,8 +38,7 @@ fn batch(
     let keys: [_; BATCH] = std::array::from_fn(|_| key_of(rng.u64(..keys)));
     let keys = keys.each_ref().map(|bytes| Key { bytes, hash: store.hash(bytes) });
     keys.iter().for_each(|key| store.prefetch_bucket(key.hash));
-    keys.iter().for_each(|key| store.prefetch_item(key.hash, true));
-    keys.iter().for_each(|key| store.prefetch_neighbours(key.hash));
+    store.prefetch_items::<BATCH>(&keys.map(|key| key.hash), true);
     keys.into_iter().for_each(|key| run(store, key));
 }
 

@@ -4,7 +4,7 @@ use super::op::Outcome;
 use super::time::Clock;
 use super::{Request, Style, binary, meta, text};
 
-pub use text::reply::{after_value, value_line};
+pub use text::reply::{after_value, stored, value_line};
 
 /// Writes the reply up to the value. Returns whether the value must follow.
 #[inline]

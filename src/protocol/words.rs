@@ -9,6 +9,7 @@ impl<'a> Words<'a> {
         self.0
     }
 
+    #[inline]
     pub fn ends_with_noreply(&self) -> bool {
         let end = self.0.iter().rposition(|&byte| byte != b' ').map_or(0, |at| at + 1);
         let before = self.0[..end].strip_suffix(b"noreply");
@@ -19,7 +20,7 @@ impl<'a> Words<'a> {
 impl<'a> Iterator for Words<'a> {
     type Item = &'a [u8];
 
-    #[inline]
+    #[inline(always)]
     fn next(&mut self) -> Option<&'a [u8]> {
         let start = self.0.iter().position(|&byte| byte != b' ')?;
         let text = &self.0[start..];
@@ -30,7 +31,7 @@ impl<'a> Iterator for Words<'a> {
 }
 
 /// Like `memchr`, whose call costs more than the search of a short word.
-#[inline]
+#[inline(always)]
 pub fn find(needle: u8, haystack: &[u8]) -> Option<usize> {
     const ONES: u64 = u64::from_ne_bytes([1; 8]);
     const INLINE_BLOCKS: usize = 6;

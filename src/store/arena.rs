@@ -147,11 +147,10 @@ impl Arena {
         page.lend(start + range.start..start + range.end)
     }
 
-    /// Fetches the slot's first cache lines; the processor follows a longer copy by itself.
+    /// Fetches the cache lines after the slot's first; the processor follows a longer copy by itself.
     #[inline]
-    pub fn prefetch(&self, slot: Slot) {
+    pub fn prefetch_rest(&self, slot: Slot) {
         let (page, start, bytes) = self.locate(slot);
-        page.prefetch(start);
         page.prefetch(start + (bytes - 1).min(64));
         page.prefetch(start + (bytes - 1).min(128));
         if bytes > 128 {

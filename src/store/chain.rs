@@ -49,7 +49,7 @@ impl Cursor {
         Some((self.slot, start..self.range.start))
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn write(&mut self, arena: &mut Arena, mut bytes: &[u8]) {
         while !bytes.is_empty() {
             let (slot, range) = self.advance(arena, bytes.len()).expect("the plan holds the value");

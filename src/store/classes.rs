@@ -11,7 +11,7 @@ pub const SLOT_BYTES_MIN: usize = 16;
 
 const PLAIN_HEADER_BYTES: usize = 12;
 /// Each class in use leaves part of a page empty, so a shard needs many pages.
-const PAGES_PER_SHARD: usize = 2048;
+const PAGES_PER_SHARD: usize = 4096;
 /// An item is cut up if its slot would waste more than this part of it.
 const WASTE_DIVISOR: usize = 32;
 

@@ -216,7 +216,7 @@ impl Item {
 
     /// Writes all but the links and the value into the whole slot `bytes`, and returns where
     /// the value goes. `chain` is the first chunk and the length of the whole value.
-    #[inline]
+    #[inline(always)]
     pub fn encode(
         bytes: &mut [u8],
         (key_at, key): (usize, &[u8]),

@@ -176,28 +176,33 @@ impl Store {
         self.index.prefetch(hash);
     }
 
-    /// The second stage of a batch.
-    #[inline]
-    pub fn prefetch_item(&self, hash: u64, may_write: bool) {
-        match self.index.find(hash, |_| true) {
-            Some(slot) => self.arena.prefetch(slot),
-            None if may_write => self.eviction.prefetch_history(hash),
-            None => {}
+    /// The second stage, for up to `N` keys.
+    #[inline(always)]
+    pub fn prefetch_items<const N: usize>(&self, hashes: &[u64], may_write: bool) {
+        let mut slots = [Slot::NONE; N];
+        for (slot, &hash) in slots.iter_mut().zip(hashes) {
+            match self.index.find(hash, |_| true) {
+                Some(found) => *slot = found,
+                None if may_write => self.eviction.prefetch_history(hash),
+                None => {}
+            }
         }
+        let found = || slots.into_iter().filter_map(Slot::some);
+        found().for_each(|slot| self.arena.prefetch_at(slot, 0));
+        found().for_each(|slot| self.arena.prefetch_rest(slot));
     }
 
-    /// The third stage of a batch: what the eviction policy will write on a hit.
-    #[inline]
-    pub fn prefetch_neighbours(&self, hash: u64) {
-        if self.key_at > HEADER_BYTES
-            && let Some(slot) = self.index.find(hash, |_| true)
-        {
-            self.eviction.prefetch_neighbours(&self.arena, slot);
+    /// The third stage: what the eviction policy will write on a hit, if it has links.
+    #[inline(always)]
+    pub fn prefetch_neighbours(&self, hashes: &[u64]) {
+        if self.key_at > HEADER_BYTES {
+            let found = hashes.iter().filter_map(|&hash| self.index.find(hash, |_| true));
+            found.for_each(|slot| self.eviction.prefetch_neighbours(&self.arena, slot));
         }
     }
 
     /// A plain `get`. Like every [`Item`], the result is good until the store next changes.
-    #[inline]
+    #[inline(always)]
     pub fn get(&mut self, key: Key) -> Option<Item> {
         let item = self.find_live(key);
         match &item {
@@ -223,7 +228,7 @@ impl Store {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn copy_value(&self, item: &Item, out: &mut Vec<u8>) {
         let mut cursor = Cursor::over(item);
         while let Some((slot, range)) = cursor.advance(&self.arena, usize::MAX) {
@@ -280,7 +285,7 @@ impl Store {
         self.remove(item, hash);
     }
 
-    #[inline]
+    #[inline(always)]
     fn note_use(&mut self, item: &Item, new_marks: u8) {
         let before = *self.marks_mut(item.slot);
         let marks = self.eviction.used(&mut self.arena, item, before, self.next_serial) | new_marks;

@@ -64,6 +64,30 @@ impl Store {
         }
     }
 
+    /// A plain set, if there is room or the shard can make it. Otherwise [`Self::execute`] must
+    /// take over.
+    #[inline(always)]
+    pub fn try_set(&mut self, key: Key, put: &Put, bytes: &[u8]) -> bool {
+        let meta = self.meta_for(put);
+        loop {
+            let old = self.find_live(key);
+            match self.write_inline(key, old.as_ref(), meta, Value::of(bytes)) {
+                Ok(_) => break,
+                Err(need) if self.make_room(&Need { keep: None, ..need }) => {}
+                Err(_) => return false,
+            }
+        }
+        self.tally.bump(Counter::TotalItems);
+        self.tally.bump_for(item_size(key.bytes.len(), bytes.len(), put.flags), Counter::CmdSet);
+        true
+    }
+
+    #[inline(always)]
+    fn meta_for(&self, put: &Put) -> Meta {
+        let deadline = self.clock.deadline(put.expiry);
+        Meta { flags: put.flags, deadline, ..self.new_meta(put.new_cas, put.base64_key) }
+    }
+
     /// The old item goes too: the client meant to replace or invalidate it.
     #[cold]
     fn give_up(&mut self, key: Key, op: &Op, value: &[u8]) -> Done {
@@ -156,8 +180,7 @@ impl Store {
 
     #[inline]
     fn put(&mut self, key: Key, old: Option<Item>, put: &Put, bytes: &[u8]) -> Result<Done, Need> {
-        let mut meta = self.new_meta(put.new_cas, put.base64_key);
-        (meta.flags, meta.deadline) = (put.flags, self.clock.deadline(put.expiry));
+        let mut meta = self.meta_for(put);
         let mut value = Value::of(bytes);
         let refusal = match (put.mode, &old) {
             (PutMode::Set, _) | (PutMode::Add, None) | (PutMode::Replace, Some(_)) => None,

@@ -30,8 +30,18 @@ impl Store {
     }
 
     /// Stores an item in place of `old`, or changes nothing and says what room it needs.
-    #[inline]
     pub(super) fn write(
+        &mut self,
+        key: Key,
+        old: Option<&Item>,
+        meta: Meta,
+        value: Value,
+    ) -> Result<Item, Need> {
+        self.write_inline(key, old, meta, value)
+    }
+
+    #[inline(always)]
+    pub(super) fn write_inline(
         &mut self,
         key: Key,
         old: Option<&Item>,

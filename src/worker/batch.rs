@@ -7,7 +7,7 @@ use super::hot::{Errand, LocalCopy};
 use super::order::Ticket;
 use super::output::Output;
 use super::tasks::Task;
-use crate::protocol::op::{Get, Op};
+use crate::protocol::op::{Get, Op, Put, PutMode};
 use crate::protocol::time::Clock;
 use crate::protocol::{Request, Style};
 use crate::store::Pin;
@@ -146,6 +146,20 @@ impl Requests {
         let holder = frame.map_or(&self.bytes, |frame| &self.frames[usize::from(frame)]);
         let value = &holder[value.start as usize..value.end as usize];
         Request { key, value, echo: &rest[..usize::from(echo_bytes)], op, style }
+    }
+
+    /// The arguments of a `set`, and its `noreply`.
+    #[inline(always)]
+    pub fn text_set(&self, entry: Entry) -> Option<(&Put, &[u8], bool)> {
+        let Kind::Request { detail } = entry.kind else { return None };
+        match &self.details[usize::from(detail)] {
+            Detail {
+                op: Op::Put(put), style: Style::Line { noreply }, frame: None, value, ..
+            } if put.mode == PutMode::Set => {
+                Some((put, &self.bytes[value.start as usize..value.end as usize], *noreply))
+            }
+            _ => None,
+        }
     }
 }
 

@@ -4,6 +4,7 @@ use super::Worker;
 use super::batch::{Batch, Entry, Kind, Requests};
 use super::flights::Place;
 use super::hot::LocalCopy;
+use super::lookahead::Lookahead;
 use super::observer::{Observer, dead_finds};
 use super::output::Output;
 use crate::protocol::op::{Op, Status};
@@ -11,9 +12,6 @@ use crate::protocol::{Request, item_size, reply};
 use crate::stats::Counter;
 use crate::store::{Item, Key, Starved, Store};
 
-/// Entries between the stages: bucket, item, the item's neighbours, and the operation itself.
-/// The stages roll along together, because processors drop prefetches that come in bursts.
-const PREFETCH_DISTANCE: usize = 4;
 /// A write that finds no memory in this time is refused.
 const STARVED_SECS_MAX: u32 = 2;
 
@@ -74,27 +72,10 @@ impl Worker {
             can_wait: self.starved_since.is_none_or(|since| now < since + STARVED_SECS_MAX),
         };
         let Batch { requests, replies, reply_ends, senders, .. } = batch;
-        let (first, count) = (reply_ends.len(), requests.entries.len());
-        let mut hashes = [0; 4 * PREFETCH_DISTANCE];
-        let slot = |index: usize| index % (4 * PREFETCH_DISTANCE);
-        let (mut hashed, mut located, mut linked) = (first, first, first);
+        let first = reply_ends.len();
+        let mut lookahead = Lookahead::new(run.store, requests, first);
         for (index, &entry) in requests.entries.iter().enumerate().skip(first) {
-            while hashed < count.min(index + 3 * PREFETCH_DISTANCE) {
-                hashes[slot(hashed)] = run.store.hash(requests.key(requests.entries[hashed]));
-                run.store.prefetch_bucket(hashes[slot(hashed)]);
-                hashed += 1;
-            }
-            while located < count.min(index + 2 * PREFETCH_DISTANCE) {
-                run.store.prefetch_item(
-                    hashes[slot(located)],
-                    matches!(requests.entries[located].kind, Kind::Request { .. }),
-                );
-                located += 1;
-            }
-            while linked < count.min(index + PREFETCH_DISTANCE) {
-                run.store.prefetch_neighbours(hashes[slot(linked)]);
-                linked += 1;
-            }
+            let hash = lookahead.advance(run.store, requests, index);
             if let Kind::Task { index } = entry.kind {
                 let task = &requests.tasks[usize::from(index)];
                 task.run(self.core, run.store, run.observer, &self.connections, &mut replies.bytes);
@@ -106,13 +87,16 @@ impl Worker {
             let place = Place { flight: batch.flight, index: index as u32 };
             let local = (batch.origin == self.core).then(|| self.flights.connection_at(place));
             let connection = local.flatten().map(|id| &mut self.connections[id.index()]);
-            match connection.filter(|connection| connection.queue.first() == Some(place)) {
-                Some(connection) => {
-                    let out = connection.output.get_or_insert_with(|| self.spare_outputs.take());
-                    run.entry(requests, entry, hashes[slot(index)], out)?;
-                    self.flights.claim(&mut connection.queue);
-                }
-                None => run.entry(requests, entry, hashes[slot(index)], replies)?,
+            let (out, queue) = match connection.filter(|it| it.queue.first() == Some(place)) {
+                Some(it) => (
+                    &mut **it.output.get_or_insert_with(|| self.spare_outputs.take()),
+                    Some(&mut it.queue),
+                ),
+                None => (&mut *replies, None),
+            };
+            run.entry(requests, entry, hash, out)?;
+            if let Some(queue) = queue {
+                self.flights.claim(queue);
             }
             reply_ends.push(replies.bytes.len() as u32);
             (self.starved_since, run.can_wait) = (None, true);
@@ -154,12 +138,26 @@ impl Run<'_> {
                 }
                 reply::after_value(&mut out.bytes, item.is_some(), last);
             }
+            Kind::Request { .. }
+                if !self.observer.is_active() && self.try_set(key, requests, entry, out) => {}
             Kind::Request { .. } => self.request(key, &requests.request(entry), out)?,
             Kind::Literal | Kind::Task { .. } => out.bytes.extend_from_slice(key.bytes),
         }
         Ok(())
     }
 
+    /// The commonest write, a text `set` that needs no room made, skips the general machinery.
+    #[inline(never)]
+    fn try_set(&mut self, key: Key, requests: &Requests, entry: Entry, out: &mut Output) -> bool {
+        let Some((put, value, noreply)) = requests.text_set(entry) else { return false };
+        let is_stored = self.store.try_set(key, put, value);
+        if is_stored && !noreply {
+            reply::stored(&mut out.bytes);
+        }
+        is_stored
+    }
+
+    #[inline(never)]
     fn request(&mut self, key: Key, request: &Request, out: &mut Output) -> Result<(), Starved> {
         if self.observer.is_watched() && matches!(request.op, Op::Put(_)) {
             self.observer.saw_lookup(key, self.sender, self.store);

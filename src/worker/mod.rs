@@ -21,6 +21,7 @@ mod gather;
 mod hot;
 mod intake;
 mod lifecycle;
+mod lookahead;
 pub mod mailbox;
 mod observer;
 mod order;

@@ -14,7 +14,7 @@ use ring::{Completion, Ring};
 /// Receive buffers of all cores together, within the bounds for one.
 const BUFFER_BYTES_TOTAL: usize = 8 << 20;
 const BUFFER_BYTES_MIN: usize = 128 << 10;
-const BUFFER_BYTES_MAX: usize = 1 << 20;
+const BUFFER_BYTES_MAX: usize = 512 << 10;
 /// The watch on the doorbell. Those on the UDP sockets count from zero.
 const BELL: usize = u32::MAX as usize;
 

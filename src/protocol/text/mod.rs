@@ -122,7 +122,15 @@ impl Decoder {
         let (name, arguments) = text.split_at(find(b' ', text).unwrap_or(text.len()));
         let words = Words(arguments);
         let parsed = match name {
-            b"set" => commands::store(PutMode::Set, words),
+            // Apart from the others, so that it is compiled into one straight run.
+            b"set" => {
+                return match commands::store(PutMode::Set, words) {
+                    Line::Complete(event) => (line_bytes, event),
+                    Line::Block { value_bytes, head } => {
+                        self.data_block(input, line_bytes, value_bytes, head, item_bytes_max)
+                    }
+                };
+            }
             b"get" | b"gets" | b"gat" | b"gats" => {
                 return match commands::retrieve(name, words) {
                     Ok((list, keys)) => {
@@ -186,7 +194,7 @@ impl Decoder {
         (used, Event::Request(Request { key, value: b"", echo: b"", op, style }))
     }
 
-    #[inline]
+    #[inline(always)]
     fn data_block<'a>(
         &mut self,
         input: &'a [u8],

@@ -13,7 +13,7 @@ pub fn out_of_memory(op: &Op) -> &'static [u8] {
     }
 }
 
-#[inline]
+#[inline(always)]
 pub fn value_line(out: &mut Vec<u8>, key: &[u8], flags: u32, value_bytes: u32, cas: Option<u64>) {
     out.extend_from_slice(b"VALUE ");
     out.extend_from_slice(key);
@@ -44,10 +44,15 @@ pub fn after_value(out: &mut Vec<u8>, hit: bool, last: bool) {
 }
 
 #[inline]
+pub fn stored(out: &mut Vec<u8>) {
+    out.extend_from_slice(b"STORED\r\n");
+}
+
+#[inline]
 pub fn line(out: &mut Vec<u8>, op: &Op, outcome: &Outcome) {
     let text: &[u8] = match (outcome.status, op) {
         (Status::Done | Status::Created, Op::Put(_)) => {
-            return out.extend_from_slice(b"STORED\r\n");
+            return stored(out);
         }
         (Status::Done | Status::Created, Op::Delete(_)) => b"DELETED\r\n",
         (Status::Done | Status::Created, Op::Count(_)) => {

@@ -39,7 +39,11 @@ const SAMPLE_DIVISOR: u64 = 8;
 const COLLISION_SHARE: f32 = 0.025;
 /// Allows for misses whose write is still on its way.
 const UNFILLED_SLACK: f32 = 32.0;
-const UNJUDGED_STEPS_MAX: usize = 16;
+/// The second hand earns some steps for each eviction, and may save some up.
+const UNJUDGED_STEPS: usize = 8;
+const UNJUDGED_STEPS_MAX: usize = 1024;
+const UNJUDGED_LAPS: u64 = 8;
+const PASSES_PER_VICTIM: u64 = 2;
 const LOOKAHEAD: usize = 4;
 
 #[derive(Default, Clone, Copy)]
@@ -69,6 +73,10 @@ impl Size {
 #[derive(Default)]
 struct Unjudged {
     hand: Hand,
+    /// Items up to this serial go. It rises with each that is passed over, so they go roughly in
+    /// the order of their writes, wherever they lie.
+    due_serial: f64,
+    steps_left: usize,
     /// The hand rests from this lap on, having seen them all.
     rests_at_lap: u64,
     /// What their eviction has freed for more overflow.
@@ -246,7 +254,7 @@ impl Adaptive {
                 self.promote(arena, &item);
                 let unjudged = &mut self.unjudged;
                 item::set_unjudged(arena.bytes_mut(item.slot, 0..HEADER_BYTES));
-                unjudged.rests_at_lap = unjudged.hand.laps + 2;
+                unjudged.rests_at_lap = unjudged.hand.laps + UNJUDGED_LAPS;
                 unjudged.room_bytes = unjudged.room_bytes.saturating_sub(footprint(arena, &item));
             }
         }
@@ -307,7 +315,7 @@ impl Adaptive {
     pub fn victim(&mut self, arena: &mut Arena, view: View) -> Option<Slot> {
         self.calm_bytes = 0;
         let wanted = self.small_bytes_wanted();
-        self.unjudged_victim(arena)
+        self.unjudged_victim(arena, view)
             .or_else(|| self.small_victim(arena, view, wanted))
             .or_else(|| self.main_victim(arena, view))
             .or_else(|| self.small_victim(arena, view, 0))
@@ -315,20 +323,34 @@ impl Adaptive {
     }
 
     #[inline]
-    fn unjudged_victim(&mut self, arena: &mut Arena) -> Option<Slot> {
+    fn unjudged_victim(&mut self, arena: &mut Arena, view: View) -> Option<Slot> {
         let unjudged = &mut self.unjudged;
         unjudged.is_at_work = false;
-        for _ in 0..if unjudged.hand.laps < unjudged.rests_at_lap { UNJUDGED_STEPS_MAX } else { 0 }
-        {
+        if unjudged.hand.laps >= unjudged.rests_at_lap {
+            return None;
+        }
+        unjudged.steps_left = (unjudged.steps_left + UNJUDGED_STEPS).min(UNJUDGED_STEPS_MAX);
+        while unjudged.steps_left > 0 {
+            unjudged.steps_left -= 1;
             let Some(slot) = unjudged.hand.advance(arena) else { continue };
             if *marks(arena, slot) & (mark::POLICY | mark::FETCHED | mark::PINNED) != mark::MAIN {
                 continue;
             }
-            if item::is_unjudged(arena.bytes(slot)) {
-                unjudged.room_bytes += footprint(arena, &item_at(arena, slot));
+            if !item::is_unjudged(arena.bytes(slot)) {
+                continue;
+            }
+            let item = item_at(arena, slot);
+            let (bytes, age) = (footprint(arena, &item), view.next_serial - item.meta.serial);
+            let due_age = view.next_serial as f64 - unjudged.due_serial;
+            // An item of less than half the mean size may stay twice as long.
+            let is_cheap = 2 * bytes * self.all.items < self.all.bytes;
+            if (age >> u8::from(is_cheap)) as f64 >= due_age {
+                unjudged.steps_left += UNJUDGED_STEPS;
+                unjudged.room_bytes += bytes;
                 unjudged.is_at_work = true;
                 return Some(slot);
             }
+            unjudged.due_serial += due_age / (PASSES_PER_VICTIM * self.all.items) as f64;
         }
         None
     }
