@@ -37,7 +37,7 @@ pub struct Report {
     hits: u64,
     misses: u64,
     pub hit_ratio: Option<f64>,
-    errors: u64,
+    pub errors: u64,
     unanswered: u64,
     unsent: u64,
     pub latency_us: Percentiles,

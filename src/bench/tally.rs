@@ -15,6 +15,8 @@ pub struct Tally {
     pub hits: u64,
     pub misses: u64,
     pub errors: u64,
+    /// The errors that were writes refused for want of memory.
+    pub out_of_memory: u64,
     pub first_error: Option<String>,
     /// Requests in flight when the run was given up.
     pub unanswered: u64,
@@ -41,6 +43,7 @@ impl Tally {
             hits: 0,
             misses: 0,
             errors: 0,
+            out_of_memory: 0,
             first_error: None,
             unanswered: 0,
             unsent: 0,
@@ -55,7 +58,9 @@ impl Tally {
     #[cold]
     pub fn count_error(&mut self, describe: impl FnOnce() -> String) {
         self.errors += 1;
-        self.first_error.get_or_insert_with(describe);
+        let description = describe();
+        self.out_of_memory += u64::from(description.contains("SERVER_ERROR out of memory"));
+        self.first_error.get_or_insert(description);
     }
 
     /// Adds what another thread counted over the same time.
@@ -65,6 +70,7 @@ impl Tally {
         self.hits += other.hits;
         self.misses += other.misses;
         self.errors += other.errors;
+        self.out_of_memory += other.out_of_memory;
         self.first_error = self.first_error.take().or(other.first_error);
         self.unanswered += other.unanswered;
         self.unsent += other.unsent;

@@ -6,14 +6,15 @@ use std::os::fd::{FromRawFd, IntoRawFd, OwnedFd};
 use std::pin::Pin;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::task::{Context, Poll, Wake, Waker};
+use std::thread;
 use std::time::{Duration, Instant};
 
 use crossbeam_queue::SegQueue;
 use futures_lite::future::BoxedLocal;
 use futures_lite::{AsyncRead, AsyncWrite, FutureExt};
 use glommio::net::{TcpListener, TcpStream, UdpSocket, UnixStream};
-use glommio::timer::Timer;
 use glommio::{LocalExecutorBuilder, Placement};
 
 use super::readiness::{ACCEPTS_MAX, Stream, Streams};
@@ -108,12 +109,13 @@ pub fn serve(core: Core, sockets: Sockets, started: impl FnOnce()) -> io::Result
     let executor = builder.make().map_err(|error| io::Error::other(error.to_string()))?;
     let udp = core.datagrams.sockets().map(|socket| socket.try_clone_to_owned());
     let udp = udp.collect::<io::Result<_>>()?;
+    let alarm = Alarm::start(&core)?;
     started();
-    executor.run(run(core, sockets, udp));
+    executor.run(run(core, sockets, udp, alarm));
     Ok(())
 }
 
-async fn run(mut core: Core, sockets: Sockets, udp: Vec<OwnedFd>) {
+async fn run(mut core: Core, sockets: Sockets, udp: Vec<OwnedFd>, mut alarm: Alarm) {
     let task = poll_fn(|context| Poll::Ready(context.waker().clone())).await;
     let woken = Arc::new(SegQueue::new());
     let waker_for =
@@ -136,18 +138,12 @@ async fn run(mut core: Core, sockets: Sockets, udp: Vec<OwnedFd>) {
     woken.push(Source::Listeners);
 
     let mut streams = Streams::<GlommioSocket>::new();
-    let mut alarm = Alarm::default();
     while !core.is_stopping() {
         core.note_awake();
         let mut may_accept = core.resumes_accepting();
         while let Some(source) = woken.pop() {
             match source {
-                Source::Bell => {
-                    let context = &mut Context::from_waker(&bell_waker);
-                    while let Ok(1..) = ready(Pin::new(&mut bell).poll_read(context, &mut [0; 256]))
-                    {
-                    }
-                }
+                Source::Bell => silence(&mut bell, &bell_waker),
                 Source::Listeners => may_accept = true,
                 Source::Datagrams => {}
                 Source::Connection(id) => streams.on_event(&mut core, id, true),
@@ -184,24 +180,30 @@ async fn run(mut core: Core, sockets: Sockets, udp: Vec<OwnedFd>) {
         let is_busy = streams.has_input() || !woken.is_empty() || core.is_stopping();
         let timeout = core.prepare_to_sleep(is_busy);
         if timeout.is_zero() {
-            visit_reactor().await;
+            // A plain yield would run this task again without a look at the sockets, for up to
+            // 100 ms. So it waits for a ring of its own.
+            silence(&mut bell, &bell_waker);
+            core.wiring.doorbells[core.number].ring();
+            let mut has_waited = false;
+            poll_fn(|_| {
+                if std::mem::replace(&mut has_waited, true) {
+                    Poll::Ready(())
+                } else {
+                    Poll::Pending
+                }
+            })
+            .await;
         } else {
             alarm.set(timeout);
-            poll_fn(|context| if woken.is_empty() { alarm.poll(context) } else { Poll::Ready(()) })
-                .await;
+            poll_fn(|_| if woken.is_empty() { Poll::Pending } else { Poll::Ready(()) }).await;
         }
     }
 }
 
-/// A plain yield would run this task again without a look at the sockets, for up to 100 ms.
-async fn visit_reactor() {
-    for micros in 1.. {
-        let mut timer = Timer::new(Duration::from_micros(micros));
-        if futures_lite::future::poll_once(&mut timer).await.is_none() {
-            timer.await;
-            return;
-        }
-    }
+/// Reads the rings so far, and leaves the waker for the next.
+fn silence(bell: &mut UnixStream, waker: &Waker) {
+    let context = &mut Context::from_waker(waker);
+    while let Ok(1..) = ready(Pin::new(&mut *bell).poll_read(context, &mut [0; 256])) {}
 }
 
 /// glommio reports no readiness, but a peek completes when a datagram is there.
@@ -220,20 +222,38 @@ impl Watch {
     }
 }
 
-/// A timer that is set again only to ring sooner. Ringing early costs one idle tick.
-#[derive(Default)]
-struct Alarm(Option<(Instant, Timer)>);
+/// Rings the core's bell from a thread of its own, since glommio scans its whole timer wheel on
+/// each turn while any timer is set.
+struct Alarm {
+    times: mpsc::Sender<Instant>,
+    set_for: Instant,
+}
 
 impl Alarm {
-    fn set(&mut self, timeout: Duration) {
-        let at = Instant::now() + timeout;
-        if self.0.as_ref().is_none_or(|(set_for, _)| at + Duration::from_millis(1) < *set_for) {
-            self.0 = Some((at, Timer::new(timeout)));
-        }
+    /// The thread ends when the alarm is dropped.
+    fn start(core: &Core) -> io::Result<Self> {
+        let (times, inbox) = mpsc::channel::<Instant>();
+        let (wiring, number) = (core.wiring.clone(), core.number);
+        thread::Builder::new().name(format!("alarm-{number}")).spawn(move || {
+            while let Ok(mut at) = inbox.recv() {
+                loop {
+                    match inbox.recv_timeout(at.saturating_duration_since(Instant::now())) {
+                        Ok(other) => at = other,
+                        Err(RecvTimeoutError::Timeout) => break wiring.doorbells[number].ring(),
+                        Err(RecvTimeoutError::Disconnected) => return,
+                    }
+                }
+            }
+        })?;
+        Ok(Self { times, set_for: Instant::now() })
     }
 
-    fn poll(&mut self, context: &mut Context) -> Poll<()> {
-        self.0.take_if(|(_, timer)| timer.poll(context).is_ready());
-        if self.0.is_none() { Poll::Ready(()) } else { Poll::Pending }
+    /// A pending alarm is changed only to ring sooner. Ringing early costs one idle tick.
+    fn set(&mut self, timeout: Duration) {
+        let now = Instant::now();
+        if self.set_for <= now || now + timeout + Duration::from_millis(1) < self.set_for {
+            self.set_for = now + timeout;
+            let _ = self.times.send(self.set_for);
+        }
     }
 }

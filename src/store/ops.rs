@@ -6,6 +6,7 @@ use super::room::Need;
 use super::write::Value;
 use super::{Key, Store};
 use crate::protocol::op::{Count, Delete, Get, Op, Outcome, Put, PutMode, Status};
+use crate::protocol::time::{Expiry, RELATIVE_SECS_MAX};
 use crate::protocol::{item_fits, item_size};
 use crate::stats::Counter;
 
@@ -88,11 +89,21 @@ impl Store {
         Meta { flags: put.flags, deadline, ..self.new_meta(put.new_cas, put.base64_key) }
     }
 
-    /// The old item goes too: the client meant to replace or invalidate it.
+    /// A set or an invalidation takes the old item with it, since the client means it to be gone.
     #[cold]
     fn give_up(&mut self, key: Key, op: &Op, value: &[u8]) -> Done {
-        if let Some(old) = self.find_live(key) {
-            self.remove(&old, key.hash);
+        match (op, self.find_live(key)) {
+            (Op::Put(Put { mode: PutMode::Set, .. }) | Op::Delete(_), Some(old)) => {
+                self.remove(&old, key.hash)
+            }
+            (Op::Get(get), Some(old)) => {
+                // A distant expiry needs a wider header. Expiring sooner is only forgetting.
+                let touch = Some(Expiry::InSecs(RELATIVE_SECS_MAX));
+                if let Ok(done) = self.read(key, Some(old), &Get { touch, ..*get }) {
+                    return done;
+                }
+            }
+            _ => {}
         }
         if matches!(op, Op::Get(_)) {
             self.tally.bump(Counter::GetMisses);

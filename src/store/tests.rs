@@ -347,7 +347,9 @@ fn a_rewrite_that_cannot_fit_evicts_nothing() {
     store.set(b"large", &[0; 1_040_000], Expiry::Never);
     let append = Op::Put(Put { mode: PutMode::Append, ..Put::default() });
     assert_eq!(store.run(b"large", append, b"x").0.status, Status::OutOfMemory);
-    assert!(store.value(b"small").is_some());
+    let touch = Op::Get(Get { touch: Some(Expiry::AtUnix(u32::MAX)), ..Get::default() });
+    assert_eq!(store.run(b"large", touch, b"").0.status, Status::Done);
+    assert!(store.value(b"small").is_some() && store.value(b"large").is_some());
 }
 
 #[test]

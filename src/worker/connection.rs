@@ -47,7 +47,7 @@ pub struct Connection {
     /// How many requests may be under way. It is also the connection's share of a tick.
     pub requests_max: u32,
     pub request_bytes: usize,
-    /// The server second of the last answer.
+    /// The server second of the last input or answer.
     pub active_at: u32,
     /// A command that is answered once all before it are.
     pub waiting: Option<Box<Waiting>>,

@@ -27,7 +27,8 @@ impl Worker {
     pub fn receive(&mut self, id: ConnectionId, mut bytes: &[u8]) {
         self.has_worked = true;
         self.store.tally.add(Counter::BytesRead, bytes.len() as u64);
-        let connection = &self.connections[id.index()];
+        let connection = &mut self.connections[id.index()];
+        connection.active_at = self.store.clock().secs;
         if connection.backlog_bytes() > 0 && !connection.has_command() {
             let missing = connection.bytes_needed - connection.backlog_bytes();
             // What follows a large value stays out of its frame.

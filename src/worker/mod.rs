@@ -88,6 +88,7 @@ pub struct Worker {
     runnable: VecDeque<ConnectionId>,
     /// Connections that wait for something that wakes nobody.
     polled: Vec<ConnectionId>,
+    is_polling: bool,
     /// Since the last tick.
     opened: Vec<ConnectionId>,
     /// The second in which the chores were last done.
@@ -128,6 +129,7 @@ impl Worker {
                 config.threads,
             ),
             polled: Vec::new(),
+            is_polling: false,
             opened: Vec::new(),
             chores_done_at: clock.secs,
             outputs_out: 0,
@@ -233,7 +235,9 @@ impl Worker {
     #[inline]
     pub fn take_output(&mut self, id: ConnectionId) -> Option<Box<Output>> {
         let connection = &mut self.connections[id.index()];
-        let output = connection.output.take_if(|_| connection.sending_bytes == 0)?;
+        let output = connection
+            .output
+            .take_if(|output| connection.sending_bytes == 0 && !output.is_empty())?;
         (connection.sending_bytes, connection.progressed_at) =
             (output.len(), self.store.clock().secs);
         self.outputs_out += 1;

@@ -113,3 +113,64 @@ fn a_client_that_does_not_read_is_not_read_from() {
     }
     assert!(worker.take_output(id).unwrap().len() < 512 << 10);
 }
+
+fn rig(flags: &str) -> (Rig, ConnectionId) {
+    let mut rig = Rig::new(Config::from_args(flags.split(' ')).unwrap()).unwrap();
+    let id = rig.connect(0).unwrap();
+    (rig, id)
+}
+
+#[test]
+fn a_write_that_waits_for_pages_gives_the_driver_no_empty_output() {
+    let (mut rig, id) = rig("-t 8 -m 4");
+    let mut replies = Vec::new();
+    (0..9000).for_each(|n| {
+        rig.exchange(0, id, format!("ms f{n} 500 q\r\n{:500}\r\n", "").as_bytes(), &mut replies)
+    });
+    let key = (0..)
+        .map(|n| format!("k{n}"))
+        .find(|key| crate::protocol::shard_of(key.as_bytes(), 8) == 0);
+    let worker = &mut rig.workers[0];
+    worker.receive(
+        id,
+        format!("ms {} 1000000\r\n{}\r\n", key.unwrap(), "v".repeat(1_000_000)).as_bytes(),
+    );
+    worker.tick(CLOCK, drop);
+    assert!(worker.starved_since.is_some() && worker.take_output(id).is_none());
+    rig.exchange(0, id, b"mn\r\n", &mut replies);
+    assert_eq!(replies, b"HD\r\nMN\r\n");
+}
+
+#[test]
+fn a_slow_upload_is_not_idle() {
+    let (mut rig, id) = rig("-t 1 -o idle_timeout=2");
+    let mut replies = Vec::new();
+    for piece in b"ms k 5\r\nhello\r\n".chunks(1) {
+        rig.exchange(0, id, piece, &mut replies);
+        rig.clock.secs += 1;
+        rig.step(0, |_, _| {});
+    }
+    assert_eq!(replies, b"HD\r\n");
+}
+
+#[test]
+fn a_watcher_gets_its_lines_once_a_tick() {
+    let (mut rig, watcher) = rig("-t 2");
+    let (reader, mut replies) = (rig.connect(1).unwrap(), Vec::new());
+    rig.exchange(0, watcher, b"watch\r\n", &mut replies);
+    let key = (0..)
+        .map(|n| format!("k{n}"))
+        .find(|key| crate::protocol::shard_of(key.as_bytes(), 2) == 1);
+    let get = format!("get {}\r\n", key.unwrap());
+    let fetch = |rig: &mut Rig| {
+        rig.workers[1].receive(reader, get.as_bytes());
+        rig.step(1, |_, _| {});
+    };
+    fetch(&mut rig);
+    rig.workers[0].tick(CLOCK, drop);
+    let mut output = rig.workers[0].take_output(watcher).unwrap();
+    fetch(&mut rig);
+    output.advance(output.len());
+    rig.workers[0].sent(watcher, output);
+    assert!(rig.workers[0].take_output(watcher).is_none());
+}

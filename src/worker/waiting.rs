@@ -57,7 +57,8 @@ impl Worker {
                 is_done
             }
             Waiting::Watch(watch) => {
-                if has_room {
+                // Once a tick, or a busy server and a fast reader would keep the driver sending.
+                if has_room && self.is_polling {
                     watch.take_lines(out, &mut self.store.tally);
                 }
                 connection.ignores_input |= is_gone || connection.input_ended;
@@ -92,8 +93,10 @@ impl Worker {
 
     /// Looks again at commands whose progress wakes nobody.
     pub(super) fn poll_waiting(&mut self) {
+        self.is_polling = true;
         for id in std::mem::take(&mut self.polled) {
             self.settle(id);
         }
+        self.is_polling = false;
     }
 }

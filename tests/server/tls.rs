@@ -10,7 +10,7 @@ use rustls::version::{TLS12, TLS13};
 use tempfile::TempDir;
 
 use crate::support::client::Client;
-use crate::support::data::{KIB, hit, quiet_set, seeded_bytes, store_command};
+use crate::support::data::{KIB, hit, key_on_each_shard, quiet_set, seeded_bytes, store_command};
 use crate::support::driver::Driver;
 use crate::support::server::{Server, corecache, refusal};
 use crate::support::time::wait_until;
@@ -21,6 +21,7 @@ crate::on_each_driver!(
     a_record_may_arrive_byte_by_byte,
     a_client_that_does_not_read_is_held_back,
     replies_come_before_close_notify,
+    a_session_moves_with_its_connection,
     commands_before_a_close_take_effect,
     a_client_that_vanishes_mid_reply_is_released,
     what_is_not_tls_is_closed_and_counted,
@@ -78,6 +79,20 @@ fn values_of_every_size_pass_in_both_versions(driver: Driver) {
         }
         client.check("mg k0 s\r\n".repeat(3000), "HD s0\r\n".repeat(3000));
     }
+}
+
+fn a_session_moves_with_its_connection(driver: Driver) {
+    let setup = Setup::start(driver, "");
+    let mut client = setup.connect();
+    for key in key_on_each_shard("counter", 2) {
+        client.check(store_command("set", &key, b"0"), "STORED\r\n");
+        for first in (1..8000).step_by(1000) {
+            let replies: String =
+                (first..first + 1000).map(|count| format!("{count}\r\n")).collect();
+            client.check(format!("incr {key} 1\r\n").repeat(1000), replies);
+        }
+    }
+    assert!(setup.plain().stat("connections_moved") >= 1);
 }
 
 fn a_record_may_arrive_byte_by_byte(driver: Driver) {

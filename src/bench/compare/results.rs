@@ -83,7 +83,8 @@ const COLUMNS: [Column; 9] = [
 
 type Caveat = (&'static str, fn(&Run) -> bool);
 
-const CAVEATS: [Caveat; 4] = [
+const CAVEATS: [Caveat; 5] = [
+    ("writes were refused for want of memory", |run| run.report.errors > 0),
     ("other work took over 10% of a CPU", |run| {
         run.others_cpu_s > Some(run.report.duration_s * 0.1)
     }),

@@ -64,7 +64,10 @@ impl Rounds {
         let tally = load.measure(self.duration);
         let cpu = snapshot()?.zip(before);
         let report = Report::new(&plan, load.io(), &tally);
-        tally.verdict(&plan.server)?;
+        // memcached refuses some writes when they come faster than it evicts. A note says so.
+        if tally.errors > tally.out_of_memory || tally.failure.is_some() {
+            tally.verdict(&plan.server)?;
+        }
         Ok(Run {
             server_cpu_s: cpu.as_ref().map(|(now, before)| now.server_since(before).as_secs_f64()),
             others_cpu_s: cpu.as_ref().map(|(now, before)| now.others_since(before).as_secs_f64()),

@@ -78,6 +78,7 @@ impl<'a> Load<'a> {
             return tally.verdict(&self.plan.server);
         }
         self.warm_up_errors.errors = tally.errors;
+        self.warm_up_errors.out_of_memory = tally.out_of_memory;
         self.warm_up_errors.first_error = tally.first_error;
         Ok(())
     }

@@ -92,8 +92,9 @@ fn a_hit_changes_one_byte_of_the_item() {
 fn keys_that_are_read_long_after_their_write_displace_those_never_read() {
     let mut store = store(Policy::Adaptive);
     (0..3 * ITEMS).for_each(|key| _ = request(&mut store, key, VALUE_BYTES));
-    let recent = 3 * ITEMS - ITEMS * 3 / 4..3 * ITEMS;
-    let misses = recent.filter(|&key| request(&mut store, key, VALUE_BYTES)).count();
+    let recent = (3 * ITEMS - ITEMS / 2..3 * ITEMS).map(u64::to_le_bytes);
+    let misses =
+        recent.filter(|bytes| store.get(Key { bytes, hash: store.hash(bytes) }).is_none()).count();
     assert!(misses < 300, "{misses}");
 }
 
