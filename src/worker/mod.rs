@@ -62,7 +62,7 @@ use spares::Spares;
 const ENTRIES_IN_FLIGHT_MAX: usize = 4096;
 /// Requests that a core starts or runs in one tick, which keeps a tick well under a millisecond.
 const REQUESTS_PER_TICK: u32 = 1024;
-/// What all cores together keep in each kind of spare buffer.
+/// The unit of what all cores together keep in spare buffers: under 24 MiB in all.
 const SPARE_BYTES: usize = 4 << 20;
 
 /// How long a driver may wait if nothing happens.
@@ -150,7 +150,7 @@ impl Worker {
             upkeep_unfinished: false,
             spare_outputs: Spares::new(spare_bytes / 2),
             spare_backlogs: Spares::new(spare_bytes / 4),
-            spare_frames: Spares::new(spare_bytes),
+            spare_frames: Spares::new(4 * spare_bytes),
             shared,
         }
     }
