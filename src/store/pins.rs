@@ -50,12 +50,15 @@ impl Store {
 
     /// Pins an item for a copy on another core, unless reading it has effects or it is too large.
     pub fn pin_for_copy(&mut self, key: Key, bytes_max: usize) -> Option<(Outcome, Item, Pin)> {
-        let is_plain = |item: &Item| item.meta.marks & (mark::STALE | mark::WON) == 0;
+        // Only a client's read may be an item's first hit, which `mg h` reports.
+        let is_plain = |item: &Item| {
+            item.meta.marks & (mark::STALE | mark::WON | mark::FETCHED) == mark::FETCHED
+        };
         let item = self
             .find_live(key)
             .filter(|item| is_plain(item) && item.value_bytes as usize <= bytes_max)?;
         self.note_use(&item, mark::FETCHED);
-        let outcome = Outcome { fetched: true, ..self.describe(&item) };
+        let outcome = self.describe(&item);
         // A copy knows only its own deadline.
         (item.meta.deadline <= self.delayed_flush).then(|| (outcome, item, self.pin(&item)))
     }

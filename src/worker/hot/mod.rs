@@ -87,9 +87,11 @@ impl HotKeys {
 }
 
 /// Whether an operation leaves an item that is not stale as it is, so that a copy can answer it.
+/// Fetching a copy counts as an access, which an unobserved read must not cause.
 #[inline]
 pub fn is_plain_read(op: &Op) -> bool {
-    matches!(op, Op::Get(get) if get.touch.is_none() && get.create.is_none() && get.recache.is_none())
+    let Op::Get(get) = op else { return false };
+    get.touch.is_none() && get.create.is_none() && get.recache.is_none() && !get.unobserved
 }
 
 impl Errand {

@@ -122,3 +122,25 @@ fn whoever_sees_a_later_write_sees_the_hot_key_at_least_as_new() {
         assert!(copy_hits(&rig) > 1000);
     }
 }
+
+#[test]
+fn fetching_a_copy_is_no_hit_on_the_item_that_replaced_it() {
+    let (mut rig, key) = (rig(), key_on(1, "k"));
+    let client = (0, rig.connect(0).unwrap());
+    let reads = format!("mg {key}\r\n").repeat(32);
+    let pipeline = format!("{reads}ms {key} 1\r\n1\r\n");
+    for _ in 0..100 {
+        ask(&mut rig, client, &pipeline);
+        assert_eq!(ask(&mut rig, client, &format!("mg {key} h\r\n")), "HD h0\r\n");
+    }
+}
+
+#[test]
+fn unobserved_reads_of_a_hot_key_leave_no_trace() {
+    let (mut rig, key) = (rig(), key_on(1, "k"));
+    let client = (0, rig.connect(0).unwrap());
+    ask(&mut rig, client, &format!("ms {key} 1\r\n1\r\n"));
+    for _ in 0..400 {
+        assert_eq!(ask(&mut rig, client, &format!("mg {key} u h\r\n")), "HD h0\r\n");
+    }
+}
