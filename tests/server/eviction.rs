@@ -84,6 +84,21 @@ fn memory_follows_a_change_of_item_size(driver: Driver) {
     }
 }
 
+#[test]
+fn many_shards_of_little_memory_take_every_size_when_full() {
+    let server = Server::with_flags(Driver::Epoll, "-t 64 -m 64");
+    let mut client = server.connect();
+    let mut next_id = 0;
+    while client.stat("evictions") < 1000 {
+        store(&mut client, next_id..next_id + 200, 8 * KIB);
+        next_id += 200;
+    }
+    for (id, len) in (next_id..).zip([1, 300, 20 * KIB, 500 * KIB, 1000 * KIB].repeat(16)) {
+        store(&mut client, id..id + 1, len);
+        assert_eq!(count_intact(&mut client, id..id + 1, len), 1, "{len} bytes");
+    }
+}
+
 fn churn_never_brings_back_an_overwritten_or_deleted_value(driver: Driver) {
     const KEYS: usize = 1500;
     for threads in [1, 4] {

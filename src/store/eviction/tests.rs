@@ -95,7 +95,8 @@ fn keys_that_are_read_long_after_their_write_displace_those_never_read() {
     let recent = (3 * ITEMS - ITEMS / 2..3 * ITEMS).map(u64::to_le_bytes);
     let misses =
         recent.filter(|bytes| store.get(Key { bytes, hash: store.hash(bytes) }).is_none()).count();
-    assert!(misses < 300, "{misses}");
+    // The order is rough: a FIFO would lose none of these, and the small queue alone most.
+    assert!(misses < ITEMS as usize / 8, "{misses}");
 }
 
 #[test]
