@@ -43,6 +43,16 @@ impl Decoder {
         self.is_locked = !is_logged_in;
     }
 
+    /// A quicker way to an [`Event::Get`]: the bytes used, and its fields. After `None`,
+    /// [`Self::decode`] takes over.
+    #[inline(always)]
+    pub fn decode_get<'a>(&mut self, input: &'a [u8]) -> Option<(usize, &'a [u8], bool, bool)> {
+        match &mut self.dialect {
+            Dialect::Text(decoder) if !self.is_locked => decoder.decode_get(input),
+            _ => None,
+        }
+    }
+
     /// Decodes one event, and says how many bytes of `input` it used up.
     #[inline]
     pub fn decode<'a>(

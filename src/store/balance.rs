@@ -11,10 +11,11 @@ const REMOVALS_PER_ROUND: usize = 256;
 const DEMAND_STEP_DIVISOR: usize = 64;
 const DEMAND_STEP_PAGES_MAX: usize = 64;
 
-/// The shard has nothing left to evict. The operation changed nothing and can be repeated.
+/// The shard has no room yet. The operation changed nothing and can be repeated.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Starved {
-    /// The shard that was asked for pages, and must be woken.
+    /// The shard that was asked for pages, and must be woken. If it is the shard itself, the
+    /// operation can go on at once.
     pub donor: usize,
 }
 

@@ -143,9 +143,10 @@ fn field_bytes(shape: u32) -> usize {
 
 #[inline]
 fn read_number(bytes: &[u8]) -> u64 {
-    match bytes.try_into() {
-        Ok(four) => u32::from_le_bytes(four).into(),
-        Err(_) => bytes.iter().rev().fold(0, |number, &byte| number << 8 | u64::from(byte)),
+    match *bytes {
+        [] => 0,
+        [a, b, c, d] => u32::from_le_bytes([a, b, c, d]).into(),
+        _ => bytes.iter().rev().fold(0, |number, &byte| number << 8 | u64::from(byte)),
     }
 }
 
@@ -160,6 +161,12 @@ fn write_number(bytes: &mut [u8], number: u64) {
 #[inline]
 pub fn key(bytes: &[u8], key_at: usize) -> &[u8] {
     &bytes[key_at..key_at + usize::from(bytes[0])]
+}
+
+/// Whether an item has neither chunks nor the wide fields.
+#[inline(always)]
+pub fn is_plain(bytes: &[u8]) -> bool {
+    u32::from_le_bytes(array(bytes, SHAPE_AT)) & (WIDE | CHAINED) == 0
 }
 
 impl Item {
@@ -298,8 +305,11 @@ fn access_stamp(now: u32) -> [u8; 2] {
 }
 
 /// Leaves the cache line clean if the item was already used in this second.
-#[inline]
-pub fn note_access(header: &mut [u8], now: u32) {
+#[inline(always)]
+pub fn note_use(header: &mut [u8], marks: u8, now: u32) {
+    if header[MARKS_AT] != marks {
+        header[MARKS_AT] = marks;
+    }
     if array(header, ACCESS_AT) != access_stamp(now) {
         header[ACCESS_AT..SHAPE_AT].copy_from_slice(&access_stamp(now));
     }
@@ -370,7 +380,7 @@ mod tests {
     #[test]
     fn idle_time_outlasts_its_sixteen_bits() {
         let mut header = [0; HEADER_BYTES];
-        note_access(&mut header, 1000);
+        note_use(&mut header, 0, 1000);
         assert_eq!(idle_secs(&header, 1007), 7);
         for now in (1000..3_000_000).step_by(SWEEP_INTERVAL_SECS as usize) {
             age_access(&mut header, now);

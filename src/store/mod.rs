@@ -178,10 +178,10 @@ impl Store {
 
     /// The second stage, for up to `N` keys.
     #[inline(always)]
-    pub fn prefetch_items<const N: usize>(&self, hashes: &[u64], may_write: bool) {
+    pub fn prefetch_items<const N: usize>(&mut self, hashes: &[u64], may_write: bool) {
         let mut slots = [Slot::NONE; N];
         for (slot, &hash) in slots.iter_mut().zip(hashes) {
-            match self.index.find(hash, |_| true) {
+            match self.index.find_likely(hash) {
                 Some(found) => *slot = found,
                 None if may_write => self.eviction.prefetch_history(hash),
                 None => {}
@@ -196,7 +196,7 @@ impl Store {
     #[inline(always)]
     pub fn prefetch_neighbours(&self, hashes: &[u64]) {
         if self.key_at > HEADER_BYTES {
-            let found = hashes.iter().filter_map(|&hash| self.index.find(hash, |_| true));
+            let found = hashes.iter().filter_map(|&hash| self.index.guess(hash));
             found.for_each(|slot| self.eviction.prefetch_neighbours(&self.arena, slot));
         }
     }
@@ -216,6 +216,33 @@ impl Store {
             }
         }
         item
+    }
+
+    /// [`Self::get`] for the commonest item: prefetched, live, in one slot and at most
+    /// `bytes_max` long. `reply` gets its flags and value. For any other, it does nothing.
+    #[inline(always)]
+    pub fn try_get(&mut self, key: Key, bytes_max: usize, reply: impl FnOnce(u32, &[u8])) -> bool {
+        let (Some(slot), Eviction::Adaptive(policy)) = (self.index.guess(key.hash), &self.eviction)
+        else {
+            return false;
+        };
+        let bytes = self.arena.bytes(slot);
+        if bytes.len() > bytes_max
+            || !item::is_plain(bytes)
+            || item::key(bytes, HEADER_BYTES) != key.bytes
+        {
+            return false;
+        }
+        let item = Item::decode(slot, bytes, HEADER_BYTES, self.clock.secs);
+        if self.is_dead(&item.meta) {
+            return false;
+        }
+        reply(item.meta.flags, &bytes[item.head_value_at as usize..][..item.value_bytes as usize]);
+        let age = self.next_serial - item.meta.serial;
+        let marks = policy.marks_after_use(item.meta.marks, age) | mark::FETCHED;
+        item::note_use(self.arena.bytes_mut(slot, 0..HEADER_BYTES), marks, self.clock.secs);
+        self.tally.bump_for(item.size(), Counter::GetHits);
+        true
     }
 
     /// Tokens of different shards differ too.
@@ -269,7 +296,9 @@ impl Store {
 
     #[inline(always)]
     fn find_live(&mut self, key: Key) -> Option<Item> {
-        let slot = self.index.find(key.hash, |slot| self.key_of(slot) == key.bytes)?;
+        let has_key = |slot| self.key_of(slot) == key.bytes;
+        let guess = self.index.guess(key.hash).filter(|&slot| has_key(slot));
+        let slot = guess.or_else(|| self.index.find(key.hash, has_key))?;
         let item = self.item(slot);
         if self.is_dead(&item.meta) {
             self.remove_found_dead(&item, key.hash);
@@ -289,11 +318,7 @@ impl Store {
     fn note_use(&mut self, item: &Item, new_marks: u8) {
         let before = *self.marks_mut(item.slot);
         let marks = self.eviction.used(&mut self.arena, item, before, self.next_serial) | new_marks;
-        let header = self.arena.bytes_mut(item.slot, 0..HEADER_BYTES);
-        if marks != before {
-            header[MARKS_AT] = marks;
-        }
-        item::note_access(header, self.clock.secs);
+        item::note_use(self.arena.bytes_mut(item.slot, 0..HEADER_BYTES), marks, self.clock.secs);
     }
 
     #[inline]

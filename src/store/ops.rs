@@ -2,7 +2,7 @@
 
 use super::balance::Starved;
 use super::item::{self, Item, Meta, mark};
-use super::room::Need;
+use super::room::{Need, Room, STEPS_PER_TURN};
 use super::write::Value;
 use super::{Key, Store};
 use crate::protocol::op::{Count, Delete, Get, Op, Outcome, Put, PutMode, Status};
@@ -24,7 +24,8 @@ fn failed(status: Status) -> Result<Done, Need> {
 }
 
 impl Store {
-    /// Runs one operation. With `can_wait`, a shard that is out of memory asks another for pages.
+    /// Runs one operation. With `can_wait`, a shard that is out of memory asks another for pages,
+    /// and one that has much to evict does so over several calls.
     #[inline]
     pub fn execute(
         &mut self,
@@ -56,12 +57,14 @@ impl Store {
             }
             if self.is_hopeless(&need) {
                 return Ok(self.give_up(key, op, value));
-            } else if !self.make_room(&need) {
-                return match can_wait.then(|| self.plead(&need)).flatten() {
-                    Some(starved) => Err(starved),
-                    None => Ok(self.give_up(key, op, value)),
-                };
             }
+            let starved =
+                match self.make_room(&need, if can_wait { STEPS_PER_TURN } else { usize::MAX }) {
+                    Room::Made => continue,
+                    Room::Unfinished => Some(Starved { donor: self.shard }),
+                    Room::Lacking => can_wait.then(|| self.plead(&need)).flatten(),
+                };
+            return starved.map_or_else(|| Ok(self.give_up(key, op, value)), Err);
         }
     }
 
@@ -74,7 +77,9 @@ impl Store {
             let old = self.find_live(key);
             match self.write_inline(key, old.as_ref(), meta, Value::of(bytes)) {
                 Ok(_) => break,
-                Err(need) if self.make_room(&Need { keep: None, ..need }) => {}
+                Err(need)
+                    if self.make_room(&Need { keep: None, ..need }, STEPS_PER_TURN)
+                        == Room::Made => {}
                 Err(_) => return false,
             }
         }

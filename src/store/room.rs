@@ -12,6 +12,17 @@ use crate::stats::Counter;
 /// Bounds the search for dead items before one write, in the units of `sweep_step`.
 pub const SWEEP_COST_PER_WRITE: usize = 8192;
 
+/// Evictions and page moves for one write before its core may do something else.
+pub const STEPS_PER_TURN: usize = 512;
+
+#[derive(PartialEq)]
+pub enum Room {
+    Made,
+    /// The steps ran out. The pages freed so far are kept.
+    Unfinished,
+    Lacking,
+}
+
 /// What a write needs before it can go ahead.
 #[derive(Clone, Copy)]
 pub struct Need {
@@ -57,13 +68,14 @@ impl Store {
         kept_bytes + new_bytes > self.pool.limit_bytes() / 8 * 7
     }
 
-    /// Returns whether the need is met.
-    pub(super) fn make_room(&mut self, need: &Need) -> bool {
+    pub(super) fn make_room(&mut self, need: &Need, mut steps_left: usize) -> Room {
         let mut sweep_budget = SWEEP_COST_PER_WRITE;
         let pin = need.keep.map(|slot| self.pin(&self.item(slot)));
-        let mut is_met = true;
-        while is_met && !self.has_room(need) {
-            if need.entry
+        let mut room = Room::Made;
+        while room == Room::Made && !self.has_room(need) {
+            if steps_left == 0 {
+                room = Room::Unfinished;
+            } else if need.entry
                 && self.entry_wants_page()
                 && let Some(page) = self.arena.spare.pop()
             {
@@ -72,12 +84,18 @@ impl Store {
                 } else {
                     self.eviction.add_page(page)
                 }
-            } else {
-                is_met = self.draw_page() || self.free_something(&mut sweep_budget);
+            } else if !self.draw_page() {
+                // Emptying a page is worth some dozens of evictions.
+                let moved_before = self.tally.unbanded().get(Counter::SlabsMoved);
+                if !self.free_something(&mut sweep_budget) {
+                    room = Room::Lacking;
+                }
+                let moved = self.tally.unbanded().get(Counter::SlabsMoved) - moved_before;
+                steps_left = steps_left.saturating_sub(1 + 64 * moved as usize);
             }
         }
         pin.into_iter().for_each(|pin| self.unpin(pin));
-        is_met
+        room
     }
 
     pub(super) fn held_pages(&self) -> usize {

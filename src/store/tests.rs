@@ -26,7 +26,14 @@ fn store_with(policy: Policy, limit_bytes: usize) -> Store {
 impl Store {
     fn run(&mut self, key: &[u8], op: Op, value: &[u8]) -> (Outcome, Option<Item>) {
         let key = Key { bytes: key, hash: self.hash(key) };
-        self.execute(key, &op, value, true).unwrap()
+        // Every other key has been prefetched, and so leaves a guess behind.
+        self.prefetch_items::<1>(&[key.hash][..(key.hash >> 20) as usize % 2], false);
+        loop {
+            match self.execute(key, &op, value, true) {
+                Ok(done) => return done,
+                Err(starved) => assert_eq!(starved.donor, self.shard),
+            }
+        }
     }
 
     fn set(&mut self, key: &[u8], value: &[u8], expiry: Expiry) {
@@ -306,6 +313,19 @@ fn a_starved_shard_gets_pages_from_another() {
     assert!(pleas > 0);
     assert!(shards[1].value(b"big") == Some(value));
     shards.iter().for_each(Store::check);
+}
+
+#[test]
+fn a_large_write_evicts_over_several_turns() {
+    let mut store = store(4 << 20);
+    (0..200_000).for_each(|number| store.set(&key(number), b"v", Expiry::Never));
+    let (big, value) = (Key { bytes: b"big", hash: store.hash(b"big") }, vec![7; 1_000_000]);
+    let (mut turns, mut items) = (0, store.index.len());
+    while store.execute(big, &Op::Put(Put::default()), &value, true).is_err() {
+        assert!(std::mem::replace(&mut items, store.index.len()) - items <= room::STEPS_PER_TURN);
+        turns += 1;
+    }
+    assert!(turns > 20 && store.value(b"big") == Some(value));
 }
 
 #[test]

@@ -1,7 +1,7 @@
 //! The background work between batches, a bounded round at a time.
 
 use super::pool::Plea;
-use super::room::Need;
+use super::room::{Need, Room};
 use super::{Store, item};
 
 /// Empty pages that a shard keeps from the pool.
@@ -38,7 +38,7 @@ impl Store {
         if !starved {
             upkeep.unfinished |= self.pool.is_shrinking() && self.repay();
             self.index.start_shrinking_if_sparse();
-            if self.index.is_resizing() && self.make_room(&Need::ENTRY) {
+            if self.index.is_resizing() && self.make_room(&Need::ENTRY, usize::MAX) == Room::Made {
                 self.resize_index(RESIZE_STEPS_PER_ROUND);
                 upkeep.unfinished = true;
             }

@@ -36,6 +36,7 @@ struct Run<'a> {
 impl Worker {
     pub(super) fn run_ready(&mut self) {
         let mut entries = 0;
+        self.awaits_donor = false;
         while entries < super::REQUESTS_PER_TICK as usize {
             let Some(mut parcel) = self.ready.pop_front() else { break };
             entries += parcel.content.requests.entries.len();
@@ -43,6 +44,7 @@ impl Worker {
             self.store.set_clock(parcel.content.clock);
             if let Err(Starved { donor }) = self.run(&mut parcel.content) {
                 self.starved_since.get_or_insert(self.store.clock().secs);
+                self.awaits_donor = donor != self.core;
                 self.to_wake.push(donor);
                 self.ready.push_front(parcel);
                 break;
@@ -123,6 +125,7 @@ impl Run<'_> {
             Kind::Get { .. } if self.observer.is_active() => {
                 self.request(key, &requests.request(entry), out)?
             }
+            Kind::Get { with_cas: false, last } if self.try_get(key, last, &mut out.bytes) => {}
             Kind::Get { with_cas, last } => {
                 let item = self.store.get(key);
                 if let Some(item) = &item {
@@ -144,6 +147,15 @@ impl Run<'_> {
             Kind::Literal | Kind::Task { .. } => out.bytes.extend_from_slice(key.bytes),
         }
         Ok(())
+    }
+
+    #[inline(always)]
+    fn try_get(&mut self, key: Key, last: bool, out: &mut Vec<u8>) -> bool {
+        self.store.try_get(key, COPY_BYTES_FREE, |flags, value| {
+            reply::value_line(out, key.bytes, flags, value.len() as u32, None);
+            out.extend_from_slice(value);
+            reply::after_value(out, true, last);
+        })
     }
 
     /// The commonest write, a text `set` that needs no room made, skips the general machinery.

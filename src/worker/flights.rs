@@ -75,7 +75,7 @@ impl Flights {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn board(&mut self, shard: usize) -> u32 {
         if self.boarding[shard] == NO_FLIGHT {
             self.open(shard);
@@ -83,6 +83,7 @@ impl Flights {
         self.boarding[shard]
     }
 
+    #[inline(never)]
     fn open(&mut self, shard: usize) {
         let number = self.vacant.pop().unwrap_or_else(|| {
             self.flights.push(Flight::default());
@@ -102,7 +103,7 @@ impl Flights {
     }
 
     /// Queues a place for the connection. The caller pushes exactly one entry.
-    #[inline]
+    #[inline(always)]
     pub fn enqueue(
         &mut self,
         shard: usize,

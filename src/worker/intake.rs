@@ -129,18 +129,22 @@ impl Worker {
                 break;
             }
             let rest = &input[decoded.bytes..];
+            allowance -= 1;
+            if !is_traced
+                && let Some((used, key, with_cas, last)) = connection.decoder.decode_get(rest)
+            {
+                decoded.bytes += used;
+                self.start_get(id, key, Kind::Get { with_cas, last });
+                continue;
+            }
             let (used, event) = connection.decoder.decode(rest, &mut key_buffer, item_bytes_max);
             decoded.bytes += used;
-            allowance -= 1;
             if is_traced {
                 trace(self.core, id, &event);
             }
             match event {
                 Event::Get { key, with_cas, last } => {
-                    let route = self.route(id, key, true);
-                    self.send(id, route, |requests| {
-                        requests.push(key, Kind::Get { with_cas, last })
-                    });
+                    self.start_get(id, key, Kind::Get { with_cas, last })
                 }
                 Event::Request(request) => {
                     connection.request_bytes += used;
@@ -177,7 +181,13 @@ impl Worker {
         decoded
     }
 
-    #[inline]
+    #[inline(always)]
+    fn start_get(&mut self, id: ConnectionId, key: &[u8], kind: Kind) {
+        let route = self.route(id, key, true);
+        self.send(id, route, |requests| requests.push(key, kind));
+    }
+
+    #[inline(always)]
     fn route(&mut self, id: ConnectionId, key: &[u8], is_plain_read: bool) -> Route {
         self.store.tally.bump(Counter::KeysReceived);
         match self.shared.mailboxes.len() {
@@ -213,7 +223,7 @@ impl Worker {
         route
     }
 
-    #[inline]
+    #[inline(always)]
     fn send(&mut self, id: ConnectionId, route: Route, push: impl FnOnce(&mut Requests)) {
         let queue = &mut self.connections[id.index()].queue;
         let requests = self.flights.enqueue(route.shard, id, queue);

@@ -18,7 +18,7 @@ pub struct Lookahead {
 
 impl Lookahead {
     /// For a run from entry `first` on.
-    pub fn new(store: &Store, requests: &Requests, first: usize) -> Self {
+    pub fn new(store: &mut Store, requests: &Requests, first: usize) -> Self {
         let mut lookahead = Self { hashes: [0; WINDOW], first };
         (0..3).for_each(|group| lookahead.fetch_buckets(store, requests, group * GROUP));
         (0..2).for_each(|group| lookahead.fetch_items(store, requests, group * GROUP));
@@ -27,7 +27,7 @@ impl Lookahead {
 
     /// To be called for each entry in turn. Returns its key's hash.
     #[inline(always)]
-    pub fn advance(&mut self, store: &Store, requests: &Requests, index: usize) -> u64 {
+    pub fn advance(&mut self, store: &mut Store, requests: &Requests, index: usize) -> u64 {
         let offset = index - self.first;
         let group = offset - offset % GROUP;
         match offset % GROUP {
@@ -46,7 +46,7 @@ impl Lookahead {
     }
 
     #[inline(always)]
-    fn fetch_buckets(&mut self, store: &Store, requests: &Requests, offset: usize) {
+    fn fetch_buckets(&mut self, store: &mut Store, requests: &Requests, offset: usize) {
         let entries = requests.entries.get(self.first + offset..).unwrap_or_default();
         for (hash, &entry) in self.hashes[offset % WINDOW..][..GROUP].iter_mut().zip(entries) {
             *hash = store.hash(requests.key(entry));
@@ -55,7 +55,7 @@ impl Lookahead {
     }
 
     #[inline(always)]
-    fn fetch_items(&self, store: &Store, requests: &Requests, offset: usize) {
+    fn fetch_items(&self, store: &mut Store, requests: &Requests, offset: usize) {
         let first = requests.entries.get(self.first + offset);
         let may_write = first.is_some_and(|entry| matches!(entry.kind, Kind::Request { .. }));
         store.prefetch_items::<GROUP>(self.group(requests, offset), may_write);

@@ -110,6 +110,7 @@ pub struct Worker {
     to_wake: Vec<usize>,
     /// When the first of `ready` began to wait for pages.
     starved_since: Option<u32>,
+    awaits_donor: bool,
     upkeep_unfinished: bool,
     spare_outputs: Spares<Box<Output>>,
     spare_backlogs: Spares<Vec<u8>>,
@@ -147,6 +148,7 @@ impl Worker {
             ready: VecDeque::new(),
             to_wake: Vec::new(),
             starved_since: None,
+            awaits_donor: false,
             upkeep_unfinished: false,
             spare_outputs: Spares::new(spare_bytes / 2),
             spare_backlogs: Spares::new(spare_bytes / 4),
@@ -278,7 +280,7 @@ impl Worker {
         !self.changed.is_empty()
             || !self.flights.destinations().is_empty()
             || !self.runnable.is_empty() && self.flights.entries < ENTRIES_IN_FLIGHT_MAX
-            || !self.ready.is_empty() && self.starved_since.is_none()
+            || !self.ready.is_empty() && !self.awaits_donor
             || self.upkeep_unfinished
             || !self.shared.mailboxes[self.core].is_empty()
             || self.arrivals.iter().any(is_stamped)

@@ -19,6 +19,7 @@ const RECLAIM_POLL: Duration = Duration::from_millis(250);
 /// A little more than an item and its share of the index take.
 const ITEM_BYTES: u64 = 170;
 const SHIFTED_VALUE_BYTES: u32 = 2000;
+const LARGE_VALUE_BYTES: u32 = 1_000_000;
 
 #[derive(Clone, Copy, PartialEq, ValueEnum, serde::Serialize)]
 #[serde(rename_all = "kebab-case")]
@@ -33,6 +34,8 @@ pub enum Chore {
     FlushAll,
     /// Write larger values to a full cache
     PageMoves,
+    /// Write 1 MB values to a cache that is full of small ones
+    LargeWrites,
     /// List every key
     Metadump,
     /// Get 10,000 keys at a time
@@ -44,7 +47,7 @@ pub enum Chore {
 impl Chore {
     pub fn memory_mib(self, items: u32) -> u32 {
         let full = ((u64::from(items) * ITEM_BYTES) >> 20).max(16) as u32;
-        if self == Self::PageMoves { full } else { full * 2 }
+        if matches!(self, Self::PageMoves | Self::LargeWrites) { full } else { full * 2 }
     }
 
     /// What comes before the measurement.
@@ -52,7 +55,7 @@ impl Chore {
         let workload = subject.plan.workload.clone();
         match self {
             Self::IndexGrowth => Ok(()),
-            Self::PageMoves => subject.fill(Workload {
+            Self::PageMoves | Self::LargeWrites => subject.fill(Workload {
                 keys: keys_to_overfill(subject, &workload.value_size),
                 ..workload
             }),
@@ -88,8 +91,10 @@ impl Chore {
                 subject.ask(b"flush_all\r\n", "OK")?;
                 await_reclaim(subject, before)
             }
-            Self::PageMoves => {
-                let value_size = ValueSizes::fixed(SHIFTED_VALUE_BYTES);
+            Self::PageMoves | Self::LargeWrites => {
+                let bytes =
+                    if self == Self::PageMoves { SHIFTED_VALUE_BYTES } else { LARGE_VALUE_BYTES };
+                let value_size = ValueSizes::fixed(bytes);
                 let keys = keys_to_overfill(subject, &value_size);
                 // Longer keys, so that these replace none of the small items.
                 subject.fill(Workload {

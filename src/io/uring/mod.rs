@@ -1,6 +1,7 @@
 //! The default driver: one ring per core, and one system call per tick.
 
 mod buffers;
+mod probe;
 mod ring;
 
 use std::io;
@@ -51,6 +52,9 @@ pub fn serve(core: Core, sockets: Sockets, started: impl FnOnce()) -> io::Result
         (BUFFER_BYTES_TOTAL / core.cores()).clamp(BUFFER_BYTES_MIN, BUFFER_BYTES_MAX);
     let mut driver =
         Driver { core, sockets, links: Slots::default(), paused_listeners: Vec::new() };
+    if driver.core.number == 0 {
+        probe::check(BUFFER_BYTES_MIN)?;
+    }
     let mut ring = Ring::new(1 << buffer_bytes.ilog2())?;
     for watch in (0..driver.core.datagrams.sockets().count()).chain([BELL]) {
         driver.watch(&mut ring, watch)?;

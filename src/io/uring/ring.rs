@@ -72,17 +72,17 @@ pub struct Ring {
 }
 
 impl Ring {
-    /// Needs Linux 6.1, and must be used on the thread that made it.
+    /// Must be used on the thread that made it. Without deferred task work, which came in
+    /// Linux 6.1, completions are posted at the thread's next system call.
     pub fn new(buffer_bytes: usize) -> io::Result<Self> {
-        let ring = IoUring::builder()
-            .setup_single_issuer()
-            .setup_defer_taskrun()
-            .setup_taskrun_flag()
-            .setup_submit_all()
-            .setup_cqsize(COMPLETIONS)
-            .build(SUBMISSIONS)?;
+        let mut builder = IoUring::builder();
+        builder.setup_taskrun_flag().setup_submit_all().setup_cqsize(COMPLETIONS);
+        let deferring =
+            builder.clone().setup_single_issuer().setup_defer_taskrun().build(SUBMISSIONS);
+        let ring = deferring.or_else(|_| builder.setup_coop_taskrun().build(SUBMISSIONS))?;
         // SAFETY: `drop` frees the buffers only once every request is cancelled.
-        let buffers = unsafe { Buffers::register(&ring.submitter(), buffer_bytes) }?;
+        let buffers = unsafe { Buffers::register(&ring.submitter(), buffer_bytes) }
+            .map_err(|error| io::Error::new(error.kind(), format!("no buffer ring: {error}")))?;
         let (buffers, sends) = (ManuallyDrop::new(buffers), ManuallyDrop::default());
         Ok(Self { ring, buffers, sends, spare_messages: Vec::new() })
     }

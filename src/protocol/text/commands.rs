@@ -38,7 +38,6 @@ fn has_long_key(mut keys: &[u8]) -> bool {
     false
 }
 
-#[inline(always)]
 pub fn store(mode: PutMode, mut words: Words<'_>) -> Line<'_> {
     let (Some(key), Some(flags), Some(exptime), Some(value_bytes)) =
         (words.next(), words.next(), words.next(), words.next().and_then(block_length))

@@ -4,6 +4,7 @@ mod admin;
 mod commands;
 pub mod login;
 pub mod reply;
+mod shortcut;
 #[cfg(test)]
 mod tests;
 
@@ -12,7 +13,7 @@ pub use admin::stats;
 use super::op::{Get, Op, PutMode};
 use super::time::Expiry;
 use super::words::{Words, find};
-use super::{Event, KEY_BYTES_MAX, KeyBuffer, Request, Style, item_fits, meta};
+use super::{Event, KeyBuffer, Request, Style, item_fits, meta};
 
 const LINE_BYTES_MAX: usize = 16 * 1024;
 /// memcached hangs up on a command padded like this without waiting for its end.
@@ -65,8 +66,41 @@ pub(super) fn error(message: &'static [u8], noreply: bool) -> Event<'static> {
 }
 
 impl Decoder {
+    /// The next event, if it is an [`Event::Get`] of the usual form: its bytes and its fields.
+    #[inline(always)]
+    pub fn decode_get<'a>(&mut self, input: &'a [u8]) -> Option<(usize, &'a [u8], bool, bool)> {
+        match &mut self.state {
+            State::Line { searched: 0 } => {
+                shortcut::sole_get(input).map(|(key, used)| (used, key, false, true))
+            }
+            State::Keys { list: KeyList { with_cas, touch: None }, list_bytes, .. } => {
+                let (key, rest) = shortcut::key(input[..*list_bytes].strip_prefix(b" ")?)?;
+                let [b' ', b'!'..=u8::MAX, ..] = rest else { return None };
+                *list_bytes = rest.len();
+                Some((key.len() + 1, key, *with_cas, false))
+            }
+            _ => None,
+        }
+    }
+
     #[inline]
     pub fn decode<'a>(
+        &mut self,
+        input: &'a [u8],
+        key_buffer: &'a mut KeyBuffer,
+        item_bytes_max: usize,
+    ) -> (usize, Event<'a>) {
+        if let State::Line { searched: 0 } = self.state
+            && let Some((request, used)) = shortcut::set(input)
+            && let Ok(request) = check_size(request, request.value.len(), item_bytes_max)
+        {
+            return (used, Event::Request(request));
+        }
+        self.decode_any(input, key_buffer, item_bytes_max)
+    }
+
+    #[inline]
+    fn decode_any<'a>(
         &mut self,
         input: &'a [u8],
         key_buffer: &'a mut KeyBuffer,
@@ -83,9 +117,6 @@ impl Decoder {
                 };
                 self.state = State::default();
                 let line = &input[..searched + offset];
-                if let Some(key) = sole_get_key(line) {
-                    return (line.len() + 1, Event::Get { key, with_cas: false, last: true });
-                }
                 self.command(input, line, key_buffer, item_bytes_max)
             }
             State::Keys { list, list_bytes, line_end_bytes } => {
@@ -122,15 +153,6 @@ impl Decoder {
         let (name, arguments) = text.split_at(find(b' ', text).unwrap_or(text.len()));
         let words = Words(arguments);
         let parsed = match name {
-            // Apart from the others, so that it is compiled into one straight run.
-            b"set" => {
-                return match commands::store(PutMode::Set, words) {
-                    Line::Complete(event) => (line_bytes, event),
-                    Line::Block { value_bytes, head } => {
-                        self.data_block(input, line_bytes, value_bytes, head, item_bytes_max)
-                    }
-                };
-            }
             b"get" | b"gets" | b"gat" | b"gats" => {
                 return match commands::retrieve(name, words) {
                     Ok((list, keys)) => {
@@ -140,6 +162,7 @@ impl Decoder {
                     Err(event) => (line_bytes, event),
                 };
             }
+            b"set" => commands::store(PutMode::Set, words),
             b"add" => commands::store(PutMode::Add, words),
             b"replace" => commands::store(PutMode::Replace, words),
             b"append" => commands::store(PutMode::Append, words),
@@ -221,13 +244,6 @@ impl Decoder {
         };
         (frame_bytes, event)
     }
-}
-
-/// The key of a plain `get key\r`, which skips the general parse.
-#[inline]
-fn sole_get_key(line: &[u8]) -> Option<&[u8]> {
-    let key = line.strip_prefix(b"get ")?.strip_suffix(b"\r")?;
-    ((1..=KEY_BYTES_MAX).contains(&key.len()) && find(b' ', key).is_none()).then_some(key)
 }
 
 #[inline]

@@ -24,12 +24,24 @@ pub fn value_line(out: &mut Vec<u8>, key: &[u8], flags: u32, value_bytes: u32, c
         push_number(out, flags);
         out.push(b' ');
     }
-    push_number(out, value_bytes);
+    push_length(out, value_bytes);
     if let Some(cas) = cas {
         out.push(b' ');
         push_number(out, cas);
     }
     out.extend_from_slice(b"\r\n");
+}
+
+/// A copy of fixed size needs no call.
+#[inline(always)]
+fn push_length(out: &mut Vec<u8>, number: u32) {
+    let digit = |place: u32| b'0' + (number / place % 10) as u8;
+    match number {
+        ..10 => out.push(digit(1)),
+        10..100 => out.extend_from_slice(&[digit(10), digit(1)]),
+        100..1000 => out.extend_from_slice(&[digit(100), digit(10), digit(1)]),
+        _ => push_number(out, number),
+    }
 }
 
 /// What follows a key's value, or stands for its miss.

@@ -1,4 +1,5 @@
 use super::*;
+use crate::protocol::KEY_BYTES_MAX;
 
 /// The events of `input` fed in pieces of `step` bytes, up to a close.
 fn events(input: &[u8], step: usize) -> Vec<String> {
@@ -69,4 +70,46 @@ fn a_long_line_closes_wherever_it_is_split() {
 #[test]
 fn an_http_request_is_closed_before_its_body() {
     check("POST / HTTP/1.1\r\n\r\nflush_all\r\n", &["close: "]);
+}
+
+#[test]
+fn the_shortcuts_agree_with_the_general_parser() {
+    let mut rng = fastrand::Rng::with_seed(1);
+    let mut shortcuts = 0;
+    for _ in 0..20_000 {
+        let key = "k".repeat([1, 7, 8, 20, 250, 251][rng.usize(..6)]);
+        let [flags, exptime] = [(); 2].map(|()| rng.u64(..) >> rng.u32(28..64));
+        let value = "\r".repeat([0, 9, 960][rng.usize(..3)]);
+        let noreply = if rng.bool() { " noreply" } else { "" };
+        let mut input = match rng.u32(..3) {
+            0 => format!("get {key}\r\n"),
+            1 => format!("gets a {key} b c\r\n"),
+            _ => format!("set {key} {flags} {exptime} {}{noreply}\r\n{value}\r\n", value.len()),
+        }
+        .into_bytes();
+        for _ in 0..rng.u32(..3) {
+            input.insert(rng.usize(..input.len()), b" \r\n\t\x000-\xff"[rng.usize(..8)]);
+        }
+        let (mut quick, mut general, mut rest) = (Decoder::default(), Decoder::default(), &*input);
+        loop {
+            let [mut one, mut other] = [[0; KEY_BYTES_MAX]; 2];
+            let get = quick.decode_get(rest);
+            shortcuts += usize::from(get.is_some() || shortcut::set(rest).is_some());
+            let found = match get {
+                Some((used, key, with_cas, last)) => (used, Event::Get { key, with_cas, last }),
+                None => quick.decode(rest, &mut one, 1024),
+            };
+            assert_eq!(
+                found,
+                general.decode_any(rest, &mut other, 1024),
+                "{}",
+                input.escape_ascii()
+            );
+            if matches!(found.1, Event::Incomplete { .. }) {
+                break;
+            }
+            rest = &rest[found.0..];
+        }
+    }
+    assert!(shortcuts > 10_000, "{shortcuts}");
 }

@@ -24,6 +24,8 @@ pub struct Index {
     resize: Option<Resize>,
     len: usize,
     page_bytes: usize,
+    /// By tag: no slot, or one that is in the index. It saves the search after a prefetch.
+    guesses: [Slot; 256],
 }
 
 struct Resize {
@@ -35,7 +37,7 @@ struct Resize {
 impl Index {
     pub fn new(page_bytes: usize) -> Self {
         let table = Table::new(page_bytes / LINE_BYTES - TAIL_LINES, page_bytes);
-        Self { table, resize: None, len: 0, page_bytes }
+        Self { table, resize: None, len: 0, page_bytes, guesses: [Slot::NONE; _] }
     }
 
     pub(super) fn len(&self) -> usize {
@@ -82,6 +84,20 @@ impl Index {
         self.table_of(hash).find(hash, accept).map(|(_, slot)| slot)
     }
 
+    /// The first slot whose tag matches, which [`Self::guess`] then remembers.
+    #[inline(always)]
+    pub fn find_likely(&mut self, hash: u64) -> Option<Slot> {
+        let found = self.find(hash, |_| true);
+        self.guesses[tag(hash)] = found.unwrap_or(Slot::NONE);
+        found
+    }
+
+    /// A slot of the index that may have this hash.
+    #[inline(always)]
+    pub fn guess(&self, hash: u64) -> Option<Slot> {
+        self.guesses[tag(hash)].some()
+    }
+
     /// The slots that share a hash's home, and the least greater hash that may be elsewhere.
     pub fn home_of(&self, hash: u64) -> (impl Iterator<Item = Slot> + Clone, Option<u64>) {
         let table = self.table_of(hash);
@@ -105,6 +121,7 @@ impl Index {
 
     #[inline]
     pub fn remove(&mut self, hash: u64, slot: Slot) {
+        self.guesses[tag(hash)] = Slot::NONE;
         let table = self.table_of_mut(hash);
         table.remove(hash, position(table, hash, slot));
         self.len -= 1;
@@ -112,6 +129,7 @@ impl Index {
 
     #[inline]
     pub fn replace(&mut self, hash: u64, old: Slot, new: Slot) {
+        self.guesses[tag(hash)] = Slot::NONE;
         let table = self.table_of_mut(hash);
         table.replace(hash, position(table, hash, old), new);
     }
@@ -208,4 +226,9 @@ impl Index {
 #[inline]
 fn position(table: &Table, hash: u64, slot: Slot) -> usize {
     table.find(hash, |found| found == slot).expect("a live item is in the index").0
+}
+
+#[inline]
+fn tag(hash: u64) -> usize {
+    usize::from(hash as u8)
 }
