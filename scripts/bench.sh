@@ -4,6 +4,6 @@ set -eu
 
 root="$(dirname -- "$0")/.."
 manifest="$root/Cargo.toml"
-cargo build --release --locked --manifest-path "$manifest" --bins
-exec cargo run --release --locked --quiet --manifest-path "$manifest" --bin corecache-bench -- \
+cargo build --profile "${PROFILE:-release}" --locked --manifest-path "$manifest" --bins
+exec cargo run --profile "${PROFILE:-release}" --locked --quiet --manifest-path "$manifest" --bin corecache-bench -- \
     compare --report "$root/target/bench" "$@"

@@ -4,5 +4,5 @@
 set -eu
 
 manifest="$(dirname -- "$0")/../Cargo.toml"
-cargo build --release --locked --manifest-path "$manifest" --bins
-exec cargo run --release --locked --quiet --manifest-path "$manifest" --bin corecache-bench -- memory "$@"
+cargo build --profile "${PROFILE:-release}" --locked --manifest-path "$manifest" --bins
+exec cargo run --profile "${PROFILE:-release}" --locked --quiet --manifest-path "$manifest" --bin corecache-bench -- memory "$@"

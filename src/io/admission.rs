@@ -134,7 +134,6 @@ impl Core {
             return self.worker.close(id);
         };
         log::debug!("connection {}.{} moves to core {core}", self.number, id.0);
-        self.wiring.shared.residents[core].fetch_add(1, Relaxed);
         let migrant = Box::new(self.worker.depart(id));
         self.deal(core, Dealt::Moved { migrant, session, socket });
     }

@@ -146,12 +146,13 @@ impl Core {
         self.woke_at = self.timebase.elapsed();
     }
 
-    /// How long the driver may wait for an event. `is_busy` says that it has work of its own.
-    pub fn prepare_to_sleep(&mut self, is_busy: bool) -> Duration {
+    /// How long the driver may wait for an event. `is_busy` says that it has work of its own,
+    /// and `has_queued` that the wait will also submit something.
+    pub fn prepare_to_sleep(&mut self, is_busy: bool, has_queued: bool) -> Duration {
         let now = self.timebase.elapsed();
         self.worker.note_tick_length(now - self.woke_at);
         let has_work = is_busy || self.datagrams.has_input() || self.worker.has_work();
-        if has_work || self.polling.goes_on(now, &self.timebase) {
+        if has_work || self.polling.goes_on(now, !has_queued, &self.timebase) {
             return Duration::ZERO;
         }
         let until = match self.worker.prepare_to_sleep() {

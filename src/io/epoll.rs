@@ -59,8 +59,8 @@ pub fn serve(mut core: Core, sockets: Sockets, started: impl FnOnce()) -> io::Re
     let mut may_accept = false;
     while !core.is_stopping() {
         may_accept |= core.resumes_accepting();
-        let is_busy = may_accept || streams.has_input();
-        match poll.poll(&mut events, Some(core.prepare_to_sleep(is_busy))) {
+        let is_busy = may_accept || streams.has_work();
+        match poll.poll(&mut events, Some(core.prepare_to_sleep(is_busy, false))) {
             Err(error) if error.kind() != ErrorKind::Interrupted => return Err(error),
             _ => {}
         }

@@ -177,8 +177,8 @@ async fn run(mut core: Core, sockets: Sockets, udp: Vec<OwnedFd>, mut alarm: Ala
                 core.datagrams.note_readable(port);
             }
         }
-        let is_busy = streams.has_input() || !woken.is_empty() || core.is_stopping();
-        let timeout = core.prepare_to_sleep(is_busy);
+        let is_busy = streams.has_work() || !woken.is_empty() || core.is_stopping();
+        let timeout = core.prepare_to_sleep(is_busy, false);
         if timeout.is_zero() {
             // A plain yield would run this task again without a look at the sockets, for up to
             // 100 ms. So it waits for a ring of its own.

@@ -25,11 +25,23 @@ pub use wiring::Wiring;
 
 use crate::config::Driver;
 use crate::sys;
+use crate::worker::Output;
 use slots::Slots;
 use timebase::Timebase;
 
 /// Linux takes at most this many pieces in one send.
 const SEND_PIECES_MAX: usize = 1024;
+/// Copying this much into a socket takes a few hundred microseconds.
+const SEND_BYTES_MAX: usize = 1 << 20;
+
+fn pieces_for_one_send(output: &Output) -> impl Iterator<Item = &[u8]> {
+    let mut bytes = 0;
+    output.pieces().take(SEND_PIECES_MAX).take_while(move |piece| {
+        let bytes_before = bytes;
+        bytes += piece.len();
+        bytes_before < SEND_BYTES_MAX
+    })
+}
 
 /// What a core's thread needs to serve.
 pub struct Sockets {

@@ -21,6 +21,7 @@ const SCORE_TO_POLL: u8 = 8;
 const YIELD_TAKEN: Duration = Duration::from_micros(8);
 const YIELD_INTERVAL: Duration = Duration::from_micros(10);
 const RESTRAINT_MIN: Duration = Duration::from_micros(500);
+const RESTRAINT_PER_YIELD: u32 = 8;
 const RESTRAINT_MAX: Duration = Duration::from_millis(500);
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -95,10 +96,11 @@ impl Polling {
         }
     }
 
-    /// Asked when there is no work.
+    /// Asked when there is no work. A yield would hold up any replies that are still to submit.
     #[inline]
-    pub fn goes_on(&mut self, now: Duration, timebase: &Timebase) -> bool {
-        self.wants_to(now) && (self.mode != Mode::Adaptive || self.has_cpu_alone(now, timebase))
+    pub fn goes_on(&mut self, now: Duration, may_yield: bool, timebase: &Timebase) -> bool {
+        self.wants_to(now)
+            && (self.mode != Mode::Adaptive || !may_yield || self.has_cpu_alone(now, timebase))
     }
 
     fn wants_to(&mut self, now: Duration) -> bool {
@@ -119,17 +121,18 @@ impl Polling {
         self.yielded_at = timebase.elapsed();
         let is_alone = self.yielded_at < now + YIELD_TAKEN;
         if !is_alone {
-            self.restrain(self.yielded_at);
+            self.restrain(now, self.yielded_at);
         }
         is_alone
     }
 
     /// A passing task costs little polling, and a lasting one ends it.
-    fn restrain(&mut self, now: Duration) {
-        let is_lasting = now < self.restrained_until + RESTRAINT_MIN;
-        self.restraint =
-            if is_lasting { (self.restraint * 2).min(RESTRAINT_MAX) } else { RESTRAINT_MIN };
-        self.restrained_until = now + self.restraint;
+    fn restrain(&mut self, yielded_at: Duration, resumed_at: Duration) {
+        let is_lasting = yielded_at < self.restrained_until + RESTRAINT_MIN;
+        let least = ((resumed_at - yielded_at) * RESTRAINT_PER_YIELD).max(RESTRAINT_MIN);
+        let doubled = if is_lasting { self.restraint * 2 } else { least };
+        self.restraint = doubled.max(least).min(RESTRAINT_MAX);
+        self.restrained_until = resumed_at + self.restraint;
     }
 }
 
@@ -158,10 +161,17 @@ mod tests {
 
     #[test]
     fn a_lasting_rival_ends_polling() {
-        let (polling, now) = (&mut Polling::new(Mode::Adaptive), &mut Duration::from_secs(1));
-        let attempts = (0..100_000)
-            .filter(|_| pause(polling, now, 1, 30).then(|| polling.restrain(*now)).is_some());
-        assert!((1..20).contains(&attempts.count()));
+        for slice in [10, 3000].map(Duration::from_micros) {
+            let (polling, now) = (&mut Polling::new(Mode::Adaptive), &mut Duration::from_secs(1));
+            let mut yields = 0;
+            for _ in 0..100_000 {
+                if pause(polling, now, 1, 30) {
+                    polling.restrain(*now, *now + slice);
+                    (*now, yields) = (*now + slice, yields + 1);
+                }
+            }
+            assert!((1..20).contains(&yields), "{yields}");
+        }
     }
 
     #[test]

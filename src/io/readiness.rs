@@ -4,10 +4,11 @@ use std::collections::VecDeque;
 use std::io::{self, ErrorKind, IoSlice};
 use std::os::fd::OwnedFd;
 
-use super::{Core, SEND_PIECES_MAX, Slots};
+use super::{Core, SEND_BYTES_MAX, SEND_PIECES_MAX, Slots, pieces_for_one_send};
 use crate::worker::{ConnectionId, Output};
 
 const READ_BYTES: usize = 64 << 10;
+const READ_BYTES_PER_TURN: usize = 1 << 20;
 /// New connections taken in one tick.
 pub const ACCEPTS_MAX: usize = 64;
 
@@ -29,6 +30,8 @@ struct Link<S> {
 pub struct Streams<S> {
     links: Slots<Link<S>>,
     to_read: VecDeque<ConnectionId>,
+    /// Sockets that took their share of a turn, and would take more.
+    to_write: VecDeque<ConnectionId>,
     buffer: Box<[u8]>,
 }
 
@@ -37,6 +40,7 @@ impl<S: Stream> Streams<S> {
         Self {
             links: Slots::default(),
             to_read: VecDeque::new(),
+            to_write: VecDeque::new(),
             buffer: vec![0; READ_BYTES].into(),
         }
     }
@@ -55,7 +59,7 @@ impl<S: Stream> Streams<S> {
         if let Some(link) = self.links.get_mut(id) {
             link.may_have_input |= readable;
             if let Some(output) = link.unsent.take() {
-                link.send(core, id, output);
+                link.send(core, id, output, &mut self.to_write);
             }
             link.queue_read(core, id, &mut self.to_read);
         }
@@ -64,12 +68,19 @@ impl<S: Stream> Streams<S> {
     /// Reads once from each socket with input, ticks, and writes.
     /// `unwatch` takes a socket away from the driver.
     pub fn turn(&mut self, core: &mut Core, unwatch: impl Fn(S) -> OwnedFd) {
+        if let Some(id) = self.to_write.pop_front() {
+            self.on_event(core, id, false);
+        }
+        let mut read_bytes = 0;
         for _ in 0..self.to_read.len() {
+            if read_bytes >= READ_BYTES_PER_TURN {
+                break;
+            }
             let Some(id) = self.to_read.pop_front() else { break };
             let Some(link) = self.links.get_mut(id) else { continue };
             link.is_queued = false;
             if core.wants_input(id) {
-                link.receive(core, id, &mut self.buffer);
+                read_bytes += link.receive(core, id, &mut self.buffer);
                 link.queue_read(core, id, &mut self.to_read);
             }
         }
@@ -77,7 +88,7 @@ impl<S: Stream> Streams<S> {
         while let Some(id) = core.next_changed() {
             let Some(link) = self.links.get_mut(id) else { continue };
             if let Some(output) = core.take_output(id) {
-                link.send(core, id, output);
+                link.send(core, id, output, &mut self.to_write);
             }
             link.queue_read(core, id, &mut self.to_read);
             if core.is_done_with(id)
@@ -88,8 +99,8 @@ impl<S: Stream> Streams<S> {
         }
     }
 
-    pub fn has_input(&self) -> bool {
-        !self.to_read.is_empty()
+    pub fn has_work(&self) -> bool {
+        !self.to_read.is_empty() || !self.to_write.is_empty()
     }
 }
 
@@ -101,20 +112,33 @@ impl<S: Stream> Link<S> {
         }
     }
 
-    fn receive(&mut self, core: &mut Core, id: ConnectionId, buffer: &mut [u8]) {
+    fn receive(&mut self, core: &mut Core, id: ConnectionId, buffer: &mut [u8]) -> usize {
         match self.stream.read(buffer) {
             Ok(bytes @ 1..) => {
                 self.may_have_input = bytes == buffer.len() || !self.stream.short_read_drains();
                 core.receive(id, &buffer[..bytes]);
+                return bytes;
             }
             Err(error) if error.kind() == ErrorKind::WouldBlock => self.may_have_input = false,
             Err(error) if error.kind() == ErrorKind::Interrupted => {}
             Ok(0) | Err(_) => core.end_input(id),
         }
+        0
     }
 
-    fn send(&mut self, core: &mut Core, id: ConnectionId, mut output: Box<Output>) {
+    fn send(
+        &mut self,
+        core: &mut Core,
+        id: ConnectionId,
+        mut output: Box<Output>,
+        to_write: &mut VecDeque<ConnectionId>,
+    ) {
+        let unsent_bytes = output.len();
         while !output.is_empty() {
+            if unsent_bytes - output.len() >= SEND_BYTES_MAX {
+                to_write.push_back(id);
+                return self.unsent = Some(output);
+            }
             let written = match output.contiguous() {
                 Some(bytes) => self.stream.write(&[IoSlice::new(bytes)]),
                 None => write_pieces(&mut self.stream, &output),
@@ -137,8 +161,10 @@ impl<S: Stream> Link<S> {
 
 fn write_pieces(stream: &mut impl Stream, output: &Output) -> io::Result<usize> {
     let mut slices = [IoSlice::new(b""); SEND_PIECES_MAX / 4];
-    let filled =
-        slices.iter_mut().zip(output.pieces()).map(|(to, piece)| *to = IoSlice::new(piece));
+    let filled = slices
+        .iter_mut()
+        .zip(pieces_for_one_send(output))
+        .map(|(to, piece)| *to = IoSlice::new(piece));
     let count = filled.count();
     stream.write(&slices[..count])
 }

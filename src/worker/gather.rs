@@ -1,5 +1,7 @@
 //! From answered batches to each connection's output, in the order of its requests.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use super::flights::{Parcel, Place};
 use super::{ConnectionId, Output, Worker};
 
@@ -48,8 +50,10 @@ impl Worker {
     #[inline]
     pub(super) fn settle(&mut self, id: ConnectionId) {
         let connection = &mut self.connections[id.index()];
-        if connection.input_ended || connection.ignores_input || connection.waiting.is_some() {
-            connection.moving_to = None;
+        let stays =
+            connection.input_ended || connection.ignores_input || connection.waiting.is_some();
+        if let Some(core) = connection.moving_to.take_if(|_| stays) {
+            self.shared.residents[usize::from(core)].fetch_sub(1, Relaxed);
         }
         if connection.queue.len == 0 {
             connection.request_bytes = 0;

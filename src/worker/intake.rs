@@ -205,19 +205,24 @@ impl Worker {
     ) -> Route {
         let hash = route_hash(key);
         let mut route = Route { shard: shard_of_hash(hash, shards), copy: None };
+        let place = self.shared.board.place_of(hash);
         if !is_plain_read {
-            if let Some(place) = self.shared.board.place_of(hash) {
+            if let Some(place) = place {
                 self.start_hot_write(place, route.shard);
             }
         } else if route.shard != self.core {
             let queue = &self.connections[id.index()].queue;
             let is_free = queue.len == 0 || !queue.is_in_order;
-            if let Some(copy) = self.hot_copy(key, hash, route.shard).filter(|_| is_free).cloned() {
+            if let Some(copy) =
+                self.hot_copy(key, hash, route.shard, place).filter(|_| is_free).cloned()
+            {
                 route = Route { shard: self.core, copy: Some(copy) };
             }
         }
         self.store.tally.add(Counter::KeysForwarded, (route.shard != self.core).into());
-        if let Some(core) = self.connections[id.index()].affinity.count(route.shard) {
+        // A hot key must not draw every connection to its owner.
+        let vote = if place.is_some() { self.core } else { route.shard };
+        if let Some(core) = self.connections[id.index()].affinity.count(vote) {
             self.consider_move(id, core);
         }
         route

@@ -11,6 +11,8 @@ use crate::stats::Counter;
 
 /// A client has stalled if it took nothing for this many ticks of the second.
 const STALL_SECS: u32 = 2;
+/// Idle connections count towards a share, so what a core takes beyond it has a fixed limit too.
+const EXTRA_RESIDENTS_MAX: usize = 8;
 
 /// A connection between two cores, with the input that it has not yet run.
 pub struct Migrant(Connection);
@@ -94,14 +96,17 @@ impl Worker {
         }
     }
 
-    /// A core takes at most twice its share, or one busy shard would get all the network's work.
+    /// A core takes little more than its share, or one busy shard would get all the network's work.
     #[cold]
     pub(super) fn consider_move(&mut self, id: ConnectionId, core: usize) {
         let share = self.shared.connections.load(Relaxed).div_ceil(self.shared.mailboxes.len());
+        let residents_max = share + share.div_ceil(4).min(EXTRA_RESIDENTS_MAX);
+        let reserve = |residents| (residents < residents_max).then_some(residents + 1);
         let connection = &mut self.connections[id.index()];
         if connection.may_move
+            && connection.moving_to.is_none()
             && core != self.core
-            && self.shared.residents[core].load(Relaxed) < 2 * share
+            && self.shared.residents[core].fetch_update(Relaxed, Relaxed, reserve).is_ok()
         {
             connection.moving_to = Some(core as u16);
         }

@@ -21,7 +21,7 @@ pub struct Shared {
     /// To the control thread.
     pub(super) orders: SyncSender<Order>,
     pub(super) watchers: Arc<Watchers>,
-    /// The connections on each core, or on their way to it. The drivers keep count.
+    /// The connections on each core, or on their way to it.
     pub residents: Box<[AtomicUsize]>,
     pub(super) board: Box<Board>,
     pub(super) pool: Arc<Pool>,

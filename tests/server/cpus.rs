@@ -106,7 +106,7 @@ fn an_idle_server_sleeps(driver: Driver) {
     let sleeps = procfs::sleeps(pid).saturating_sub(sleeps);
     let seconds = started.elapsed().as_secs() as usize;
     // Spinning shows in the ticks, and polling on a short timer in the wake-ups.
-    assert!(ticks <= 10 * seconds, "{ticks} CPU ticks in {seconds} s");
+    assert!(ticks <= seconds, "{ticks} CPU ticks in {seconds} s");
     assert!(sleeps <= 50 * THREADS * seconds, "{sleeps} wake-ups in {seconds} s");
     client.check("mg absent\r\n", "EN\r\n");
 }

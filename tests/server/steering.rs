@@ -14,6 +14,7 @@ use crate::support::time::wait_until;
 on_each_driver!(
     a_few_connections_spread_evenly,
     a_connection_follows_its_keys_and_loses_nothing,
+    one_busy_shard_does_not_draw_every_connection,
     a_client_on_the_shard_ports_never_hops,
     a_hot_key_is_read_on_every_core_and_is_never_stale,
     a_client_that_does_not_read_cannot_keep_writes_out,
@@ -53,6 +54,17 @@ fn a_connection_follows_its_keys_and_loses_nothing(driver: Driver) {
     }
     assert!((3..=4).contains(&client.stat("connections_moved")));
     assert_eq!(client.stat("curr_connections"), 1);
+}
+
+fn one_busy_shard_does_not_draw_every_connection(driver: Driver) {
+    let server = Server::start(driver);
+    let mut clients: Vec<Client> = (0..16).map(|_| server.connect()).collect();
+    let writes = quiet_set(&key_on_each_shard("k", CORES)[0], "v").repeat(3000);
+    clients.iter_mut().for_each(|client| client.check("", ""));
+    clients.iter_mut().for_each(|client| client.send(&writes));
+    clients.iter_mut().for_each(|client| client.check("", ""));
+    let connections = by_shard(&mut clients[0], "connections");
+    assert_eq!((connections[0], connections.iter().sum()), (5, 16));
 }
 
 fn a_client_on_the_shard_ports_never_hops(driver: Driver) {
@@ -95,7 +107,9 @@ fn a_hot_key_is_read_on_every_core_and_is_never_stale(driver: Driver) {
         }
         wait_until("copies have served many reads between writes", || {
             acknowledged.store(writer.ask_number("incr hot 1\r\n", ""), Ordering::SeqCst);
-            acknowledged.load(Ordering::SeqCst) > 30 && writer.stat("hot_copy_hits") > 3000
+            let hits = by_shard(&mut writer, "hot_copy_hits");
+            let cores_with_copies = hits.iter().filter(|&&hits| hits > 500).count();
+            acknowledged.load(Ordering::SeqCst) > 30 && cores_with_copies == CORES - 1
         });
         is_done.store(true, Ordering::SeqCst);
     });

@@ -21,6 +21,7 @@ impl Entrant {
             Self::Corecache | Self::Plain => "corecache",
             Self::Driver(name) => name,
             Self::Routed => "routed",
+            Self::Unpinned => "unpinned",
             Self::Idling(_) => "with idle",
             Self::Memcached => "memcached",
             Self::Pogocache => "pogocache",
@@ -41,11 +42,12 @@ impl Entrant {
         certificate: Option<&Certificate>,
     ) -> Result<Option<Program>, Error> {
         let mut ours = match row.setup.shared_threads {
-            Some(_) => vec!["--no-pin".to_owned()],
+            Some(_) => Vec::new(),
             None => vec!["--cpus".to_owned(), placement.server_cpus.to_string()],
         };
         match self {
             Self::Driver(name) => ours.push(format!("--io={name}")),
+            Self::Unpinned => ours.push("--no-pin".into()),
             Self::Idling(idle) => ours.extend(["-c".into(), (CONNECTION_LIMIT + idle).to_string()]),
             Self::Routed => {
                 ours.push(format!("--shard-ports={}", free_ports(threads(row, placement))?))

@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 
 use crate::bench::conversation::Protocol;
 use crate::bench::workload::{Popularity, ValueSizes, Workload};
-use Entrant::{Corecache, Driver, Floor, Idling, Memcached, Plain, Pogocache, Routed};
+use Entrant::{Corecache, Driver, Floor, Idling, Memcached, Plain, Pogocache, Routed, Unpinned};
 
 pub const ALL: &str = "all";
 pub const PEAK: &str = "unpipelined";
@@ -39,7 +39,7 @@ pub enum Pace {
 pub struct Setup {
     pub memory_mib: u32,
     pub tls: bool,
-    /// This many unpinned threads on two CPUs shared with the load, and not one on each own CPU.
+    /// This many threads on two CPUs shared with the load, and not one on each own CPU.
     pub shared_threads: Option<usize>,
 }
 
@@ -52,6 +52,8 @@ pub enum Entrant {
     Routed,
     /// corecache with this many idle connections beside the load.
     Idling(u32),
+    /// corecache with `--no-pin`.
+    Unpinned,
     /// corecache as the baseline of its own variants.
     Plain,
     Memcached,
@@ -73,6 +75,7 @@ const SETUP: Setup = Setup { memory_mib: 1024, tls: false, shared_threads: None 
 
 const PEERS: &[Entrant] = &[Corecache, Memcached, Pogocache];
 const WITH_FLOOR: &[Entrant] = &[Corecache, Memcached, Pogocache, Floor];
+const SHARING: &[Entrant] = &[Corecache, Unpinned, Memcached, Pogocache];
 const PAIR: &[Entrant] = &[Corecache, Memcached];
 const DRIVERS: &[Entrant] = &[
     Driver("uring"),
@@ -185,14 +188,18 @@ pub static ROWS: LazyLock<Vec<Row>> = LazyLock::new(|| {
         row("values-1m", 1, "400 values of 1 MB").data(400, 1_000_000),
         row("tls", 1, "TLS, one command per write").tls(),
         row("tls-pipelined", 16, "TLS, 16 per write").tls(),
-        row("shared-8", 1, "two shared CPUs, 8 connections").shared(2).connections(8),
-        row("shared-64", 1, "two shared CPUs, 64 connections").shared(2),
-        row("shared-pipelined", 16, "two shared CPUs, 16 per write").shared(2),
+        row("shared-8", 1, "two shared CPUs, 8 connections")
+            .shared(2)
+            .connections(8)
+            .among(SHARING),
+        row("shared-64", 1, "two shared CPUs, 64 connections").shared(2).among(SHARING),
+        row("shared-pipelined", 16, "two shared CPUs, 16 per write").shared(2).among(SHARING),
         row("shard-ports", 1, "two shared CPUs, routed").shared(2).among(&[Routed, Plain]),
         row("shard-ports-pipelined", 16, "two shared CPUs, routed, 16 per write")
             .shared(2)
             .among(&[Routed, Plain]),
         row("zipf", 16, "two shared CPUs, Zipf 1.2, 16 per write").shared(2).zipf(1.2).among(PAIR),
+        row("zipf-unpipelined", 1, "two shared CPUs, Zipf 1.2").shared(2).zipf(1.2).among(PAIR),
         row("threads-2", 16, "2 threads on two shared CPUs, 16 per write")
             .shared(2)
             .among(&[Plain]),

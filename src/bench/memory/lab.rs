@@ -14,7 +14,7 @@ use crate::bench::workload::{Key, KeyFormat};
 pub const THREADS: usize = 2;
 pub const MIB: u64 = 1 << 20;
 pub const DAY_S: u32 = 24 * 3600;
-const TIMEOUT: Duration = Duration::from_secs(10);
+pub const TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_KEYS_PER_GET: u64 = 100;
 
 pub struct Lab {
@@ -46,10 +46,21 @@ impl Lab {
         memory_mib: u32,
         experiment: impl Fn(&mut Client, &Server) -> Result<T, Error>,
     ) -> Result<Vec<(&'static str, T)>, Error> {
+        self.run_with(&[], label, memory_mib, experiment)
+    }
+
+    pub fn run_with<T>(
+        &mut self,
+        flags: &[String],
+        label: &str,
+        memory_mib: u32,
+        experiment: impl Fn(&mut Client, &Server) -> Result<T, Error>,
+    ) -> Result<Vec<(&'static str, T)>, Error> {
         let mut results = Vec::new();
-        for program in &self.programs {
+        for mut program in self.programs.iter().cloned() {
+            program.extra_args.extend_from_slice(flags);
             self.progress.show(&format!("{label}: {}", program.name));
-            let mut server = Server::start(program, &self.cpus, THREADS, memory_mib)?;
+            let mut server = Server::start(&program, &self.cpus, THREADS, memory_mib)?;
             let outcome = Client::connect(&server.address.to_string(), TIMEOUT)
                 .and_then(|mut client| Ok((experiment(&mut client, &server)?, client.refused)));
             let (result, refused) = outcome.map_err(|error| server.blame(error))?;

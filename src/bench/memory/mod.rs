@@ -2,6 +2,7 @@
 
 mod dead;
 mod density;
+mod idle;
 mod lab;
 mod misses;
 mod room;
@@ -53,6 +54,8 @@ enum Kind {
     Shift,
     /// Evictions while expired items hold memory
     Dead,
+    /// Resident bytes per idle connection
+    Idle,
 }
 
 pub fn run(args: &MemoryArgs) -> Result<(), Error> {
@@ -75,6 +78,7 @@ pub fn run(args: &MemoryArgs) -> Result<(), Error> {
                 misses::measure(&mut lab, "Misses on synthetic traces", &traces, args.least_memory)?
             }
             Kind::Shift => shift::measure(&mut lab)?,
+            Kind::Idle => idle::measure(&mut lab)?,
             Kind::Dead => dead::measure(&mut lab)?,
         });
     }

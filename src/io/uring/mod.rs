@@ -65,7 +65,8 @@ pub fn serve(core: Core, sockets: Sockets, started: impl FnOnce()) -> io::Result
     started();
 
     while !driver.core.is_stopping() {
-        ring.submit_and_wait(driver.core.prepare_to_sleep(false))?;
+        let timeout = driver.core.prepare_to_sleep(false, ring.has_queued());
+        ring.submit_and_wait(timeout)?;
         driver.core.note_awake();
         while let Some(follow_up) = ring.complete(|completion| driver.handle(completion)) {
             match follow_up {

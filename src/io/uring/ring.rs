@@ -10,7 +10,7 @@ use io_uring::types::{CancelBuilder, Fd, SubmitArgs, Timespec};
 use io_uring::{IoUring, cqueue, opcode, squeue};
 
 use super::buffers::{self, Buffers};
-use crate::io::SEND_PIECES_MAX;
+use crate::io::pieces_for_one_send;
 use crate::worker::{ConnectionId, Output};
 
 const SUBMISSIONS: u32 = 256;
@@ -159,10 +159,14 @@ impl Ring {
         let piece =
             |bytes: &[u8]| libc::iovec { iov_base: bytes.as_ptr() as _, iov_len: bytes.len() };
         message.pieces.clear();
-        message.pieces.extend(output.pieces().take(SEND_PIECES_MAX).map(piece));
+        message.pieces.extend(pieces_for_one_send(output).map(piece));
         message.header.msg_iov = message.pieces.as_mut_ptr();
         message.header.msg_iovlen = message.pieces.len() as _;
         message
+    }
+
+    pub fn has_queued(&mut self) -> bool {
+        !self.ring.submission().is_empty()
     }
 
     /// Submits what is queued, and waits up to `timeout` for a completion.

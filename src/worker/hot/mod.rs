@@ -66,6 +66,8 @@ pub struct HotKeys {
     held: [Option<Held>; PLACES],
     /// One bit for each place.
     fetching: u64,
+    /// The places whose key could not be copied in this second.
+    refused: u64,
     nominations: Vec<Nomination>,
 }
 
@@ -75,6 +77,7 @@ impl Default for HotKeys {
             sketch: Sketch::default(),
             held: [const { None }; _],
             fetching: 0,
+            refused: 0,
             nominations: Vec::new(),
         }
     }
@@ -113,8 +116,8 @@ impl Worker {
         key: &[u8],
         hash: u64,
         shard: usize,
+        place: Option<usize>,
     ) -> Option<&Arc<LocalCopy>> {
-        let place = self.shared.board.place_of(hash);
         if self.hot.sketch.takes_sample() {
             self.sample(key, hash, shard, place);
         }
@@ -132,7 +135,7 @@ impl Worker {
         if let Some(place) = place {
             let is_fresh =
                 |held: &Held| held.version == board.version(place) && held.fetched_at == now;
-            if self.hot.fetching >> place & 1 == 0
+            if (self.hot.fetching | self.hot.refused) >> place & 1 == 0
                 && !self.hot.held[place].as_ref().is_some_and(is_fresh)
                 && let Some(version) = board.settled_version(place, hash)
             {
@@ -179,6 +182,7 @@ impl Worker {
             }
             Errand::Fetch { place, version, shard, copy, pin } => {
                 self.hot.fetching &= !(1 << place);
+                self.hot.refused |= u64::from(pin.is_none()) << place;
                 self.drop_copy(place);
                 let fetched_at = self.store.clock().secs;
                 self.hot.held[place] = pin.map(|pin| Held {
@@ -200,6 +204,7 @@ impl Worker {
     /// Runs once a second.
     pub(super) fn age_hot_keys(&mut self) {
         let now = self.store.clock().secs;
+        self.hot.refused = 0;
         let is_over = |it: &mut Nomination| it.fences_out == 0 && it.retires_at <= now;
         self.hot
             .nominations
