@@ -13,6 +13,7 @@ use super::floor::FloorArgs;
 use super::load::{DEFAULT_SPIN, Plan};
 use super::memory::MemoryArgs;
 use super::replay::ReplayArgs;
+use super::soak::SoakArgs;
 use super::tail::TailArgs;
 use super::transport::Io;
 use super::transport::tls::Trust;
@@ -42,6 +43,8 @@ pub enum Mode {
     Replay(ReplayArgs),
     /// Start corecache and memcached, and compare their density and misses
     Memory(MemoryArgs),
+    /// Start corecache, check every reply to mixed traffic, and print the trend of its memory
+    Soak(SoakArgs),
 }
 
 #[derive(Args)]

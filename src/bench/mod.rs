@@ -4,7 +4,7 @@
 //! `transport` moves the bytes, and `load` paces and times it all. `compare` runs the same load
 //! against servers that it starts itself, `floor` among them, and `tail` times corecache's chores.
 //! `replay` plays a trace cache-aside, and `memory` uses it to measure
-//! what servers make of their memory.
+//! what servers make of their memory. `soak` looks for wrong values and leaks over a long run.
 
 mod cli;
 mod compare;
@@ -20,6 +20,7 @@ mod progress;
 mod replay;
 mod report;
 mod server;
+mod soak;
 mod tail;
 mod tally;
 mod transport;
@@ -45,6 +46,7 @@ pub fn main() -> ExitCode {
         Some(Mode::Memory(args)) => memory::run(&args),
         Some(Mode::Floor(args)) => floor::run(&args),
         Some(Mode::Tail(args)) => tail::run(&args),
+        Some(Mode::Soak(args)) => soak::run(&args),
         None => measure(&cli.load),
     };
     match outcome {

@@ -14,7 +14,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 use std::{fs, iter};
 
-pub use programs::ProgramArgs;
+pub use programs::{CorecacheArgs, ProgramArgs};
 pub use shown::shown_command;
 
 use crate::bench::cpus::Cpus;
