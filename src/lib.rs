@@ -23,6 +23,11 @@ pub mod internal {
     pub use crate::bench::main as bench_main;
     pub use crate::server::main as server_main;
 
+    pub mod config {
+        pub use crate::config::Protocols;
+        pub use crate::config::isolation::{Reading, read_isolated};
+    }
+
     pub mod protocol {
         pub use crate::protocol::*;
     }

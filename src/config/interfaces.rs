@@ -5,7 +5,7 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 use socket2::{Domain, Socket, Type};
 
 use super::values::{self, Port};
-use super::{ClientCertificate, Protocols};
+use super::{ClientCertificate, Protocols, isolation};
 
 #[derive(Clone)]
 pub struct Interfaces(pub Vec<Interface>);
@@ -76,13 +76,19 @@ fn host_and_port(text: &str) -> Result<(&str, Option<&str>), String> {
 fn resolve(host: &str) -> Result<Vec<SocketAddr>, String> {
     let mut found: Vec<SocketAddr> = match host {
         "*" => vec![(Ipv4Addr::UNSPECIFIED, 0).into(), (Ipv6Addr::UNSPECIFIED, 0).into()],
+        _ if isolation::is_on() => {
+            host.parse().map(|ip| SocketAddr::new(ip, 0)).into_iter().collect()
+        }
         _ => (host, 0).to_socket_addrs().map(Iterator::collect).unwrap_or_default(),
     };
     found.sort();
     found.dedup();
     let first = found.first().ok_or(format!("{host:?} is not an address or a known host"))?;
     // A name often has an IPv6 address as well on a kernel that has no IPv6.
-    if first.is_ipv4() && Socket::new(Domain::IPV6, Type::STREAM, None).is_err() {
+    if first.is_ipv4()
+        && !isolation::is_on()
+        && Socket::new(Domain::IPV6, Type::STREAM, None).is_err()
+    {
         found.retain(SocketAddr::is_ipv4);
     }
     Ok(found)

@@ -5,6 +5,7 @@ mod credentials;
 mod file;
 mod flags;
 mod interfaces;
+pub mod isolation;
 mod listeners;
 mod manual;
 mod options;
@@ -66,6 +67,8 @@ pub struct Config {
     pub(crate) smallest_item_bytes: Option<usize>,
     /// All of `-m` is touched at the start.
     pub(crate) preallocates: bool,
+    /// Addresses are reserved so that `cache_memlimit` can go above `-m`.
+    pub(crate) memory_can_grow: bool,
     pub(crate) idle_timeout_secs: Option<u32>,
     pub(crate) tracks_sizes: bool,
     /// `stats detail` is on from the start, with this delimiter.
@@ -210,6 +213,7 @@ impl Config {
             growth_factor: flags.slab_growth_factor.map(|factor| factor.max(GROWTH_FACTOR_MIN)),
             smallest_item_bytes: flags.slab_min_size,
             preallocates: flags.enable_largepages,
+            memory_can_grow: true,
             idle_timeout_secs: Some(options.idle_timeout_secs).filter(|&secs| secs > 0),
             tracks_sizes: options.tracks_sizes,
             detail_delimiter: flags.delimiter,
@@ -265,7 +269,8 @@ fn placement(flags: &Flags) -> Result<(usize, Option<Vec<usize>>), String> {
     if let Some(cpu) = listed.iter().flatten().find(|cpu| !allowed.contains(cpu)) {
         return Err(format!("--cpus: this process may not run on CPU {cpu}"));
     }
-    let parallelism = std::thread::available_parallelism().map_or(1, usize::from);
+    let within_quota = || std::thread::available_parallelism().map_or(1, usize::from);
+    let parallelism = if isolation::is_on() { 1 } else { within_quota() };
     let threads = flags.threads.or(listed.as_ref().map(Vec::len)).unwrap_or(parallelism);
     if threads > THREADS_MAX {
         return Err(format!("-t (threads) must be from 1 to {THREADS_MAX}, not {threads}"));

@@ -5,6 +5,8 @@ use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
+use super::isolation;
+
 const BYTES_MAX: u64 = 1 << 20;
 
 /// Lines are bytes, since paths and passwords need not be UTF-8.
@@ -15,6 +17,9 @@ pub struct TextFile<'a> {
 
 impl<'a> TextFile<'a> {
     pub fn read(path: &'a Path) -> Result<Self, String> {
+        if isolation::is_on() {
+            return Self::decode(path, &isolation::file(path)?);
+        }
         let mut bytes = Vec::new();
         File::open(path)
             .and_then(|file| file.take(BYTES_MAX + 1).read_to_end(&mut bytes))

@@ -66,7 +66,8 @@ impl Pool {
         );
         let limit_pages = limit_bytes / geometry.page_bytes;
         // Room to raise the limit costs only addresses, but a strict kernel may refuse it.
-        let addressable_bytes = PAGES_MAX * geometry.page_bytes * shards;
+        let addressable_bytes =
+            if settings.can_grow { PAGES_MAX * geometry.page_bytes * shards } else { 0 };
         let ceiling_bytes = physical_memory_bytes().min(addressable_bytes).max(limit_bytes);
         let reserve = |bytes| Nodes::reserve(bytes, geometry.page_bytes);
         let nodes = reserve(ceiling_bytes).or_else(|_| reserve(limit_bytes))?;

@@ -19,6 +19,7 @@ pub struct Settings {
     pub smallest_item_bytes: Option<usize>,
     pub tracks_sizes: bool,
     pub preallocates: bool,
+    pub can_grow: bool,
 }
 
 impl Settings {
@@ -35,6 +36,7 @@ impl Settings {
             smallest_item_bytes: None,
             tracks_sizes: false,
             preallocates: false,
+            can_grow: true,
         }
     }
 

@@ -44,6 +44,7 @@ impl Shared {
             smallest_item_bytes: config.smallest_item_bytes,
             tracks_sizes: config.tracks_sizes,
             preallocates: config.preallocates,
+            can_grow: config.memory_can_grow,
             ..Settings::new(config.memory_bytes, cores)
         };
         Ok(Self {
