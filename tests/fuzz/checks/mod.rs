@@ -1,0 +1,32 @@
+//! What each fuzz target asserts of any input. `targets/` runs these under libFuzzer, and
+//! `main.rs` on a few seeded inputs as part of `cargo test`.
+
+mod config;
+mod conversation;
+mod decoding;
+mod input;
+mod udp;
+
+pub use config::{config_file, flags, password_file};
+pub use udp::udp;
+
+use corecache::internal::config::Protocols;
+
+pub fn text(data: &[u8]) {
+    stream(data, Protocols::Text);
+}
+
+/// Meta commands share the text decoder, so it is the seeds that set this target apart.
+pub fn meta(data: &[u8]) {
+    stream(data, Protocols::Both);
+}
+
+pub fn binary(data: &[u8]) {
+    stream(data, Protocols::Binary);
+}
+
+fn stream(data: &[u8], protocols: Protocols) {
+    let input = input::expand(data);
+    let repeatability = decoding::check(&input, protocols);
+    conversation::check(&input, protocols, repeatability);
+}
