@@ -8,6 +8,7 @@ mod config;
 mod io;
 mod logging;
 mod protocol;
+mod restart;
 mod server;
 mod stats;
 mod store;
@@ -30,6 +31,10 @@ pub mod internal {
 
     pub mod protocol {
         pub use crate::protocol::*;
+    }
+
+    pub mod restart {
+        pub use crate::restart::{Fault, parse};
     }
 
     pub mod store {

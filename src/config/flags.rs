@@ -122,9 +122,15 @@ pub struct Flags {
     /// Print the licence
     #[arg(short = 'i', long)]
     pub license: bool,
-    #[arg(short = 'e', long, hide = true, value_name = "FILE")]
-    #[arg(value_parser = |value: &str| Options::default().add("-e", value))]
-    pub memory_file: Option<()>,
+    /// Save the cache here at SIGTERM, SIGUSR1 or `shutdown graceful`, and load it at the start
+    #[arg(short = 'e', long, value_name = "FILE")]
+    pub memory_file: Option<PathBuf>,
+    /// Encrypt the file of -e under the first key in this file; any key in it can open one
+    #[arg(long, value_name = "FILE")]
+    pub memory_file_key: Option<PathBuf>,
+    /// Put the saved file of -e under the first key of --memory-file-key, then exit
+    #[arg(long, conflicts_with = "check")]
+    pub rekey: bool,
     #[arg(short = 'N', long, hide = true, value_name = "N", alias = "napi_ids")]
     pub napi_ids: Option<String>,
     /// Read flags from this file first, as from /etc/memcached.conf
@@ -173,7 +179,11 @@ impl Flags {
 
     /// False if any asks for something other than a running server, or for another file.
     pub fn are_settings(&self) -> bool {
-        self.config.is_none() && self.generate.is_none() && !self.check && !self.license
+        self.config.is_none()
+            && self.generate.is_none()
+            && !self.check
+            && !self.license
+            && !self.rekey
     }
 }
 

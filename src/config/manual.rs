@@ -51,6 +51,7 @@ fn man_page(out: &mut dyn Write) -> io::Result<()> {
     }
     roff.control("SH", ["SIGNALS"]);
     roff.text([roman("SIGTERM, SIGINT and SIGUSR1 stop the server.")]);
+    roff.text([roman("With -e, SIGTERM and SIGUSR1 save the cache first.")]);
     roff.text([roman("SIGHUP reloads the TLS certificates.")]);
     roff.to_writer(out)
 }

@@ -9,6 +9,7 @@ pub mod isolation;
 mod listeners;
 mod manual;
 mod options;
+mod restart;
 #[cfg(test)]
 mod tests;
 mod text_file;
@@ -24,6 +25,7 @@ use log::Level;
 pub use credentials::Credentials;
 pub use flags::Policy;
 pub use listeners::{Address, ClientCertificate, Listener, Protocols, Tls};
+pub use restart::{MasterKey, MasterKeys, Restart};
 
 use crate::sys;
 use access::Access;
@@ -85,6 +87,7 @@ pub struct Config {
     pub(crate) driver: Option<Driver>,
     /// How long to poll before sleeping. `None` leaves it to each core.
     pub(crate) busy_poll: Option<Duration>,
+    pub(crate) restart: Option<Restart>,
     pub(crate) process: Process,
     /// What to log at the start about these settings.
     pub(crate) notices: Vec<(Level, String)>,
@@ -94,6 +97,7 @@ pub struct Config {
 #[derive(Debug, Clone)]
 pub struct Process {
     pub only_checks: bool,
+    pub only_rekeys: bool,
     pub is_daemon: bool,
     /// A daemon's standard error.
     pub log_file: Option<PathBuf>,
@@ -187,6 +191,15 @@ impl Config {
         let mut access = Access::check(&flags, &options)?;
         flags.shard_ports.map_or(Ok(()), |base| access.add_shard_ports(base, threads))?;
 
+        if flags.memory_file_key.is_some() && flags.memory_file.is_none() {
+            return Err("--memory-file-key needs -e (memory-file)".into());
+        }
+        if flags.rekey && flags.memory_file_key.is_none() {
+            return Err("--rekey needs --memory-file-key".into());
+        }
+        let keys = flags.memory_file_key.as_deref().map(MasterKeys::read).transpose()?;
+        let keys = keys.unwrap_or_default();
+
         let mut remarks = options.ignored;
         if flags.max_reqs_per_event > REQUESTS_PER_TURN_MAX {
             remarks.push(format!("-R is lowered to {REQUESTS_PER_TURN_MAX}, the most there is"));
@@ -226,8 +239,10 @@ impl Config {
             verbosity: flags.verbose.into(),
             driver: flags.io.driver(),
             busy_poll: flags.busy_poll.map(Duration::from_micros),
+            restart: flags.memory_file.map(|path| Restart { path, keys }),
             process: Process {
                 only_checks: flags.check,
+                only_rekeys: flags.rekey,
                 is_daemon: flags.daemon,
                 log_file: None,
                 pid_file: flags.pidfile,
@@ -250,7 +265,8 @@ impl Config {
             [&mut tls.chain, &mut tls.key].into_iter().chain(&mut tls.client_authorities)
         });
         let files = self.process.pid_file.iter_mut().chain(&mut self.process.port_file);
-        for path in sockets.chain(certificates).chain(files) {
+        let memory_file = self.restart.iter_mut().map(|restart| &mut restart.path);
+        for path in sockets.chain(certificates).chain(files).chain(memory_file) {
             *path = std::path::absolute(&path)?;
         }
         Ok(())

@@ -164,7 +164,6 @@ pub const TABLE: &[(&[&str], Treatment)] = &[
         Ignored("it tunes the proxy, which is off"),
     ),
     (&["-N"], Ignored("the kernel spreads connections over the threads")),
-    (&["-e"], Refused("items are not kept in a file, so a restart would lose them")),
     (&["ext_path"], Refused("there is no external storage, so the cache would hold only -m")),
     (&["proxy_config"], Refused("there is no proxy, so requests would not reach your backends")),
     (&["sock_cookie_id"], Refused("sockets are not marked, so firewall rules would not match")),

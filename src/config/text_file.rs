@@ -17,17 +17,7 @@ pub struct TextFile<'a> {
 
 impl<'a> TextFile<'a> {
     pub fn read(path: &'a Path) -> Result<Self, String> {
-        if isolation::is_on() {
-            return Self::decode(path, &isolation::file(path)?);
-        }
-        let mut bytes = Vec::new();
-        File::open(path)
-            .and_then(|file| file.take(BYTES_MAX + 1).read_to_end(&mut bytes))
-            .map_err(|error| format!("cannot read {path:?}: {error}"))?;
-        if bytes.len() as u64 > BYTES_MAX {
-            return Err(format!("{path:?} is larger than 1 MiB"));
-        }
-        Self::decode(path, &bytes)
+        Self::decode(path, &read_bytes(path)?)
     }
 
     pub fn decode(path: &'a Path, bytes: &[u8]) -> Result<Self, String> {
@@ -62,6 +52,20 @@ impl<'a> TextFile<'a> {
         }
         Ok(())
     }
+}
+
+pub fn read_bytes(path: &Path) -> Result<Vec<u8>, String> {
+    if isolation::is_on() {
+        return isolation::file(path);
+    }
+    let mut bytes = Vec::new();
+    File::open(path)
+        .and_then(|file| file.take(BYTES_MAX + 1).read_to_end(&mut bytes))
+        .map_err(|error| format!("cannot read {path:?}: {error}"))?;
+    if bytes.len() as u64 > BYTES_MAX {
+        return Err(format!("{path:?} is larger than 1 MiB"));
+    }
+    Ok(bytes)
 }
 
 fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Option<Vec<u8>> {

@@ -119,6 +119,11 @@ impl Core {
         }
     }
 
+    /// Closes the UDP sockets.
+    pub fn into_worker(self) -> Worker {
+        self.worker
+    }
+
     pub fn cores(&self) -> usize {
         self.wiring.doorbells.len()
     }

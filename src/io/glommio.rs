@@ -19,7 +19,7 @@ use glommio::{LocalExecutorBuilder, Placement};
 
 use super::readiness::{ACCEPTS_MAX, Stream, Streams};
 use super::{Core, Sockets};
-use crate::worker::ConnectionId;
+use crate::worker::{ConnectionId, Worker};
 
 /// The pool for direct file I/O, which we do not use.
 const IO_MEMORY_BYTES: usize = 64 << 10;
@@ -100,7 +100,11 @@ fn disown(stream: TcpStream) -> OwnedFd {
     unsafe { OwnedFd::from_raw_fd(stream.into_raw_fd()) }
 }
 
-pub fn serve(core: Core, sockets: Sockets, started: impl FnOnce()) -> io::Result<()> {
+pub fn serve(
+    mut core: Core,
+    sockets: Sockets,
+    started: impl FnOnce(&mut Worker),
+) -> io::Result<Core> {
     // glommio panics where io_uring is refused, so ask the kernel first.
     io_uring::IoUring::new(1)?;
     let builder = LocalExecutorBuilder::new(Placement::Unbound)
@@ -110,12 +114,11 @@ pub fn serve(core: Core, sockets: Sockets, started: impl FnOnce()) -> io::Result
     let udp = core.datagrams.sockets().map(|socket| socket.try_clone_to_owned());
     let udp = udp.collect::<io::Result<_>>()?;
     let alarm = Alarm::start(&core)?;
-    started();
-    executor.run(run(core, sockets, udp, alarm));
-    Ok(())
+    started(&mut core.worker);
+    Ok(executor.run(run(core, sockets, udp, alarm)))
 }
 
-async fn run(mut core: Core, sockets: Sockets, udp: Vec<OwnedFd>, mut alarm: Alarm) {
+async fn run(mut core: Core, sockets: Sockets, udp: Vec<OwnedFd>, mut alarm: Alarm) -> Core {
     let task = poll_fn(|context| Poll::Ready(context.waker().clone())).await;
     let woken = Arc::new(SegQueue::new());
     let waker_for =
@@ -198,6 +201,7 @@ async fn run(mut core: Core, sockets: Sockets, udp: Vec<OwnedFd>, mut alarm: Ala
             poll_fn(|_| if woken.is_empty() { Poll::Pending } else { Poll::Ready(()) }).await;
         }
     }
+    core
 }
 
 /// Reads the rings so far, and leaves the waker for the next.

@@ -25,7 +25,7 @@ pub use wiring::Wiring;
 
 use crate::config::Driver;
 use crate::sys;
-use crate::worker::Output;
+use crate::worker::{Output, Worker};
 use slots::Slots;
 use timebase::Timebase;
 
@@ -80,8 +80,8 @@ pub fn serve(
     driver: Driver,
     core: Core,
     sockets: Sockets,
-    started: impl FnOnce(),
-) -> io::Result<()> {
+    started: impl FnOnce(&mut Worker),
+) -> io::Result<Core> {
     match driver {
         Driver::Uring => uring::serve(core, sockets, started),
         Driver::Epoll => epoll::serve(core, sockets, started),

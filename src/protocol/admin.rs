@@ -21,6 +21,7 @@ pub enum Admin {
         mebibytes: u32,
     },
     ShutDown {
+        is_graceful: bool,
         is_well_formed: bool,
     },
     RefreshCertificates,

@@ -15,6 +15,8 @@ const ORDERS_MAX: usize = 16;
 struct Shutdown {
     callback: Option<Box<dyn FnOnce() + Send>>,
     is_ordered: bool,
+    /// The first order was a plain `shutdown`, which keeps nothing.
+    is_abrupt: bool,
 }
 
 /// Dropping it stops the cores and ends the thread.
@@ -48,13 +50,17 @@ impl Control {
         let mut shutdown = self.shutdown.lock().unwrap_or_else(PoisonError::into_inner);
         if shutdown.is_ordered { callback() } else { shutdown.callback = Some(Box::new(callback)) }
     }
+
+    pub fn was_shut_down_abruptly(&self) -> bool {
+        self.shutdown.lock().unwrap_or_else(PoisonError::into_inner).is_abrupt
+    }
 }
 
 impl Drop for Control {
     fn drop(&mut self) {
         self.wiring.stop_cores();
         // Any order makes the thread see that the server is stopping.
-        let _ = self.orders.send(Order::ShutDown);
+        let _ = self.orders.send(Order::ShutDown { is_graceful: true });
         if let Some(thread) = self.thread.take() {
             let _ = thread.join();
         }
@@ -68,8 +74,9 @@ fn obey(wiring: &Wiring, inbox: &Receiver<Order>, shutdown: &Mutex<Shutdown>) {
                 let _ = answer.set(refresh_certificates(wiring));
                 wiring.wake_cores();
             }
-            Order::ShutDown => {
+            Order::ShutDown { is_graceful } => {
                 let mut shutdown = shutdown.lock().unwrap_or_else(PoisonError::into_inner);
+                shutdown.is_abrupt |= !shutdown.is_ordered && !is_graceful;
                 shutdown.is_ordered = true;
                 match shutdown.callback.take() {
                     Some(callback) => callback(),

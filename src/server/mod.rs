@@ -6,6 +6,7 @@ mod daemon;
 mod endpoints;
 mod limits;
 mod program;
+mod restart;
 
 use std::net::SocketAddr;
 use std::os::fd::OwnedFd;
@@ -18,11 +19,13 @@ use crate::config::{Address, Config, Driver};
 use crate::io::listen::SocketFile;
 use crate::io::tls::Certificates;
 use crate::io::{self, Core, Doorbell, Sockets, Wiring};
+use crate::restart::MemoryFile;
 use crate::stats::ServerFacts;
-use crate::worker::Shared;
+use crate::worker::{Shared, Worker};
 use crate::{store, sys};
 use control::Control;
 use endpoints::{Endpoints, Share};
+use restart::Release;
 
 const _: () = assert!(crate::config::SHARD_BYTES_MAX <= store::SHARD_BYTES_MAX);
 
@@ -32,7 +35,7 @@ const FILES_PER_CORE: usize = 10;
 const FILES_PER_LISTENER: usize = 3;
 const FILES_OTHER: usize = 32;
 
-/// A running server. Dropping it stops the server.
+/// A running server. Dropping it stops the server, and with `-e` saves the cache.
 ///
 /// ```
 /// use std::io::{Read, Write};
@@ -48,9 +51,12 @@ const FILES_OTHER: usize = 32;
 /// ```
 pub struct Server {
     wiring: Arc<Wiring>,
-    threads: Vec<JoinHandle<()>>,
+    /// Each returns its worker, if there is a memory file to save it to.
+    threads: Vec<JoinHandle<Option<Worker>>>,
     control: Control,
     socket_files: Vec<SocketFile>,
+    /// Set once the load is complete.
+    memory_file: Option<MemoryFile>,
 }
 
 /// Why a server did not start. It displays as one line.
@@ -75,15 +81,20 @@ impl Server {
         if let Some(user) = config.user.as_ref().filter(|_| sys::is_root()) {
             sys::become_user(user).map_err(cannot(format!("run as user {user:?}")))?;
         }
+        let memory_file = config.restart.as_ref().map(MemoryFile::claim);
+        let mut memory_file = memory_file.transpose().map_err(StartError)?;
         let socket_files = endpoints.bind_paths(&config)?;
         let launch = |driver| Self::launch(&config, driver, &endpoints, &certificates);
-        let mut server = match config.driver {
+        let (mut server, cores) = match config.driver {
             Some(driver) => launch(driver)?,
             None => launch(Driver::Uring).or_else(|error| {
                 launch(Driver::Epoll).inspect(|_| log::info!("{error}; using epoll"))
             })?,
         };
         server.socket_files = socket_files;
+        // No core serves until all can, or a client's request could wait for one that never comes.
+        restart::release_cores(&server.wiring, cores, memory_file.as_mut()).map_err(StartError)?;
+        server.memory_file = memory_file;
         if limit < files {
             log::warn!(
                 "the limit of {limit} open files is too low for -c {}",
@@ -125,12 +136,30 @@ impl Server {
         let _ = control::refresh_certificates(&self.wiring);
     }
 
+    /// The stop will save nothing.
+    pub(crate) fn forget_cache(&mut self) {
+        self.memory_file = None;
+    }
+
+    /// Stops the cores, and saves the cache unless a client's plain `shutdown` came first.
+    pub(crate) fn stop(&mut self) -> Result<(), String> {
+        // While their sockets are open, no new server can have replaced the files.
+        self.socket_files.clear();
+        self.wiring.stop_cores();
+        let workers: Vec<_> = self.threads.drain(..).map(|it| it.join().ok().flatten()).collect();
+        let file = self.memory_file.take().filter(|_| !self.control.was_shut_down_abruptly());
+        let Some(file) = file else { return Ok(()) };
+        let workers = workers.into_iter().collect::<Option<_>>();
+        restart::save(&self.wiring, workers.ok_or("the cache is not saved: a core failed")?, file)
+    }
+
+    /// The cores wait for their release.
     fn launch(
         config: &Config,
         driver: Driver,
         endpoints: &Endpoints,
         certificates: &Arc<Certificates>,
-    ) -> Result<Self, StartError> {
+    ) -> Result<(Self, Vec<mpsc::Sender<Release>>), StartError> {
         let facts = ServerFacts::new(config.clone(), driver, store::Settings::random_seed());
         let (orders, inbox) = control::channel();
         let shared =
@@ -141,17 +170,19 @@ impl Server {
             .map_err(cannot("make a descriptor"))?;
         let wiring = Arc::new(Wiring::new(shared, certificates.clone(), doorbells));
         let control = Control::start(&wiring, orders, inbox).map_err(cannot("start a thread"))?;
-        let mut server = Self { wiring, threads: Vec::new(), control, socket_files: Vec::new() };
-        // No core serves until all can, or a client's request could wait for one that never comes.
+        let mut server = Self {
+            wiring,
+            threads: Vec::new(),
+            control,
+            socket_files: Vec::new(),
+            memory_file: None,
+        };
         let mut releases = Vec::new();
         for (number, bell) in bells.into_iter().enumerate() {
             let share = endpoints.share(number).map_err(cannot("make a descriptor"))?;
             releases.push(server.spawn_core(number, share, bell)?);
         }
-        for release in releases {
-            let _ = release.send(());
-        }
-        Ok(server)
+        Ok((server, releases))
     }
 
     /// The core serves once it is sent to, and stops if the sender is dropped instead.
@@ -160,10 +191,10 @@ impl Server {
         number: usize,
         share: Share,
         bell: OwnedFd,
-    ) -> Result<mpsc::Sender<()>, StartError> {
+    ) -> Result<mpsc::Sender<Release>, StartError> {
         let wiring = self.wiring.clone();
         let (report, outcome) = mpsc::channel();
-        let (release, released) = mpsc::channel();
+        let (release, released) = mpsc::channel::<Release>();
         let serve = move || {
             let ServerFacts { config, driver, .. } = &wiring.shared.facts;
             if let Some(cpu) = config.cpus.as_ref().map(|cpus| cpus[number]) {
@@ -172,21 +203,23 @@ impl Server {
             let mut has_started = false;
             let core = Core::new(number, wiring.clone(), share.datagrams);
             let served =
-                io::serve(*driver, core, Sockets { listeners: share.streams, bell }, || {
+                io::serve(*driver, core, Sockets { listeners: share.streams, bell }, |worker| {
                     has_started = true;
                     let _ = report.send(());
-                    if released.recv().is_err() {
-                        wiring.stop_cores();
+                    match released.recv() {
+                        Ok(release) => release.fill(number, worker),
+                        Err(_) => wiring.stop_cores(),
                     }
                 });
             match served {
                 Err(error) if has_started => panic!("the {driver} driver failed: {error}"),
-                served => served.map_err(cannot(format!("start the {driver} driver"))),
+                Err(error) => Err(cannot(format!("start the {driver} driver"))(error)),
+                Ok(core) => Ok(config.restart.is_some().then(|| core.into_worker())),
             }
         };
         let (fail, failure) = mpsc::channel();
         let thread = thread::Builder::new().name(format!("core-{number}"));
-        let thread = thread.spawn(move || serve().unwrap_or_else(|error| drop(fail.send(error))));
+        let thread = thread.spawn(move || serve().map_err(|error| fail.send(error)).ok().flatten());
         self.threads.push(thread.map_err(cannot("start a thread"))?);
         outcome.recv().map(|()| release).map_err(|_| {
             let panicked = || cannot("start a core")(std::io::Error::other("its thread panicked"));
@@ -197,11 +230,8 @@ impl Server {
 
 impl Drop for Server {
     fn drop(&mut self) {
-        // While their sockets are open, no new server can have replaced the files.
-        self.socket_files.clear();
-        self.wiring.stop_cores();
-        for thread in self.threads.drain(..) {
-            let _ = thread.join();
+        if let Err(error) = self.stop() {
+            log::error!("{error}");
         }
     }
 }

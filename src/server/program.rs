@@ -11,17 +11,21 @@ use super::{Server, limits};
 use crate::config::Config;
 use crate::io::tls;
 use crate::logging;
+use crate::restart::MemoryFile;
 use crate::sys::Signals;
 
 /// As in `sysexits.h`, which memcached follows.
 const EXIT_USAGE: u8 = 64;
 const EXIT_SOFTWARE: u8 = 70;
 const EXIT_OS_ERROR: u8 = 71;
+const EXIT_IO_ERROR: u8 = 74;
 
 enum Event {
     Reload,
     /// With its cause, for the log.
     Stop(&'static str),
+    /// SIGINT, which as in memcached saves nothing.
+    Interrupt,
 }
 
 struct Failure {
@@ -49,6 +53,10 @@ fn run() -> Result<u8, Failure> {
     };
     if config.process.only_checks {
         check(&config)?;
+    } else if let Some(restart) = config.restart.as_ref().filter(|_| config.process.only_rekeys) {
+        start_log(&config)?;
+        MemoryFile::rekey(restart).map_err(os_error)?;
+        log::info!("{:?} is now under the first key", restart.path);
     } else if !config.process.is_daemon {
         serve(config, None)?;
     } else {
@@ -64,6 +72,7 @@ fn run() -> Result<u8, Failure> {
 
 fn check(config: &Config) -> Result<(), Failure> {
     tls::check(config).map_err(usage)?;
+    config.restart.iter().try_for_each(MemoryFile::check).map_err(usage)?;
     start_log(config)?;
     let addresses: Vec<_> = config.listeners.iter().map(|each| each.address.to_string()).collect();
     log::info!("the settings are valid; corecache would listen on {}", addresses.join(", "));
@@ -72,11 +81,13 @@ fn check(config: &Config) -> Result<(), Failure> {
 
 fn serve(config: Config, daemon: Option<Daemon>) -> Result<(), Failure> {
     let signals = Signals::block(&[libc::SIGTERM, libc::SIGINT, libc::SIGUSR1, libc::SIGHUP]);
+    // A write beyond `ulimit -f` then fails with an error, and does not kill.
+    Signals::block(&[libc::SIGXFSZ]);
     start_log(&config)?;
     stop_on_panic();
     let process = config.process.clone();
     limits::raise(&process).map_err(os_error)?;
-    let server = Server::start(config).map_err(os_error)?;
+    let mut server = Server::start(config).map_err(os_error)?;
     let (sender, events) = mpsc::channel();
     forward(signals, sender.clone()).map_err(cannot("start a thread"))?;
     server.on_shutdown(move || drop(sender.send(Event::Stop("the shutdown command"))));
@@ -93,15 +104,20 @@ fn serve(config: Config, daemon: Option<Daemon>) -> Result<(), Failure> {
         match events.recv().expect("the signal thread never ends") {
             Event::Reload => server.reload(),
             Event::Stop(cause) => break cause,
+            Event::Interrupt => {
+                server.forget_cache();
+                break "SIGINT";
+            }
         }
     };
     announce::notify_systemd("STOPPING=1");
+    let saved = server.stop();
     drop(server);
     log::info!("corecache stopped on {cause}");
     log::logger().flush();
     // Last, since scripts take its absence to mean that the ports are free.
     drop(pid_file);
-    Ok(())
+    saved.map_err(|message| Failure { message, code: EXIT_IO_ERROR })
 }
 
 fn start_log(config: &Config) -> Result<(), Failure> {
@@ -129,7 +145,7 @@ fn stop_on_panic() {
 fn forward(signals: Signals, events: Sender<Event>) -> std::io::Result<()> {
     let next = move || match signals.wait() {
         libc::SIGHUP => Event::Reload,
-        libc::SIGINT => Event::Stop("SIGINT"),
+        libc::SIGINT => Event::Interrupt,
         libc::SIGUSR1 => Event::Stop("SIGUSR1"),
         _ => Event::Stop("SIGTERM"),
     };

@@ -328,11 +328,18 @@ pub fn idle_secs(header: &[u8], now: u32) -> u32 {
 
 /// Restates an old access in coarse units before the fine ones wrap. Idle times stop at 194 days.
 pub fn age_access(header: &mut [u8], now: u32) {
-    let idle = idle_secs(header, now).min(ACCESS_MASK << (ACCESS_COARSE_SHIFT - 1));
+    let idle = idle_secs(header, now);
     if idle >= SWEEP_INTERVAL_SECS {
-        let stamp = now.wrapping_sub(idle) >> ACCESS_COARSE_SHIFT & ACCESS_MASK | ACCESS_IS_COARSE;
-        header[ACCESS_AT..SHAPE_AT].copy_from_slice(&(stamp as u16).to_le_bytes());
+        set_idle(header, idle, now);
     }
+}
+
+pub fn set_idle(header: &mut [u8], idle_secs: u32, now: u32) {
+    let at = now.wrapping_sub(idle_secs.min(ACCESS_MASK << (ACCESS_COARSE_SHIFT - 1)));
+    let coarse = (at >> ACCESS_COARSE_SHIFT & ACCESS_MASK | ACCESS_IS_COARSE) as u16;
+    let stamp =
+        if idle_secs < SWEEP_INTERVAL_SECS { access_stamp(at) } else { coarse.to_le_bytes() };
+    header[ACCESS_AT..SHAPE_AT].copy_from_slice(&stamp);
 }
 
 #[cfg(test)]

@@ -21,6 +21,7 @@ mod settings;
 mod sweep;
 #[cfg(test)]
 mod tests;
+mod transfer;
 mod upkeep;
 mod write;
 
@@ -38,8 +39,10 @@ pub use memory::{Region, Span};
 pub use pins::Pin;
 pub use pool::Pool;
 pub use settings::Settings;
+pub use transfer::{RANKS, Record, Refusal};
 
 use crate::protocol::op::Outcome;
+use crate::protocol::route_hash;
 use crate::protocol::time::{Clock, Deadline};
 use crate::stats::{Bands, Counter, ShardGauges, Tally};
 use arena::Arena;
@@ -51,6 +54,11 @@ use sweep::Sweep;
 
 /// The most that one shard can address.
 pub const SHARD_BYTES_MAX: usize = arena::PAGES_MAX * classes::PAGE_BYTES_MAX;
+
+/// The bits of a CAS token that come from the key's routing hash.
+const CAS_ROUTE_BITS: u32 = 10;
+/// Decades of writes at the fastest, and half of what a token has room for.
+pub const SERIAL_MAX: u64 = 1 << (63 - CAS_ROUTE_BITS);
 
 /// A key and its hash from [`Store::hash`].
 #[derive(Clone, Copy)]
@@ -245,12 +253,15 @@ impl Store {
         true
     }
 
-    /// Tokens of different shards differ too.
+    /// The hash tells the shards' tokens apart, as their numbers would, but outlasts a change of `-t`.
     #[inline]
     pub fn cas(&self, item: &Item) -> u64 {
         match item.meta.own_cas {
             _ if !self.settings.has_cas => 0,
-            0 => item.meta.serial * self.settings.shards as u64 + self.shard as u64,
+            0 => {
+                let route = route_hash(self.key_of(item.slot)) >> (u64::BITS - CAS_ROUTE_BITS);
+                item.meta.serial << CAS_ROUTE_BITS | route
+            }
             own_cas => own_cas,
         }
     }

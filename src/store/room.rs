@@ -75,16 +75,7 @@ impl Store {
         while room == Room::Made && !self.has_room(need) {
             if steps_left == 0 {
                 room = Room::Unfinished;
-            } else if need.entry
-                && self.entry_wants_page()
-                && let Some(page) = self.arena.spare.pop()
-            {
-                if self.index.wants_page() {
-                    self.index.add_page(page)
-                } else {
-                    self.eviction.add_page(page)
-                }
-            } else if !self.draw_page() {
+            } else if !(need.entry && self.give_page_to_entry() || self.draw_page()) {
                 // Emptying a page is worth some dozens of evictions.
                 let moved_before = self.tally.unbanded().get(Counter::SlabsMoved);
                 if !self.free_something(&mut sweep_budget) {
@@ -105,7 +96,21 @@ impl Store {
             + self.eviction.pages()
     }
 
-    fn draw_page(&mut self) -> bool {
+    /// Gives a spare page to the index or the eviction order, if there is one and they want it.
+    #[inline]
+    pub(super) fn give_page_to_entry(&mut self) -> bool {
+        let Some(page) = self.entry_wants_page().then(|| self.arena.spare.pop()).flatten() else {
+            return false;
+        };
+        if self.index.wants_page() {
+            self.index.add_page(page)
+        } else {
+            self.eviction.add_page(page)
+        }
+        true
+    }
+
+    pub(super) fn draw_page(&mut self) -> bool {
         let page = (self.held_pages() < PAGES_MAX).then(|| self.pool.take(self.shard)).flatten();
         page.map(|page| self.arena.spare.push(page)).is_some()
     }

@@ -130,7 +130,7 @@ impl Store {
     }
 
     #[inline]
-    fn note_written(&mut self, item: &Item) {
+    pub(super) fn note_written(&mut self, item: &Item) {
         self.next_serial = self.next_serial.max(item.meta.serial + 1);
         self.sweep.schedule(item.slot.page(), item.meta.deadline, self.clock.secs);
     }

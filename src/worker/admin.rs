@@ -88,10 +88,10 @@ impl Worker {
                 self.reply(id, b"OK\r\n");
                 Waiting::Watch(watch)
             }
-            Admin::ShutDown { is_well_formed: false } => {
+            Admin::ShutDown { is_well_formed: false, .. } => {
                 return Err("CLIENT_ERROR invalid shutdown mode");
             }
-            Admin::ShutDown { .. } => Waiting::ShutDown,
+            Admin::ShutDown { is_graceful, .. } => Waiting::ShutDown { is_graceful },
             Admin::RefreshCertificates => {
                 let answer = Answer::default();
                 let order = Order::RefreshCertificates(answer.clone());

@@ -71,7 +71,8 @@ impl Worker {
             sender: 0,
             shard: self.core,
             copy_bytes_left: COPY_BYTES_PER_BATCH,
-            can_wait: self.starved_since.is_none_or(|since| now < since + STARVED_SECS_MAX),
+            can_wait: !self.is_draining
+                && self.starved_since.is_none_or(|since| now < since + STARVED_SECS_MAX),
         };
         let Batch { requests, replies, reply_ends, senders, .. } = batch;
         let first = reply_ends.len();

@@ -30,6 +30,7 @@ mod output;
 mod rig;
 mod shared;
 mod spares;
+mod stopping;
 mod tasks;
 #[cfg(test)]
 mod tests;
@@ -111,6 +112,8 @@ pub struct Worker {
     /// When the first of `ready` began to wait for pages.
     starved_since: Option<u32>,
     awaits_donor: bool,
+    /// The other cores have stopped, so none would give pages.
+    is_draining: bool,
     upkeep_unfinished: bool,
     spare_outputs: Spares<Box<Output>>,
     spare_backlogs: Spares<Vec<u8>>,
@@ -149,6 +152,7 @@ impl Worker {
             to_wake: Vec::new(),
             starved_since: None,
             awaits_donor: false,
+            is_draining: false,
             upkeep_unfinished: false,
             spare_outputs: Spares::new(spare_bytes / 2),
             spare_backlogs: Spares::new(spare_bytes / 4),

@@ -7,6 +7,6 @@ pub type Answer = Arc<OnceLock<Result<(), String>>>;
 
 /// Carried out on the control thread, which may block.
 pub enum Order {
-    ShutDown,
+    ShutDown { is_graceful: bool },
     RefreshCertificates(Answer),
 }

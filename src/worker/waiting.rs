@@ -14,7 +14,7 @@ pub enum Waiting {
     Dump(Arc<DumpJob>),
     Watch(Watch),
     Control { answer: Answer, voice: Voice },
-    ShutDown,
+    ShutDown { is_graceful: bool },
 }
 
 impl Worker {
@@ -74,11 +74,11 @@ impl Worker {
                 needs_polling = true;
                 verdict.is_some()
             }
-            Waiting::ShutDown => {
+            &Waiting::ShutDown { is_graceful } => {
                 // Earlier replies go out first.
                 let is_flushed = out.is_empty() && connection.sending_bytes == 0 || is_gone;
-                connection.ignores_input =
-                    is_flushed && self.shared.orders.try_send(Order::ShutDown).is_ok();
+                connection.ignores_input = is_flushed
+                    && self.shared.orders.try_send(Order::ShutDown { is_graceful }).is_ok();
                 needs_polling = true;
                 connection.ignores_input
             }

@@ -71,10 +71,10 @@ fn version_and_help_print_and_exit() {
 #[test]
 fn help_names_the_features_that_exist_and_no_others() {
     let help = String::from_utf8(corecache("-h").output().unwrap().stdout).unwrap();
-    for feature in ["enable-ssl", "sasl", "unix-socket", "idle_timeout"] {
+    for feature in ["enable-ssl", "sasl", "unix-socket", "idle_timeout", "memory-file"] {
         assert!(help.contains(feature), "{feature}");
     }
-    for feature in ["ext_path", "proxy", "drop_privileges", "memory-file"] {
+    for feature in ["ext_path", "proxy", "drop_privileges"] {
         assert!(!help.contains(feature), "{feature}");
     }
 }
@@ -133,7 +133,9 @@ fn a_bad_flag_gives_one_line_that_names_the_fault() {
         ("-B http", "ascii"),
         ("-Z", "ssl_chain_cert"),
         ("-Y no-such-file", "no-such-file"),
-        ("-e cache.bin", "restart"),
+        ("-e no-such-directory/cache", "no-such-directory"),
+        ("--memory-file-key key", "needs -e"),
+        ("-e cache --rekey", "needs --memory-file-key"),
         ("-o modern,ext_path=cache.bin:1g", "external storage"),
         ("-o proxy_config=routes.lua", "no proxy"),
         ("-o no_such_option", "no_such_option"),

@@ -9,7 +9,7 @@ use std::os::fd::{AsFd, OwnedFd};
 
 use super::admission::Admitted;
 use super::{Core, Slots, Sockets};
-use crate::worker::{ConnectionId, Output};
+use crate::worker::{ConnectionId, Output, Worker};
 use ring::{Completion, Ring};
 
 /// Receive buffers of all cores together, within the bounds for one.
@@ -47,7 +47,7 @@ struct Driver {
     paused_listeners: Vec<usize>,
 }
 
-pub fn serve(core: Core, sockets: Sockets, started: impl FnOnce()) -> io::Result<()> {
+pub fn serve(core: Core, sockets: Sockets, started: impl FnOnce(&mut Worker)) -> io::Result<Core> {
     let buffer_bytes =
         (BUFFER_BYTES_TOTAL / core.cores()).clamp(BUFFER_BYTES_MIN, BUFFER_BYTES_MAX);
     let mut driver =
@@ -62,7 +62,7 @@ pub fn serve(core: Core, sockets: Sockets, started: impl FnOnce()) -> io::Result
     for listener in 0..driver.sockets.listeners.len() {
         driver.accept(&mut ring, listener)?;
     }
-    started();
+    started(&mut driver.core.worker);
 
     while !driver.core.is_stopping() {
         let timeout = driver.core.prepare_to_sleep(false, ring.has_queued());
@@ -92,7 +92,7 @@ pub fn serve(core: Core, sockets: Sockets, started: impl FnOnce()) -> io::Result
             }
         }
     }
-    Ok(())
+    Ok(driver.core)
 }
 
 impl Driver {

@@ -59,7 +59,8 @@ fn command(name: &[u8], arguments: &[&[u8]]) -> Parsed {
             Ok(Admin::LimitMemory { mebibytes: unsigned(limit).ok_or(UNKNOWN)? })
         }
         (b"shutdown", _) => {
-            Ok(Admin::ShutDown { is_well_formed: matches!(arguments, [] | [b"graceful"]) })
+            let is_graceful = matches!(arguments, [b"graceful"]);
+            Ok(Admin::ShutDown { is_graceful, is_well_formed: is_graceful || arguments.is_empty() })
         }
         (b"refresh_certs", _) => Ok(Admin::RefreshCertificates),
         (b"lru_crawler", [b"metadump", ids]) => dump(DumpFormat::Metadata, ids),

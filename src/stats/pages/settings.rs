@@ -81,6 +81,7 @@ pub fn write(page: &mut Page, server: &Snapshot) {
     page.stat("idle_timeout", config.idle_timeout_secs.unwrap_or(0));
     page.stat("track_sizes", yes_no(config.tracks_sizes));
     page.stat("client_flags_size", 4);
+    page.stat("memory_file", path_or_null(config.restart.as_ref().map(|it| it.path.as_path())));
     ABSENT_MACHINERY.iter().for_each(|(name, value)| page.stat(name, value));
     page.stat("ssl_enabled", yes_no(config.tls.is_some()));
     if let Some(tls) = &config.tls {

@@ -188,6 +188,25 @@ impl Adaptive {
         self.trim(arena);
     }
 
+    /// All enter the main part. What was not proven is unjudged, as if the queue had overflowed.
+    #[inline]
+    pub fn imported(&mut self, arena: &mut Arena, item: &Item, is_proven: bool) {
+        self.all.add(footprint(arena, item));
+        *marks(arena, item.slot) |= mark::MAIN;
+        if !is_proven {
+            item::set_unjudged(arena.bytes_mut(item.slot, 0..HEADER_BYTES));
+            let (unjudged, serial) = (&mut self.unjudged, item.meta.serial as f64);
+            let is_first = std::mem::replace(&mut unjudged.rests_at_lap, UNJUDGED_LAPS) == 0;
+            unjudged.due_serial = if is_first { serial } else { unjudged.due_serial.min(serial) };
+        }
+        // The best lie at the start of the arena, so the hands start behind them.
+        if item.meta.marks & (mark::USES | mark::FETCHED) != 0 {
+            self.hand.move_to(item.slot);
+            self.unjudged.hand.move_to(item.slot);
+        }
+        self.ghost.follow(self.all.items as usize, &mut arena.spare);
+    }
+
     /// Some clients do not store a key that they miss, so no insert shows what it cost to evict
     /// it. Such misses grow the small queue too.
     #[inline]

@@ -27,6 +27,10 @@ impl Hand {
         (left.index() < slots && arena.is_in_use(left)).then_some(left)
     }
 
+    pub fn move_to(&mut self, slot: Slot) {
+        (self.page, self.index) = (slot.page(), slot.index());
+    }
+
     /// A slot further on in the same page, or the present one.
     #[inline]
     pub fn ahead(&self, arena: &Arena, slots: u16) -> Slot {

@@ -35,6 +35,16 @@ impl Lru {
     }
 
     #[inline]
+    pub fn push_oldest(&mut self, arena: &mut Arena, slot: Slot) {
+        self.join(arena, self.oldest, slot);
+        self.join(arena, slot, Slot::NONE);
+    }
+
+    pub fn newest_first(&self, arena: &Arena) -> impl Iterator<Item = Slot> {
+        std::iter::successors(self.newest.some(), |&slot| arena.link(slot, OLDER_AT).some())
+    }
+
+    #[inline]
     pub fn refresh(&mut self, arena: &mut Arena, slot: Slot) {
         if slot != self.newest {
             self.unlink(arena, slot);

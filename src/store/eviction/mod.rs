@@ -73,6 +73,15 @@ impl Eviction {
         }
     }
 
+    /// An item from an earlier run, which is worth no more than those before it.
+    #[inline]
+    pub fn imported(&mut self, arena: &mut Arena, item: &Item, is_proven: bool) {
+        match self {
+            Self::Adaptive(adaptive) => adaptive.imported(arena, item, is_proven),
+            Self::Lru(lru) => lru.push_oldest(arena, item.slot),
+        }
+    }
+
     /// Before a write of a key that may be new.
     #[inline]
     pub fn prefetch_history(&self, hash: u64) {

@@ -186,6 +186,19 @@ impl Index {
         }
     }
 
+    /// The fewest pages that hold this many entries without growing.
+    pub fn pages_for(&self, len: usize) -> usize {
+        (self.homes_for((len * 100).div_ceil(LOAD_MAX)) + TAIL_LINES) * LINE_BYTES / self.page_bytes
+    }
+
+    /// For a new index. It takes [`Self::pages_for`] from `spare`.
+    pub fn presize(&mut self, len: usize, spare: &mut Vec<Page>) {
+        assert_eq!(self.pages(), 0);
+        let pages = self.pages_for(len);
+        self.table = Table::new(pages * self.page_bytes / LINE_BYTES - TAIL_LINES, self.page_bytes);
+        spare.drain(..pages).for_each(|page| self.table.add_page(page));
+    }
+
     /// A table is whole pages.
     fn homes_for(&self, capacity: usize) -> usize {
         let lines = capacity.div_ceil(LINE_ENTRIES) + TAIL_LINES;

@@ -1,0 +1,84 @@
+//! The file's last stream: when it was saved, and where each old shard's items are.
+
+use std::time::Duration;
+
+use super::Moment;
+use super::header::HEADER_BYTES;
+use super::record::{Fields, put_delay, put_number, put_string};
+use super::stream::Extent;
+use crate::store::{RANKS, SERIAL_MAX};
+
+/// Well above what the most threads need.
+pub const DIRECTORY_BYTES_MAX: u64 = 1 << 20;
+const BOOT_ID_BYTES_MAX: usize = 64;
+
+#[derive(Debug, PartialEq)]
+pub struct Directory {
+    /// TTLs, idle times and the flush's delay count from here.
+    pub saved_at: Moment,
+    pub next_serial: u64,
+    pub flush_delay_secs: Option<u32>,
+    /// By shard. Never empty.
+    pub sections: Vec<Section>,
+}
+
+#[derive(Debug, PartialEq, Default)]
+pub struct Section {
+    pub items: u64,
+    /// Of keys and values.
+    pub item_bytes: u64,
+    pub streams: [Extent; RANKS],
+}
+
+impl Directory {
+    pub fn items(&self) -> u64 {
+        self.sections.iter().fold(0, |sum, section| sum.saturating_add(section.items))
+    }
+
+    pub fn encode(&self) -> Vec<u8> {
+        let mut out = Vec::new();
+        put_number(&mut out, self.saved_at.unix.as_micros() as u64);
+        put_number(&mut out, self.saved_at.since_boot.as_micros() as u64);
+        put_string(&mut out, &self.saved_at.boot_id);
+        put_number(&mut out, self.next_serial);
+        put_delay(&mut out, self.flush_delay_secs);
+        put_number(&mut out, self.sections.len() as u64);
+        for section in &self.sections {
+            put_number(&mut out, section.items);
+            put_number(&mut out, section.item_bytes);
+            put_number(&mut out, section.streams[0].offset);
+            section.streams.iter().for_each(|stream| put_number(&mut out, stream.bytes));
+        }
+        out
+    }
+
+    /// The streams must fill the file between the header and `own_offset`.
+    pub fn decode(bytes: &[u8], block_bytes: usize, own_offset: u64) -> Option<Self> {
+        let mut fields = Fields(bytes);
+        let saved_at = Moment {
+            unix: Duration::from_micros(fields.number()?),
+            since_boot: Duration::from_micros(fields.number()?),
+            boot_id: fields.string(BOOT_ID_BYTES_MAX)?.to_vec(),
+        };
+        let next_serial = fields.number().filter(|serial| (1..SERIAL_MAX).contains(serial))?;
+        let flush_delay_secs = fields.delay()?;
+        let (mut sections, mut covered) = (Vec::new(), HEADER_BYTES as u64);
+        for _ in 0..fields.number().filter(|&count: &usize| count > 0)? {
+            let (items, item_bytes) = (fields.number()?, fields.number()?);
+            let start: u64 = fields.number()?;
+            let (mut streams, mut offset) = ([Extent::default(); RANKS], start);
+            for stream in &mut streams {
+                *stream = Extent { offset, bytes: fields.number()? };
+                offset = Some(stream.end(block_bytes)).filter(|&end| end <= own_offset)?;
+            }
+            covered = covered.checked_add(offset - start)?;
+            sections.push(Section { items, item_bytes, streams });
+        }
+        (fields.0.is_empty() && covered == own_offset).then_some(Self {
+            saved_at,
+            next_serial,
+            flush_delay_secs,
+            sections,
+        })
+    }
+}

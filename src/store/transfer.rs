@@ -1,0 +1,281 @@
+//! Items out of a shard and into one, in terms that do not depend on the arena's layout.
+//!
+//! An export ranks items by their worth. An import takes the best first and evicts nothing, so
+//! whatever does not fit is what was worth least.
+
+use super::arena::{Arena, Slot};
+use super::chain::{self, Cursor};
+use super::eviction::Eviction;
+use super::item::{self, HEADER_BYTES, Item, Meta, mark};
+use super::room::Need;
+use super::{Key, Store};
+use crate::protocol::item_fits;
+use crate::protocol::time::{Deadline, Expiry};
+use crate::stats::Counter;
+
+/// Rank 0 is worth most.
+pub const RANKS: usize = 16;
+/// Items that have shown their use take the first half, the others the second.
+const UNREAD_RANKS: usize = RANKS / 2;
+/// Each of these that an item has been idle for costs it one rank, as does each use that it lacks.
+const IDLE_STEPS_SECS: [u32; 4] = [60, 600, 3600, 86_400];
+const SAMPLES: usize = 4096;
+
+/// An item without its value.
+#[derive(Debug, Clone, Copy, PartialEq, Default)]
+pub struct Record<'a> {
+    pub key: &'a [u8],
+    pub tenant: &'a [u8],
+    pub tags: &'a [u8],
+    pub value_bytes: u32,
+    pub flags: u32,
+    /// `None` never expires.
+    pub ttl_secs: Option<u32>,
+    pub idle_secs: u32,
+    /// The number of the write, from which the CAS token follows.
+    pub serial: u64,
+    /// Replaces that token, unless 0.
+    pub chosen_cas: u64,
+    /// From 0 to 3.
+    pub uses: u8,
+    /// The eviction policy has found it worth keeping.
+    pub is_proven: bool,
+    pub is_fetched: bool,
+    pub is_stale: bool,
+    pub is_leased: bool,
+    pub has_base64_key: bool,
+}
+
+/// An exported value.
+pub struct Pieces<'a>(&'a Arena, Cursor);
+
+impl<'a> Iterator for Pieces<'a> {
+    type Item = &'a [u8];
+
+    #[inline]
+    fn next(&mut self) -> Option<&'a [u8]> {
+        let (slot, range) = self.1.advance(self.0, usize::MAX)?;
+        Some(&self.0.bytes(slot)[range])
+    }
+}
+
+/// An imported item that awaits its value: all of it by [`Store::fill`], or [`Store::abandon`].
+#[must_use]
+pub struct Unfilled {
+    item: Item,
+    hash: u64,
+    cursor: Cursor,
+}
+
+/// Why a record was left out.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Refusal {
+    Expired,
+    TooLarge,
+    NoRoom,
+    /// It has a tenant or tags, or its key is there already.
+    Unusable,
+}
+
+/// Export.
+impl Store {
+    /// Above that of every write so far.
+    pub fn next_serial(&self) -> u64 {
+        self.next_serial
+    }
+
+    /// The seconds until a delayed flush.
+    pub fn flush_delay_secs(&self) -> Option<u32> {
+        self.secs_until(self.delayed_flush)
+    }
+
+    fn secs_until(&self, deadline: Deadline) -> Option<u32> {
+        self.clock.ttl(deadline).try_into().ok()
+    }
+
+    /// Visits every live item with its rank, in the same way each time.
+    pub fn export<E>(
+        &self,
+        mut visit: impl FnMut(usize, &Record, Pieces) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let pieces = |item: &Item| Pieces(&self.arena, Cursor::over(item));
+        if let Eviction::Lru(lru) = &self.eviction {
+            for (place, slot) in lru.newest_first(&self.arena).enumerate() {
+                let Some((item, mut record)) = self.record_at(slot) else { continue };
+                let rank = place * RANKS / self.index.len();
+                record.uses = u8::from(record.is_fetched && rank < RANKS / 2);
+                visit(rank, &record, pieces(&item))?;
+            }
+            return Ok(());
+        }
+        let steps = self.unread_serial_steps();
+        for page in self.arena.page_ids().filter(|&page| self.arena.page_holds_items(page)) {
+            for slot in (0..self.arena.carved_slots(page)).map(|index| Slot::new(page, index)) {
+                let Some((item, record)) = self.record_at(slot) else { continue };
+                let rank = if record.is_unread() {
+                    UNREAD_RANKS + steps.iter().filter(|&&step| record.serial < step).count()
+                } else {
+                    let idle = IDLE_STEPS_SECS.iter().filter(|&&step| record.idle_secs >= step);
+                    usize::from(mark::USES - record.uses) + idle.count()
+                };
+                visit(rank, &record, pieces(&item))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Serials that cut the unread items into parts of about equal memory.
+    fn unread_serial_steps(&self) -> [u64; UNREAD_RANKS - 1] {
+        let pages = self.arena.page_ids().len();
+        let sample = |number: usize| {
+            let page = (number * pages / SAMPLES) as u32;
+            let slots = self.arena.page_holds_items(page).then(|| self.arena.carved_slots(page))?;
+            let index = number.checked_rem(slots.into())?;
+            let (_, record) = self.record_at(Slot::new(page, index as u16))?;
+            record.is_unread().then_some(record.serial)
+        };
+        let mut serials: Vec<u64> = (0..SAMPLES).filter_map(sample).collect();
+        serials.sort_unstable();
+        std::array::from_fn(|step| {
+            serials.get((step + 1) * serials.len() / UNREAD_RANKS).copied().unwrap_or(0)
+        })
+    }
+
+    #[inline(always)]
+    fn record_at(&self, slot: Slot) -> Option<(Item, Record<'_>)> {
+        let item = self.arena.is_in_use(slot).then(|| self.item(slot))?;
+        let has = |bit| item.meta.marks & bit != 0;
+        if self.is_dead(&item.meta) || has(mark::PINNED) && self.pins.is_orphan(slot) {
+            return None;
+        }
+        let bytes = self.arena.bytes(slot);
+        let record = Record {
+            key: self.key_of(slot),
+            tenant: b"",
+            tags: b"",
+            value_bytes: item.value_bytes,
+            flags: item.meta.flags,
+            ttl_secs: self.secs_until(item.meta.deadline),
+            idle_secs: item::idle_secs(bytes, self.clock.secs),
+            serial: item.meta.serial,
+            chosen_cas: item.meta.own_cas,
+            uses: item.meta.marks & mark::USES,
+            is_proven: has(mark::MAIN) && !item::is_unjudged(bytes),
+            is_fetched: has(mark::FETCHED),
+            is_stale: has(mark::STALE),
+            is_leased: has(mark::WON),
+            has_base64_key: has(mark::BASE64_KEY),
+        };
+        Some((item, record))
+    }
+}
+
+impl Record<'_> {
+    fn is_unread(&self) -> bool {
+        self.uses == 0 && !self.is_fetched
+    }
+
+    fn marks(&self) -> u8 {
+        let bit = |is_set: bool, bit: u8| if is_set { bit } else { 0 };
+        self.uses & mark::USES
+            | bit(self.is_fetched, mark::FETCHED)
+            | bit(self.is_stale, mark::STALE)
+            | bit(self.is_leased, mark::WON)
+            | bit(self.has_base64_key, mark::BASE64_KEY)
+    }
+}
+
+/// Import, into a shard that has served nothing.
+impl Store {
+    pub fn limit_bytes(&self) -> usize {
+        self.pool.limit_bytes()
+    }
+
+    /// Every record's serial must be below `next_serial`. The index is sized for `items` at once,
+    /// since growing in steps could overshoot and take memory that the items need.
+    pub fn start_import(&mut self, next_serial: u64, items: usize) {
+        self.next_serial = self.next_serial.max(next_serial);
+        let pages = self.index.pages_for(items);
+        while self.arena.spare.len() < pages && self.draw_page() {}
+        if items > 0 && self.arena.spare.len() >= pages {
+            self.index.presize(items, &mut self.arena.spare);
+        }
+    }
+
+    /// The item comes before all earlier imports in the eviction order.
+    #[inline]
+    pub fn import(&mut self, record: &Record) -> Result<Unfilled, Refusal> {
+        let (now, value_bytes) = (self.clock.secs, record.value_bytes as usize);
+        let key = Key { bytes: record.key, hash: self.hash(record.key) };
+        self.index.prefetch(key.hash);
+        if record.ttl_secs == Some(0) {
+            return Err(Refusal::Expired);
+        }
+        if !item_fits(key.bytes.len(), value_bytes, record.flags, self.settings.item_bytes_max) {
+            return Err(Refusal::TooLarge);
+        }
+        let meta = Meta {
+            marks: record.marks(),
+            flags: record.flags,
+            deadline: self.clock.deadline(record.ttl_secs.map_or(Expiry::Never, Expiry::InSecs)),
+            serial: record.serial,
+            own_cas: record.chosen_cas,
+        };
+        let fixed_bytes = self.key_at + key.bytes.len() + meta.encoded_bytes(now);
+        let plan = self.pool.geometry.plan(fixed_bytes, value_bytes);
+        if !self.draw_room(&Need { plan: Some(plan), entry: true, keep: None }) {
+            return Err(Refusal::NoRoom);
+        }
+        let is_known = self.index.find(key.hash, |slot| self.key_of(slot) == key.bytes).is_some();
+        if is_known || !record.tenant.is_empty() || !record.tags.is_empty() {
+            return Err(Refusal::Unusable);
+        }
+
+        let slot = self.arena.allocate(plan.head);
+        let chain = plan.is_chained().then(|| {
+            (chain::allocate(&mut self.arena, &self.pool.geometry, &plan, slot), record.value_bytes)
+        });
+        let bytes = self.arena.bytes_mut(slot, 0..self.pool.geometry.slot_bytes(plan.head));
+        let head_value_bytes = plan.head_value_bytes as usize;
+        Item::encode(bytes, (self.key_at, key.bytes), &meta, head_value_bytes, chain, now);
+        item::set_idle(&mut bytes[..HEADER_BYTES], record.idle_secs, now);
+        let item = Item::decode(slot, bytes, self.key_at, now);
+        self.tally.item_added(item.size(), item.stored_bytes(), now);
+        self.tally.bump(Counter::TotalItems);
+        self.note_written(&item);
+        self.index.insert(key.hash, slot);
+        self.eviction.imported(&mut self.arena, &item, record.is_proven);
+        self.resize_index_after_insert();
+        Ok(Unfilled { item, hash: key.hash, cursor: Cursor::over(&item) })
+    }
+
+    #[inline]
+    pub fn fill(&mut self, unfilled: &mut Unfilled, piece: &[u8]) {
+        unfilled.cursor.write(&mut self.arena, piece);
+    }
+
+    pub fn abandon(&mut self, unfilled: Unfilled) {
+        self.remove(&unfilled.item, unfilled.hash);
+    }
+
+    pub fn finish_import(&mut self, flush_delay_secs: Option<u32>) {
+        // Items from several old shards share serials, and would all count as too young to evict.
+        self.next_serial += self.index.len() as u64;
+        if let Some(secs) = flush_delay_secs {
+            self.flush(Some(self.clock.deadline(Expiry::InSecs(secs))));
+        }
+        self.publish_lendable();
+    }
+
+    /// Takes pages from the pool only. What a failure has drawn goes back for the other shards.
+    #[inline]
+    fn draw_room(&mut self, need: &Need) -> bool {
+        while !self.has_room(need) {
+            if !self.give_page_to_entry() && !self.draw_page() {
+                self.arena.spare.drain(..).for_each(|page| self.pool.give_back(self.shard, page));
+                return false;
+            }
+        }
+        true
+    }
+}
