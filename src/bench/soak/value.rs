@@ -6,7 +6,7 @@
 //! | version: 8 | length: 4 | bytes that follow from the key, the version and the length |
 //! ```
 
-use xxhash_rust::xxh3::xxh3_64_with_seed;
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::request::{Content, Hit, Piece};
 
@@ -48,7 +48,7 @@ fn spell_piece(name: &str, piece: Piece) -> Vec<u8> {
     let mut bytes = vec![0; piece.bytes as usize + size_of::<u64>()];
     bytes[..8].copy_from_slice(&piece.version.to_le_bytes());
     bytes[8..HEADER_BYTES].copy_from_slice(&piece.bytes.to_le_bytes());
-    let mut word = xxh3_64_with_seed(name.as_bytes(), piece.version << 24 ^ u64::from(piece.bytes));
+    let mut word = xxh3_64_with_seed(&bytes[..HEADER_BYTES], xxh3_64(name.as_bytes()));
     for chunk in bytes[HEADER_BYTES..].as_chunks_mut().0 {
         *chunk = word.to_le_bytes();
         word = word.wrapping_add(ODD_STEP);
