@@ -8,6 +8,8 @@ use std::slice;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 const HUGE_PAGE_BYTES: usize = 2 << 20;
+const PROTECTION: libc::c_int = libc::PROT_READ | libc::PROT_WRITE;
+const MAP_FLAGS: libc::c_int = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
 
 pub fn physical_memory_bytes() -> usize {
     // SAFETY: it only reads a system constant.
@@ -39,11 +41,9 @@ unsafe impl Sync for Region {}
 
 impl Region {
     pub fn reserve(bytes: usize) -> io::Result<Self> {
-        let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
-        let protection = libc::PROT_READ | libc::PROT_WRITE;
         // SAFETY: a new anonymous mapping aliases nothing.
         let mapping = unsafe {
-            libc::mmap(ptr::null_mut(), bytes + HUGE_PAGE_BYTES, protection, flags, -1, 0)
+            libc::mmap(ptr::null_mut(), bytes + HUGE_PAGE_BYTES, PROTECTION, MAP_FLAGS, -1, 0)
         };
         if mapping == libc::MAP_FAILED {
             return Err(io::Error::last_os_error());
@@ -77,9 +77,12 @@ impl Region {
 }
 
 impl Drop for Region {
-    /// Frees the memory but keeps the addresses, so that no page or span can dangle.
+    /// Frees the memory but keeps the addresses, so that no page or span can dangle. A fresh
+    /// mapping merges with its neighbours, so dropped regions do not use up `vm.max_map_count`.
     fn drop(&mut self) {
-        self.advise(libc::MADV_DONTNEED);
+        let (base, flags) = (self.base.as_ptr().cast(), MAP_FLAGS | libc::MAP_FIXED);
+        // SAFETY: the range is our own mapping, and is replaced in one step.
+        unsafe { libc::mmap(base, self.bytes, PROTECTION, flags, -1, 0) };
     }
 }
 
@@ -187,4 +190,15 @@ pub fn match_bytes(bytes: &[u8; 16], needle: u8) -> u32 {
     }
     #[cfg(not(target_arch = "x86_64"))]
     bytes.iter().rev().fold(0, |mask, &byte| mask << 1 | u32::from(byte == needle))
+}
+
+#[test]
+fn dropped_regions_do_not_use_up_the_mappings_of_the_process() {
+    let mappings = || std::fs::read_to_string("/proc/self/maps").unwrap().lines().count();
+    let before = mappings();
+    for _ in 0..4000 {
+        Region::reserve(64 << 10).unwrap().carve(4096).unwrap().clear();
+    }
+    // Other tests map memory meanwhile.
+    assert!(mappings() < before + 2000);
 }
