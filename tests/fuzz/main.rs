@@ -16,7 +16,15 @@ macro_rules! targets {
     )+};
 }
 
-targets!(text, meta, binary, udp, flags, config_file, password_file);
+targets!(text, meta, binary, udp, flags, config_file, password_file, memory_file);
+
+/// A seed that is refused at its header would leave the loader unfuzzed.
+#[test]
+fn the_seed_of_a_whole_memory_file_loads() {
+    let store =
+        corecache::internal::restart::parse(include_bytes!("seeds/memory_file/file"), false);
+    assert_eq!(store.unwrap().gauges().items, 2);
+}
 
 fn run(target: &str, check: fn(&[u8])) {
     let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fuzz/seeds").join(target);

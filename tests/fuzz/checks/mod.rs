@@ -5,9 +5,11 @@ mod config;
 mod conversation;
 mod decoding;
 mod input;
+mod memory_file;
 mod udp;
 
 pub use config::{config_file, flags, password_file};
+pub use memory_file::memory_file;
 pub use udp::udp;
 
 use corecache::internal::config::Protocols;
