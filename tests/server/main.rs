@@ -27,6 +27,7 @@ mod meta_set;
 mod meta_syntax;
 mod pipelines;
 mod procfs;
+mod restart;
 mod stats;
 mod steering;
 mod text;
