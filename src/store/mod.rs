@@ -6,6 +6,7 @@
 mod arena;
 mod balance;
 mod chain;
+mod check;
 mod classes;
 mod eviction;
 mod index;

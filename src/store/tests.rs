@@ -56,24 +56,6 @@ impl Store {
     fn settle(&mut self) {
         while self.upkeep(false).unfinished {}
     }
-
-    /// Arena, index and byte count agree with each other.
-    fn check(&self) {
-        let (mut items, mut bytes) = (0, 0);
-        let item_pages = self.arena.page_ids().filter(|&page| self.arena.page_holds_items(page));
-        for page in item_pages {
-            for slot in (0..self.arena.carved_slots(page)).map(|index| Slot::new(page, index)) {
-                if self.arena.is_in_use(slot) && !self.pins.is_orphan(slot) {
-                    let hash = self.hash(self.key_of(slot));
-                    assert_eq!(self.index.find(hash, |found| found == slot), Some(slot));
-                    items += 1;
-                    bytes += self.item(slot).stored_bytes();
-                }
-            }
-        }
-        let gauges = self.gauges();
-        assert_eq!((gauges.items, self.tally.item_bytes()), (items, bytes));
-    }
 }
 
 #[derive(Clone)]

@@ -1,0 +1,28 @@
+//! A shard's invariants, for tests. Checking them visits every item.
+
+use super::{Slot, Store};
+
+impl Store {
+    /// Panics unless arena, index and byte count agree with each other.
+    pub fn check(&self) {
+        let (mut items, mut bytes) = (0, 0);
+        let item_pages = self.arena.page_ids().filter(|&page| self.arena.page_holds_items(page));
+        for page in item_pages {
+            for slot in (0..self.arena.carved_slots(page)).map(|index| Slot::new(page, index)) {
+                if self.arena.is_in_use(slot) && !self.pins.is_orphan(slot) {
+                    let hash = self.hash(self.key_of(slot));
+                    assert_eq!(self.index.find(hash, |found| found == slot), Some(slot));
+                    items += 1;
+                    bytes += self.item(slot).stored_bytes();
+                }
+            }
+        }
+        let gauges = self.gauges();
+        assert_eq!((gauges.items, self.tally.item_bytes()), (items, bytes));
+    }
+
+    /// Whether any item is on loan, or any page still counts as pinned.
+    pub fn has_pins(&self) -> bool {
+        self.pins.len() > 0 || self.arena.pinned_pages() > 0
+    }
+}
