@@ -37,6 +37,10 @@ pub mod internal {
         pub use crate::restart::{Fault, parse};
     }
 
+    pub mod stats {
+        pub use crate::stats::Counter;
+    }
+
     pub mod store {
         pub use crate::store::*;
     }

@@ -8,7 +8,7 @@ use super::order::Ticket;
 
 impl Worker {
     /// A batch that is alone and for this shard needs no stamp, and is returned instead.
-    pub(super) fn post_batches(&mut self) -> Option<Parcel> {
+    pub(super) fn post_batches(&mut self, pause: &mut impl FnMut()) -> Option<Parcel> {
         let is_local = self.flights.destinations().iter().all(|&shard| shard == self.core);
         let ticket = (!is_local).then(|| self.open_ticket());
         while let Some((shard, mut parcel)) = self.flights.depart() {
@@ -28,6 +28,7 @@ impl Worker {
             } else {
                 self.shared.mailboxes[shard].push(parcel);
                 self.to_wake.push(shard);
+                pause();
             }
         }
         let ticket = ticket?;
@@ -44,10 +45,12 @@ impl Worker {
     }
 
     /// `unstamped` runs after everything that any client could have seen the effect of.
-    pub(super) fn collect_mail(&mut self, unstamped: Option<Parcel>) {
+    pub(super) fn collect_mail(&mut self, unstamped: Option<Parcel>, pause: &mut impl FnMut()) {
         let horizon = self.shared.sequence.horizon();
+        pause();
         let first_new = self.arrivals.len();
         self.shared.mailboxes[self.core].drain(|parcel| self.arrivals.push((0, parcel)));
+        pause();
         for index in (first_new..self.arrivals.len()).rev() {
             let batch = &mut self.arrivals[index].1.content;
             if batch.origin == self.core {

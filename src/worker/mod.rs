@@ -40,7 +40,8 @@ mod watch;
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::atomic::fence;
+// `mailbox` and `order` take their atomics from here, so that a test can give them loom's.
+use std::sync::atomic::{self, fence};
 use std::time::Duration;
 
 pub use connection::{ConnectionId, Origin};
@@ -178,7 +179,17 @@ impl Worker {
 
     /// `wake` is given each core that has new work and is asleep. Returns whether any input or
     /// batch has come since the last tick.
-    pub fn tick(&mut self, clock: Clock, mut wake: impl FnMut(usize)) -> bool {
+    pub fn tick(&mut self, clock: Clock, wake: impl FnMut(usize)) -> bool {
+        self.tick_with_pauses(clock, wake, || {})
+    }
+
+    /// `pause` is called where it matters what other cores do, so that a simulation can run them.
+    pub fn tick_with_pauses(
+        &mut self,
+        clock: Clock,
+        mut wake: impl FnMut(usize),
+        mut pause: impl FnMut(),
+    ) -> bool {
         self.shared.mailboxes[self.core].announce_awake();
         self.store.set_clock(clock);
         for id in self.opened.drain(..) {
@@ -193,9 +204,9 @@ impl Worker {
         }
         self.resume_runnable();
         self.tick_allowance = REQUESTS_PER_TICK;
-        let unstamped = self.post_batches();
+        let unstamped = self.post_batches(&mut pause);
         self.wake_peers(&mut wake);
-        self.collect_mail(unstamped);
+        self.collect_mail(unstamped, &mut pause);
         self.run_ready();
         let upkeep = self.store.upkeep(self.starved_since.is_some());
         self.upkeep_unfinished = upkeep.unfinished;

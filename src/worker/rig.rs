@@ -2,10 +2,11 @@
 
 use std::sync::{Arc, mpsc};
 
-use super::{ConnectionId, Origin, Shared, Worker};
+use super::{ConnectionId, ENTRIES_IN_FLIGHT_MAX, Origin, Shared, Worker};
 use crate::config::{Config, Driver};
 use crate::protocol::time::Clock;
 use crate::stats::ServerFacts;
+use crate::store::Store;
 
 pub struct Rig {
     pub workers: Vec<Worker>,
@@ -50,5 +51,44 @@ impl Rig {
             output.advance(output.len());
             worker.sent(id, output);
         }
+    }
+}
+
+/// What a simulation may look at.
+impl Worker {
+    pub fn store(&self) -> &Store {
+        &self.store
+    }
+
+    pub fn shared(&self) -> &Arc<Shared> {
+        &self.shared
+    }
+
+    pub fn page_bytes(&self) -> usize {
+        self.shared.pool.geometry.page_bytes
+    }
+
+    pub fn undecoded_bytes(&self, id: ConnectionId) -> usize {
+        self.connections[id.index()].backlog_bytes()
+    }
+
+    pub fn has_requests_under_way(&self, id: ConnectionId) -> bool {
+        self.connections[id.index()].queue.len > 0
+    }
+
+    /// Commands wait because the core has all the requests under way that it may.
+    pub fn is_at_flight_limit(&self) -> bool {
+        self.flights.entries >= ENTRIES_IN_FLIGHT_MAX && !self.runnable.is_empty()
+    }
+
+    /// Panics if anything is left of any client.
+    pub fn check_deserted(&self) {
+        use std::sync::atomic::Ordering::Relaxed;
+        assert_eq!(self.vacant_ids.len(), self.connections.len(), "a connection is left");
+        assert_eq!(self.shared.connections.load(Relaxed), 0, "a connection is still counted");
+        assert_eq!(self.shared.residents[self.core].load(Relaxed), 0, "a resident is left");
+        assert_eq!((self.flights.entries, self.outputs_out), (0, 0), "a reply is left");
+        assert!(self.arrivals.is_empty() && self.ready.is_empty(), "a batch is left");
+        assert!(!self.store.has_pins(), "a pin is left");
     }
 }

@@ -10,7 +10,7 @@ impl Worker {
     /// seen it. Once all shards are drained, they hold the same part of the one order.
     pub fn drain(&mut self) {
         self.is_draining = true;
-        self.collect_mail(None);
+        self.collect_mail(None, &mut || {});
         while !self.ready.is_empty() {
             self.run_ready();
         }

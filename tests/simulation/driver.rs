@@ -1,0 +1,214 @@
+//! A driver without sockets. Like a real one, it ticks only when it is woken or due, and looks at
+//! a connection only when the worker or the socket says so.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use corecache::internal::worker::{ConnectionId, Migrant, Origin, Output, Sleep, Worker};
+
+use crate::client::{Client, State};
+use crate::faults::Fault;
+use crate::history::Moment;
+use crate::world::World;
+
+const READ_BYTES_MAX: usize = 64 << 10;
+
+/// A new connection, or one from another core.
+pub struct Arrival {
+    pub client: usize,
+    pub migrant: Option<Migrant>,
+}
+
+struct Link {
+    client: usize,
+    id: ConnectionId,
+    is_reading: bool,
+    unsent: Option<Box<Output>>,
+}
+
+pub struct Core {
+    number: usize,
+    pub worker: Worker,
+    links: Vec<Link>,
+    pub sleep: Sleep,
+    /// Its thread does not run before this step.
+    pub frozen_until: u32,
+}
+
+impl Core {
+    pub fn new(number: usize, worker: Worker) -> Self {
+        Self { number, worker, links: Vec::new(), sleep: Sleep::NotAtAll, frozen_until: 0 }
+    }
+
+    pub fn is_due(&self, world: &World) -> bool {
+        let Sleep::Until(secs) = self.sleep else { return true };
+        secs <= world.time.clock().secs
+            || world.doorbells[self.number].get()
+            || !world.arrivals[self.number].is_empty()
+            || self.links.iter().any(|link| link.can_read(world) || link.can_write(world))
+    }
+
+    pub fn take_turn(&mut self, world: &mut World) {
+        if !self.is_due(world) {
+            // Other traffic would soon hide the hang. A core in mid-turn may yet ring.
+            assert!(world.nesting > 0 || !self.worker.has_work(), "a wake-up was lost");
+            return;
+        }
+        world.nesting += 1;
+        world.faults.add(Fault::WakeUp, world.doorbells[self.number].take());
+        self.admit(world);
+        world.rng.shuffle(&mut self.links);
+        for link in &mut self.links {
+            link.write(&mut self.worker, world);
+            link.read(&mut self.worker, world);
+        }
+        world.pause();
+        self.tick(world);
+        self.attend_changed(world);
+        world.pause();
+        self.sleep = self.worker.prepare_to_sleep();
+        world.nesting -= 1;
+    }
+
+    fn admit(&mut self, world: &mut World) {
+        for Arrival { client, migrant } in world.arrivals[self.number].drain(..) {
+            let id = match migrant {
+                Some(migrant) => self.worker.adopt(migrant),
+                None => {
+                    self.worker.open(Origin { fd: client as i32, ..Origin::default() }).unwrap()
+                }
+            };
+            self.links.push(Link { client, id, is_reading: true, unsent: None });
+        }
+    }
+
+    fn tick(&mut self, world: &mut World) {
+        let (since, clock) = (world.time.now(), world.time.clock());
+        world.pause();
+        world.faults.add(Fault::PleaForPages, self.worker.store().has_plea());
+        let doorbells = world.doorbells.clone();
+        let pause = || {
+            let is_switched = world.pause();
+            world.faults.add(Fault::SwitchWithinTick, is_switched);
+        };
+        self.worker.tick_with_pauses(clock, |core| doorbells[core].set(true), pause);
+        world.faults.add(Fault::LaggingClock, clock != world.time.clock());
+        world.faults.add(Fault::FlightLimit, self.worker.is_at_flight_limit());
+        while let Some(fd) = self.worker.next_cut_off() {
+            let client = world.clients[fd as usize].as_mut().expect("a closed client was cut off");
+            client.note_cut_off(&mut world.history);
+            world.faults.add(Fault::CutOff, true);
+        }
+        self.links.iter().for_each(|link| link.note_progress(&self.worker, world, since));
+    }
+
+    fn attend_changed(&mut self, world: &mut World) {
+        while let Some(id) = self.worker.next_changed() {
+            let at = self.links.iter().position(|link| link.id == id).expect("it is open");
+            let link = &mut self.links[at];
+            if let Some(output) = self.worker.take_output(id) {
+                world.faults.add(Fault::LentValue, output.contiguous().is_none());
+                assert!(link.unsent.replace(output).is_none(), "two outputs at once");
+                world.faults.add(Fault::HeldOutput, !link.can_write(world));
+                link.write(&mut self.worker, world);
+            }
+            link.is_reading = self.worker.wants_input(id);
+            if self.worker.destination(id).is_some() || self.worker.is_finished(id) {
+                let link = self.links.swap_remove(at);
+                self.release(link, world);
+            }
+        }
+    }
+
+    fn release(&mut self, Link { client, id, unsent, .. }: Link, world: &mut World) {
+        assert!(unsent.is_none(), "a connection left before its output");
+        world.shared.residents[self.number].fetch_sub(1, Relaxed);
+        if let Some(core) = self.worker.destination(id) {
+            world.arrivals[core].push(Arrival { client, migrant: Some(self.worker.depart(id)) });
+            world.faults.add(Fault::Move, true);
+        } else {
+            self.worker.close(id);
+            world.clients[client].take().unwrap().note_closed(&mut world.history, world.time.now());
+        }
+    }
+}
+
+/// How much of `bytes` one system call moves.
+fn transfer(world: &mut World, bytes: usize, fault: Fault) -> usize {
+    if bytes < 2 || !world.one_in(world.scenario.transfers_per_split) {
+        return bytes;
+    }
+    world.faults.add(fault, true);
+    match world.rng.u32(..4) {
+        0 => world.rng.usize(1..bytes.min(4)),
+        1 => bytes - world.rng.usize(1..bytes.min(4)),
+        _ => world.rng.usize(1..bytes),
+    }
+}
+
+impl Link {
+    fn client<'a>(&self, world: &'a World) -> &'a Client {
+        world.clients[self.client].as_ref().unwrap()
+    }
+
+    fn can_read(&self, world: &World) -> bool {
+        let client = self.client(world);
+        self.is_reading && (client.unread_bytes() > 0 || client.state != State::Open)
+    }
+
+    fn can_write(&self, world: &World) -> bool {
+        let client = self.client(world);
+        self.unsent.is_some()
+            && (client.deaf_until <= world.time.step || client.state == State::Reset)
+    }
+
+    fn read(&mut self, worker: &mut Worker, world: &mut World) {
+        self.is_reading &= worker.wants_input(self.id);
+        if !self.can_read(world) {
+            return;
+        }
+        let bytes = self.client(world).unread_bytes().min(READ_BYTES_MAX);
+        let since = world.time.now();
+        match transfer(world, bytes, Fault::SplitRead) {
+            0 => worker.end_input(self.id),
+            bytes => {
+                worker.receive(self.id, world.clients[self.client].as_mut().unwrap().read(bytes))
+            }
+        }
+        self.note_progress(worker, world, since);
+        // A real core can be stopped between two reads too.
+        world.pause();
+    }
+
+    fn write(&mut self, worker: &mut Worker, world: &mut World) {
+        if !self.can_write(world) {
+            return;
+        }
+        let mut output = self.unsent.take().unwrap();
+        if self.client(world).state == State::Reset {
+            return worker.sent(self.id, output);
+        }
+        let bytes = transfer(world, output.len(), Fault::ShortWrite);
+        let (client, now) = (world.clients[self.client].as_mut().unwrap(), world.time.now());
+        let mut left = bytes;
+        for piece in output.pieces() {
+            let piece = &piece[..piece.len().min(left)];
+            client.hear(piece, &world.scenario, &mut world.history, now);
+            left -= piece.len();
+        }
+        output.advance(bytes);
+        worker.note_progress(self.id);
+        if output.is_empty() {
+            worker.sent(self.id, output);
+        } else {
+            self.unsent = Some(output);
+        }
+    }
+
+    fn note_progress(&self, worker: &Worker, world: &mut World, since: Moment) {
+        let client = world.clients[self.client].as_mut().unwrap();
+        client.note_decoded(worker.undecoded_bytes(self.id), &mut world.history, since);
+        if !worker.has_requests_under_way(self.id) {
+            client.note_idle(&mut world.history, world.time.now());
+        }
+    }
+}

@@ -1,0 +1,51 @@
+//! Counts of what the runs went through, so that a fault cannot silently stop occurring.
+
+macro_rules! faults {
+    ($($name:ident,)*) => {
+        #[derive(Debug, Clone, Copy)]
+        pub enum Fault { $($name,)* }
+
+        pub const ALL: &[Fault] = &[$(Fault::$name,)*];
+    };
+}
+
+faults! {
+    SwitchWithinTick,
+    FrozenCore,
+    LaggingClock,
+    WakeUp,
+    SplitRead,
+    ShortWrite,
+    HeldOutput,
+    FlightLimit,
+    ResetInCommand,
+    CloseWithCommandsUnderWay,
+    CutOff,
+    Move,
+    HotCopyHit,
+    Eviction,
+    OutOfMemory,
+    LentValue,
+    ChainedValue,
+    PleaForPages,
+    ExpiredFind,
+    Flush,
+    WallClockJump,
+}
+
+#[derive(Default)]
+pub struct Faults([u64; ALL.len()]);
+
+impl Faults {
+    pub fn add(&mut self, fault: Fault, count: impl Into<u64>) {
+        self.0[fault as usize] += count.into();
+    }
+
+    pub fn merge(&mut self, other: &Self) {
+        other.counts().for_each(|(fault, count)| self.add(fault, count));
+    }
+
+    pub fn counts(&self) -> impl Iterator<Item = (Fault, u64)> {
+        ALL.iter().copied().zip(self.0)
+    }
+}

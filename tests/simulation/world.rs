@@ -1,0 +1,221 @@
+//! One run: a scheduler that lets cores, clients and the clock take turns at random.
+
+use std::cell::Cell;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use corecache::internal::stats::Counter;
+use corecache::internal::worker::{Rig, Shared, Sleep};
+use fastrand::Rng;
+
+use crate::client::{Client, State};
+use crate::driver::{Arrival, Core};
+use crate::faults::{Fault, Faults};
+use crate::history::{Op, Outcome};
+use crate::scenario::{Role, Scenario};
+use crate::time::Time;
+use crate::workload::Workload;
+
+/// How many cores may be stopped in mid-turn at once.
+const NESTING_MAX: usize = 3;
+const FREEZE_STEPS_MAX: u32 = 3000;
+const DEAF_STEPS_MAX: u32 = 20_000;
+/// No client waits this long for a server that works.
+const HANG_STEPS: u32 = 2_000_000;
+const STEPS_PER_STORE_CHECK: u32 = 2000;
+/// Enough for every hot key to cool down.
+const COOLING_SECS: u32 = 12;
+const AUDITOR: usize = 0;
+
+pub struct World {
+    pub rng: Rng,
+    pub scenario: Scenario,
+    pub time: Time,
+    pub history: Vec<Op>,
+    pub faults: Faults,
+    pub shared: Arc<Shared>,
+    /// A core is absent during its turn.
+    cores: Vec<Option<Box<Core>>>,
+    pub doorbells: Rc<[Cell<bool>]>,
+    /// By core.
+    pub arrivals: Vec<Vec<Arrival>>,
+    /// A client has one connection at a time, so all its operations are in one order.
+    pub clients: Vec<Option<Client>>,
+    pub nesting: usize,
+    last_burst_at: u32,
+}
+
+impl World {
+    pub fn new(seed: u64) -> Self {
+        let mut rng = Rng::with_seed(seed);
+        let scenario = Scenario::new(&mut rng);
+        let Rig { workers, clock, .. } = Rig::new(scenario.config()).unwrap();
+        Self {
+            rng,
+            time: Time::new(clock),
+            history: Vec::with_capacity(2 * scenario.ops),
+            faults: Faults::default(),
+            shared: workers[0].shared().clone(),
+            doorbells: workers.iter().map(|_| Cell::new(false)).collect(),
+            arrivals: workers.iter().map(|_| Vec::new()).collect(),
+            cores: (0..).zip(workers).map(|(n, it)| Some(Core::new(n, it).into())).collect(),
+            clients: scenario.roles.iter().map(|_| None).collect(),
+            nesting: 0,
+            last_burst_at: 0,
+            scenario,
+        }
+    }
+
+    pub fn run(&mut self) {
+        while self.history.len() < self.scenario.ops {
+            self.step();
+        }
+        self.await_closes();
+        self.connect(AUDITOR);
+        self.send_burst(AUDITOR);
+        self.await_closes();
+        for _ in 0..COOLING_SECS {
+            self.time.pass_second(0);
+            self.await_sleep();
+        }
+        self.inspect();
+    }
+
+    pub fn one_in(&mut self, chances: u32) -> bool {
+        self.rng.u32(..chances) == 0
+    }
+
+    /// The running core stops here for a while, perhaps.
+    pub fn pause(&mut self) -> bool {
+        let is_switched =
+            self.nesting < NESTING_MAX && self.one_in(self.scenario.pauses_per_switch);
+        if is_switched {
+            let steps_max = if self.nesting == 1 && self.one_in(8) { 200 } else { 8 };
+            (0..self.rng.u32(1..steps_max)).for_each(|_| self.step());
+        }
+        is_switched
+    }
+
+    fn step(&mut self) {
+        self.time.step += 1;
+        assert!(self.time.step - self.last_burst_at < HANG_STEPS, "the server hangs");
+        if self.one_in(self.scenario.steps_per_second) {
+            let jump_secs = match self.rng.u32(..16) {
+                0 => self.rng.i32(-5..=5),
+                1 => self.rng.i32(-100_000..=100_000),
+                _ => 0,
+            };
+            self.faults.add(Fault::WallClockJump, jump_secs != 0);
+            self.time.pass_second(jump_secs);
+        }
+        if self.one_in(3) {
+            let client = self.rng.usize(..self.clients.len());
+            return self.client_turn(client);
+        }
+        let number = self.rng.usize(..self.cores.len());
+        let Some(mut core) = self.cores[number].take() else { return };
+        if self.one_in(self.scenario.steps_per_freeze) {
+            core.frozen_until =
+                self.time.step + (self.rng.u32(..FREEZE_STEPS_MAX) >> self.rng.u32(..6));
+            self.faults.add(Fault::FrozenCore, true);
+        }
+        if core.frozen_until <= self.time.step {
+            core.take_turn(self);
+        }
+        if self.one_in(STEPS_PER_STORE_CHECK) {
+            core.worker.store().check();
+        }
+        self.cores[number] = Some(core);
+    }
+
+    fn client_turn(&mut self, number: usize) {
+        let is_over = self.history.len() >= self.scenario.ops;
+        let role = self.scenario.roles[number];
+        let Some(client) = &mut self.clients[number] else {
+            if !is_over && role != Role::Auditor {
+                self.connect(number);
+            }
+            return;
+        };
+        if client.state != State::Open {
+            return;
+        }
+        if is_over {
+            return client.close(self.rng.bool());
+        }
+        // Mostly it waits for its replies, and sometimes it sends on.
+        let is_eager = client.unfinished() < 20 && self.rng.u32(..16) == 0;
+        if !is_eager && (client.unfinished() > 0 || client.awaits_reply(&self.history)) {
+            return;
+        }
+        if self.rng.u32(..if role == Role::Hoarder { 4 } else { 300 }) == 0 {
+            client.deaf_until =
+                self.time.step + (self.rng.u32(..DEAF_STEPS_MAX) >> self.rng.u32(..8));
+        }
+        self.send_burst(number);
+        if self.one_in(self.scenario.bursts_per_close) {
+            let client = self.clients[number].as_mut().unwrap();
+            if self.rng.bool() {
+                self.faults.add(Fault::ResetInCommand, client.reset(&mut self.rng));
+            } else {
+                self.faults.add(Fault::CloseWithCommandsUnderWay, true);
+                client.close(self.rng.bool());
+            }
+        }
+    }
+
+    fn connect(&mut self, client: usize) {
+        let is_flooder = self.scenario.roles[client] == Role::Flooder;
+        let core = if is_flooder { 0 } else { self.rng.usize(..self.cores.len()) };
+        self.shared.residents[core].fetch_add(1, Relaxed);
+        self.arrivals[core].push(Arrival { client, migrant: None });
+        self.clients[client] = Some(Client::new(self.one_in(3)));
+    }
+
+    fn send_burst(&mut self, number: usize) {
+        let Self { rng, scenario, history, .. } = self;
+        let (client, first) = (self.clients[number].as_mut().unwrap(), history.len());
+        let (token, unix_secs) = (&mut client.token, self.time.clock().unix_secs);
+        Workload { rng, scenario, history, client: number, token, unix_secs }.burst();
+        client.send(rng, scenario, history, first);
+        self.last_burst_at = self.time.step;
+    }
+
+    fn await_closes(&mut self) {
+        while self.clients.iter().any(Option::is_some) {
+            self.step();
+        }
+    }
+
+    fn await_sleep(&mut self) {
+        let is_resting = |core: &Core, world: &Self| {
+            matches!(core.sleep, Sleep::Until(_)) && !core.is_due(world)
+        };
+        while !self.cores.iter().flatten().all(|core| is_resting(core, self)) {
+            self.step();
+        }
+    }
+
+    fn inspect(&mut self) {
+        for Core { worker, .. } in self.cores.iter().flatten().map(Box::as_ref) {
+            worker.store().check();
+            worker.check_deserted();
+            for (fault, counter) in [
+                (Fault::HotCopyHit, Counter::HotCopyHits),
+                (Fault::Eviction, Counter::Evictions),
+                (Fault::OutOfMemory, Counter::StoreNoMemory),
+                (Fault::ExpiredFind, Counter::GetExpired),
+                (Fault::Flush, Counter::CmdFlush),
+            ] {
+                self.faults.add(fault, worker.store().tally.get(counter));
+            }
+        }
+        let page_bytes = self.cores[0].as_ref().unwrap().worker.page_bytes();
+        let is_chained = |op: &&Op| match op.outcome {
+            Some(Outcome::Value(content)) => content.bytes as usize > page_bytes,
+            _ => false,
+        };
+        self.faults.add(Fault::ChainedValue, self.history.iter().filter(is_chained).count() as u64);
+    }
+}
