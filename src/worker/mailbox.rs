@@ -7,7 +7,8 @@
 use std::marker::PhantomData;
 use std::ptr;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicPtr};
+
+use super::atomic::{AtomicBool, AtomicPtr};
 
 #[derive(Default)]
 pub struct Letter<T> {
@@ -62,7 +63,8 @@ impl<T> Mailbox<T> {
 
     /// The owner announces its sleep, looks for work once more, and only then sleeps.
     pub fn announce_sleep(&self) {
-        self.asleep.store(true, SeqCst);
+        // A store would do, but loom does not order one after another core's swap.
+        self.asleep.swap(true, SeqCst);
     }
 
     pub fn announce_awake(&self) {
@@ -80,46 +82,5 @@ impl<T> Mailbox<T> {
 impl<T> Drop for Mailbox<T> {
     fn drop(&mut self) {
         self.drain(drop);
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use std::thread;
-    use std::time::{Duration, Instant};
-
-    use super::*;
-
-    #[test]
-    fn no_letter_and_no_wakeup_is_lost() {
-        const SENDERS: u64 = 4;
-        const LETTERS: u64 = 20_000;
-        const PATIENCE: Duration = Duration::from_secs(30);
-        let mailbox = Mailbox::<u64>::default();
-        let owner = thread::current();
-        thread::scope(|scope| {
-            for _ in 0..SENDERS {
-                scope.spawn(|| {
-                    for content in 1..=LETTERS {
-                        mailbox.push(Box::new(Letter { content, ..Letter::default() }));
-                        if mailbox.claim_wakeup() {
-                            owner.unpark();
-                        }
-                    }
-                });
-            }
-            let (mut count, mut sum) = (0, 0);
-            while count < SENDERS * LETTERS {
-                mailbox.announce_sleep();
-                if mailbox.is_empty() {
-                    let start = Instant::now();
-                    thread::park_timeout(PATIENCE);
-                    assert!(start.elapsed() < PATIENCE, "a wake-up was lost");
-                }
-                mailbox.announce_awake();
-                mailbox.drain(|letter| (count, sum) = (count + 1, sum + letter.content));
-            }
-            assert_eq!(sum, SENDERS * LETTERS * (LETTERS + 1) / 2);
-        });
     }
 }

@@ -5,8 +5,9 @@
 //! stamped up to that horizon in stamp order. Each was posted before it was stamped, so none is
 //! missing. Every shard thus runs its part of one total order, and no core ever waits for another.
 
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+
+use super::atomic::AtomicU64;
 
 /// Batches are still being posted. The stamp will be above any horizon read so far.
 const OPEN: u64 = 0;
