@@ -4,6 +4,7 @@
 //! process, such as a test.
 
 mod bench;
+mod cgroup;
 mod config;
 mod io;
 mod logging;

@@ -3,6 +3,7 @@
 
 use std::io::Write;
 use std::sync::OnceLock;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::mpsc::{self, SyncSender};
 use std::time::Duration;
 
@@ -19,6 +20,7 @@ enum Message {
 
 struct Logger(SyncSender<Message>);
 
+static DROPPED_LINES: AtomicU64 = AtomicU64::new(0);
 static LOGGER: OnceLock<Logger> = OnceLock::new();
 
 /// For the `corecache` program. An application that embeds the server brings its own logger.
@@ -26,6 +28,12 @@ pub fn start(verbosity: u32) -> std::io::Result<()> {
     let (sender, receiver) = mpsc::sync_channel(QUEUED_LINES_MAX);
     std::thread::Builder::new().name("log".into()).spawn(move || {
         for message in receiver {
+            if let count @ 1.. = DROPPED_LINES.swap(0, Relaxed) {
+                let _ = writeln!(
+                    std::io::stderr(),
+                    "warning: {count} lines were dropped, as the log is read too slowly"
+                );
+            }
             // A closed log is no reason to stop serving.
             match message {
                 Message::Line(line) => drop(std::io::stderr().write_all(line.as_bytes())),
@@ -58,7 +66,8 @@ impl Log for Logger {
                 log::Level::Warn => "warning: ",
                 _ => "",
             };
-            let _ = self.0.try_send(Message::Line(format!("{prefix}{}\n", record.args())));
+            let queued = self.0.try_send(Message::Line(format!("{prefix}{}\n", record.args())));
+            DROPPED_LINES.fetch_add(queued.is_err().into(), Relaxed);
         }
     }
 

@@ -149,3 +149,12 @@ pub fn shut_down(fd: i32) {
     // SAFETY: it takes no pointer, and frees no descriptor.
     unsafe { libc::shutdown(fd, libc::SHUT_RDWR) };
 }
+
+/// Gives the system the free pages of the heap.
+pub fn trim_heap() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it takes no pointer, and touches only free memory.
+    unsafe {
+        libc::malloc_trim(0);
+    }
+}

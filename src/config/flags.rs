@@ -154,6 +154,9 @@ pub struct Flags {
     /// Also give core i its own port, BASE + i; 0 picks free ports
     #[arg(long, value_name = "BASE")]
     pub shard_ports: Option<u16>,
+    /// Memory for the buffers of all connections, in MiB or with a unit [default: 32, or -I + 24]
+    #[arg(long, value_name = "SIZE", value_parser = values::mebibytes)]
+    pub buffer_budget: Option<usize>,
     /// Which items to evict; adaptive resists scans and takes less memory
     #[arg(long, value_name = "POLICY", default_value = "adaptive")]
     pub eviction: Policy,

@@ -76,6 +76,8 @@ pub struct Config {
     /// `stats detail` is on from the start, with this delimiter.
     pub(crate) detail_delimiter: Option<u8>,
     pub(crate) memory_bytes: usize,
+    /// For the buffers of all connections.
+    pub(crate) buffer_bytes: usize,
     pub(crate) threads: usize,
     /// The CPU of each thread, if they are pinned.
     pub(crate) cpus: Option<Vec<usize>>,
@@ -185,6 +187,13 @@ impl Config {
         if flags.max_item_size > memory_bytes / 2 {
             return Err("-I (max-item-size) must be at most half of -m".into());
         }
+        let buffer_bytes =
+            flags.buffer_budget.unwrap_or((32 << 20).max(flags.max_item_size + (24 << 20)));
+        if buffer_bytes < (8 << 20).max(flags.max_item_size.min(24 << 20) + flags.max_item_size) {
+            return Err(
+                "--buffer-budget must be at least 8m, and twice -I or 24m more than it".into()
+            );
+        }
         let mut options = Options::default();
         flags.extended.iter().try_for_each(|list| options.add_list(list))?;
         flags.napi_ids.iter().try_for_each(|value| options.add("-N", value))?;
@@ -231,6 +240,7 @@ impl Config {
             tracks_sizes: options.tracks_sizes,
             detail_delimiter: flags.delimiter,
             memory_bytes,
+            buffer_bytes,
             threads,
             cpus,
             connections_max: flags.conn_limit,

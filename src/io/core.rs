@@ -18,6 +18,7 @@ use crate::worker::{ConnectionId, Output, Sleep, Worker};
 const SLEEP_BRIEF: Duration = Duration::from_millis(1);
 /// Also how long a suspended machine may take to notice that time has passed.
 const SLEEP_MAX: Duration = Duration::from_secs(3600);
+const TRIM_INTERVAL: Duration = Duration::from_millis(250);
 
 pub struct Core {
     pub(super) worker: Worker,
@@ -32,6 +33,7 @@ pub struct Core {
     pub(super) accept_resumes_at: Option<Duration>,
     polling: Polling,
     woke_at: Duration,
+    trimmed_at: Duration,
 }
 
 /// Bytes in and out.
@@ -57,6 +59,11 @@ impl Core {
     }
 
     #[inline]
+    pub fn read_bytes_max(&self, id: ConnectionId) -> Option<usize> {
+        self.worker.read_bytes_max(id)
+    }
+
+    #[inline]
     pub fn next_changed(&mut self) -> Option<ConnectionId> {
         loop {
             let id = self.worker.next_changed()?;
@@ -79,16 +86,15 @@ impl Core {
     pub fn sent(&mut self, id: ConnectionId, output: Box<Output>) {
         match self.sessions.get_mut(id) {
             None => self.worker.sent(id, output),
-            Some(session) => {
-                self.worker.note_progress(id);
-                session.sent(&mut self.worker, &mut self.spare_ciphertexts, output);
-            }
+            Some(session) => session.sent(&mut self.worker, &mut self.spare_ciphertexts, output),
         }
     }
 
-    /// The socket has taken part of an output.
-    pub fn note_progress(&mut self, id: ConnectionId) {
-        self.worker.note_progress(id);
+    /// The socket has taken part of an output, but not all.
+    pub fn note_progress(&mut self, id: ConnectionId, output: &mut Output) {
+        if self.sessions.get(id).is_none() {
+            self.worker.note_progress(id, output);
+        }
     }
 }
 
@@ -116,6 +122,7 @@ impl Core {
             now,
             accept_resumes_at: None,
             woke_at: now,
+            trimmed_at: now,
         }
     }
 
@@ -140,8 +147,13 @@ impl Core {
             self.polling.note_work(self.woke_at);
         }
         while let Some(fd) = self.worker.next_cut_off() {
-            log::debug!("a client that holds much memory and does not read is cut off");
+            log::debug!("a client that holds memory which others need is cut off");
             sys::shut_down(fd);
+        }
+        // Each thread has a heap of its own, so the peaks of different cores would add up.
+        if self.worker.is_tight() && self.now >= self.trimmed_at + TRIM_INTERVAL {
+            sys::trim_heap();
+            self.trimmed_at = self.now;
         }
     }
 
@@ -149,6 +161,7 @@ impl Core {
     #[inline]
     pub fn note_awake(&mut self) {
         self.woke_at = self.timebase.elapsed();
+        self.worker.set_uptime(self.woke_at);
     }
 
     /// How long the driver may wait for an event. `is_busy` says that it has work of its own,

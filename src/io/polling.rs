@@ -3,11 +3,11 @@
 //! Waking a core takes some 20 µs, most of a request's latency. So it polls for a while, but
 //! only as long as work tends to come within that while, and no other task wants its CPU.
 
-use std::path::Path;
+use std::thread;
 use std::time::Duration;
-use std::{fs, thread};
 
 use super::Timebase;
+use crate::cgroup::Cgroups;
 use crate::config::Config;
 use crate::sys;
 
@@ -37,28 +37,12 @@ impl Mode {
             let cpus = config.cpus.clone().or_else(|| sys::allowed_cpus().ok()).unwrap_or_default();
             config.threads <= cpus.iter().collect::<std::collections::HashSet<_>>().len()
         };
-        let cgroups = || fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
         match config.busy_poll {
             Some(window) => Self::Fixed(window),
-            None if has_cpus() && !has_quota(&cgroups(), Path::new("/sys/fs/cgroup")) => {
-                Self::Adaptive
-            }
+            None if has_cpus() && !Cgroups::own().has_cpu_quota() => Self::Adaptive,
             None => Self::Fixed(Duration::ZERO),
         }
     }
-}
-
-/// Whether one of the process's cgroups, or one above it, limits its CPU time.
-fn has_quota(cgroups: &str, mount: &Path) -> bool {
-    let groups = cgroups.lines().filter_map(|line| line.splitn(3, ':').nth(2));
-    groups.flat_map(|group| Path::new(group.trim_start_matches('/')).ancestors()).any(|group| {
-        let files = [
-            mount.join(group).join("cpu.max"),
-            mount.join("cpu").join(group).join("cpu.cfs_quota_us"),
-        ];
-        let mut limits = files.iter().filter_map(|file| fs::read_to_string(file).ok());
-        limits.any(|limit| limit.starts_with(|first: char| first.is_ascii_digit()))
-    })
 }
 
 pub struct Polling {
@@ -172,23 +156,5 @@ mod tests {
             }
             assert!((1..20).contains(&yields), "{yields}");
         }
-    }
-
-    #[test]
-    fn a_quota_is_found_at_any_level_and_in_either_layout() {
-        let mount = std::env::temp_dir().join(format!("corecache-cgroups-{}", std::process::id()));
-        let write = |file: &str, text: &str| {
-            fs::create_dir_all(mount.join(file).parent().unwrap()).unwrap();
-            fs::write(mount.join(file), text).unwrap();
-        };
-        write("pod/app/cpu.max", "max 100000\n");
-        write("cpu/old/cpu.cfs_quota_us", "-1\n");
-        let found =
-            || [has_quota("0::/pod/app\n", &mount), has_quota("4:cpu,cpuacct:/old\n", &mount)];
-        assert_eq!(found(), [false, false]);
-        write("pod/cpu.max", "50000 100000\n");
-        write("cpu/old/cpu.cfs_quota_us", "50000\n");
-        assert_eq!(found(), [true, true]);
-        fs::remove_dir_all(&mount).unwrap();
     }
 }

@@ -80,7 +80,9 @@ impl<S: Stream> Streams<S> {
             let Some(link) = self.links.get_mut(id) else { continue };
             link.is_queued = false;
             if core.wants_input(id) {
-                read_bytes += link.receive(core, id, &mut self.buffer);
+                let bytes_max =
+                    core.read_bytes_max(id).map_or(READ_BYTES, |most| most.min(READ_BYTES));
+                read_bytes += link.receive(core, id, &mut self.buffer[..bytes_max]);
                 link.queue_read(core, id, &mut self.to_read);
             }
         }
@@ -146,7 +148,9 @@ impl<S: Stream> Link<S> {
             match written {
                 Ok(bytes @ 1..) => {
                     output.advance(bytes);
-                    core.note_progress(id);
+                    if !output.is_empty() {
+                        core.note_progress(id, &mut output);
+                    }
                 }
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {
                     return self.unsent = Some(output);

@@ -28,6 +28,11 @@ impl<T> Slots<T> {
         self.0.get_mut(id.index())?.as_mut()
     }
 
+    /// No connection from this index on has a value.
+    pub fn end(&self) -> usize {
+        self.0.len()
+    }
+
     pub fn remove(&mut self, id: ConnectionId) -> Option<T> {
         self.0.get_mut(id.index())?.take()
     }

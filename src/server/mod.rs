@@ -200,6 +200,7 @@ impl Server {
             if let Some(cpu) = config.cpus.as_ref().map(|cpus| cpus[number]) {
                 sys::pin_thread(cpu).map_err(cannot(format!("pin a thread to CPU {cpu}")))?;
             }
+            let _guard = StopOnPanic(&wiring);
             let mut has_started = false;
             let core = Core::new(number, wiring.clone(), share.datagrams);
             let served =
@@ -232,6 +233,18 @@ impl Drop for Server {
     fn drop(&mut self) {
         if let Err(error) = self.stop() {
             log::error!("{error}");
+        }
+    }
+}
+
+/// The program exits on a panic. In an application, the other cores must not serve on with a
+/// shard missing.
+struct StopOnPanic<'a>(&'a Wiring);
+
+impl Drop for StopOnPanic<'_> {
+    fn drop(&mut self) {
+        if thread::panicking() {
+            self.0.stop_cores();
         }
     }
 }

@@ -8,6 +8,7 @@ use std::sync::mpsc::{self, Sender};
 use super::announce::{self, PidFile};
 use super::daemon::{self, Daemon, Side};
 use super::{Server, limits};
+use crate::cgroup::Cgroups;
 use crate::config::Config;
 use crate::io::tls;
 use crate::logging;
@@ -124,6 +125,9 @@ fn start_log(config: &Config) -> Result<(), Failure> {
     logging::start(config.verbosity).map_err(cannot("start the log"))?;
     for (level, line) in &config.notices {
         log::log!(*level, "{line}");
+    }
+    if let Some(line) = Cgroups::own().memory_warning(config.memory_bytes, config.buffer_bytes) {
+        log::warn!("{line}");
     }
     Ok(())
 }

@@ -49,6 +49,7 @@ counters! {
     AuthErrors "auth_errors",
     IdleKicks "idle_kicks",
     StalledKicks "stalled_kicks",
+    BufferKicks "buffer_kicks",
     ConnectionsMoved "connections_moved",
     KeysReceived "keys_received",
     KeysForwarded "keys_forwarded",

@@ -17,6 +17,8 @@ pub struct Starved {
     /// The shard that was asked for pages, and must be woken. If it is the shard itself, the
     /// operation can go on at once.
     pub donor: usize,
+    /// No shard has anything to give until items on loan come back.
+    pub awaits_loans: bool,
 }
 
 /// What a shard has done since it last compared itself with the others.
@@ -32,7 +34,13 @@ impl Store {
         let pages = self.missing_pages(need).max(1) as u32;
         let can_address = self.held_pages() + (pages as usize) < PAGES_MAX;
         let plea = Some(Plea { from: self.shard, pages }).filter(|_| can_address)?;
-        self.pool.plead_with_richest(plea).map(|donor| Starved { donor })
+        let donor = self.pool.plead_with_richest(plea);
+        self.publish_lendable();
+        let awaits_loans = donor.is_none()
+            && self.waits_for_loans
+            && self.pool.pinned_bytes() > self.pool.limit_bytes() / 2;
+        (donor.is_some() || awaits_loans)
+            .then(|| Starved { donor: donor.unwrap_or(self.shard), awaits_loans })
     }
 
     /// Asks for as many pages as were just written, so memory moves at the pace of the traffic.

@@ -37,7 +37,7 @@ pub use balance::Starved;
 pub use index::Index;
 pub use item::Item;
 pub use memory::{Region, Span};
-pub use pins::Pin;
+pub use pins::{Lent, Pin};
 pub use pool::Pool;
 pub use settings::Settings;
 pub use transfer::{RANKS, Record, Refusal};
@@ -104,6 +104,8 @@ pub struct Store {
     /// What the pool was last told: pages that could be lent, and pinned ones.
     published_pages: [u32; 2],
     demand: balance::Demand,
+    /// Whether a write may wait for items on loan.
+    pub waits_for_loans: bool,
     pub tally: Tally,
     /// Evicted keys and what they held, collected only while this is set.
     pub evicted: Option<Vec<(Vec<u8>, Outcome)>>,
@@ -137,6 +139,7 @@ impl Store {
                 Bands::new(settings.growth_factor, settings.smallest_item_bytes),
                 settings.tracks_sizes,
             ),
+            waits_for_loans: false,
             evicted: None,
             pool,
         }

@@ -61,7 +61,7 @@ impl Store {
             let starved =
                 match self.make_room(&need, if can_wait { STEPS_PER_TURN } else { usize::MAX }) {
                     Room::Made => continue,
-                    Room::Unfinished => Some(Starved { donor: self.shard }),
+                    Room::Unfinished => Some(Starved { donor: self.shard, awaits_loans: false }),
                     Room::Lacking => can_wait.then(|| self.plead(&need)).flatten(),
                 };
             return starved.map_or_else(|| Ok(self.give_up(key, op, value)), Err);

@@ -1,6 +1,8 @@
 //! Loans of values. A large value is sent straight from the arena, by any core, so its item
 //! must stay put and unchanged until the send is done.
 
+use std::sync::Arc;
+
 use foldhash::HashMap;
 
 use super::arena::{Arena, Slot};
@@ -14,6 +16,26 @@ use crate::protocol::op::Outcome;
 #[must_use]
 pub struct Pin(Slot);
 
+/// Part of a value on loan.
+#[derive(Clone)]
+pub enum Lent {
+    One(Span),
+    /// Loans share the list, or many reads of one large value would each hold kilobytes.
+    All(Arc<[Span]>),
+}
+
+impl Lent {
+    #[inline]
+    pub fn spans(&self) -> &[Span] {
+        match self {
+            Self::One(span) => std::slice::from_ref(span),
+            Self::All(spans) => spans,
+        }
+    }
+}
+
+const UNSHARED_PAGES_MAX: usize = 8;
+
 #[derive(Default)]
 pub struct Pins(HashMap<Slot, Loans>);
 
@@ -22,6 +44,8 @@ struct Loans {
     count: u32,
     /// The item has left the index, and only the loans keep it.
     orphaned: bool,
+    /// The pieces of a long chain, once it is lent twice.
+    spans: Option<Arc<[Span]>>,
 }
 
 impl Pins {
@@ -40,10 +64,17 @@ impl Pins {
 
 impl Store {
     /// Passes the value's pieces to `take`, in order. They are valid until the pin is returned.
-    pub fn lend_value(&mut self, item: &Item, mut take: impl FnMut(Span)) -> Pin {
+    pub fn lend_value(&mut self, item: &Item, mut take: impl FnMut(Lent)) -> Pin {
         let mut cursor = Cursor::over(item);
-        while let Some((slot, range)) = cursor.advance(&self.arena, usize::MAX) {
-            take(self.arena.lend(slot, range));
+        let spans = std::iter::from_fn(|| cursor.advance(&self.arena, usize::MAX))
+            .map(|(slot, range)| self.arena.lend(slot, range));
+        let is_long =
+            item.value_bytes as usize > UNSHARED_PAGES_MAX * self.pool.geometry.page_bytes;
+        match self.pins.0.get_mut(&item.slot).filter(|_| is_long) {
+            Some(loans) => {
+                take(Lent::All(loans.spans.get_or_insert_with(|| spans.collect()).clone()))
+            }
+            None => spans.map(Lent::One).for_each(take),
         }
         self.pin(item)
     }

@@ -1,5 +1,7 @@
 //! Running batches against this core's shard.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use super::Worker;
 use super::batch::{Batch, Entry, Kind, Requests};
 use super::flights::Place;
@@ -14,6 +16,10 @@ use crate::store::{Item, Key, Starved, Store};
 
 /// A write that finds no memory in this time is refused.
 const STARVED_SECS_MAX: u32 = 2;
+/// A write waits this long for loans to end. If they do not, none waits for a while, since its
+/// whole shard waits with it.
+const LOAN_WAIT_MILLIS: u64 = 150;
+const LOAN_WAIT_INTERVAL_MILLIS: u64 = 3000;
 
 /// Values up to this size are always copied into their reply; a loan would cost more.
 const COPY_BYTES_FREE: usize = 512;
@@ -42,13 +48,13 @@ impl Worker {
             entries += parcel.content.requests.entries.len();
             // The sender's clock may be ahead, and its client may have seen an item expire by it.
             self.store.set_clock(parcel.content.clock);
-            if let Err(Starved { donor }) = self.run(&mut parcel.content) {
-                self.starved_since.get_or_insert(self.store.clock().secs);
-                self.awaits_donor = donor != self.core;
-                self.to_wake.push(donor);
+            if let Err(starved) = self.run(&mut parcel.content) {
+                self.wait_for_room(starved);
                 self.ready.push_front(parcel);
                 break;
             }
+            // A wait that has paid off does not hold back the next.
+            self.awaits_loans_since.take_if(|_| self.store.waits_for_loans);
             let batch = &mut parcel.content;
             batch.errands.iter_mut().for_each(|errand| errand.run(&mut self.store));
             let keys = batch
@@ -62,17 +68,31 @@ impl Worker {
         }
     }
 
+    #[cold]
+    fn wait_for_room(&mut self, Starved { donor, awaits_loans }: Starved) {
+        self.starved_since.get_or_insert(self.store.clock().secs);
+        self.awaits_donor = donor != self.core || awaits_loans;
+        self.to_wake.push(donor);
+        if awaits_loans {
+            self.awaits_loans_since.get_or_insert(self.millis);
+            self.shared.budget.loans_wanted_at.store(self.millis, Relaxed);
+        }
+    }
+
     /// Stops at an entry that has to wait for pages; the next call goes on from there.
     fn run(&mut self, batch: &mut Batch) -> Result<(), Starved> {
         let now = self.store.clock().secs;
+        self.awaits_loans_since.take_if(|since| self.millis >= *since + LOAN_WAIT_INTERVAL_MILLIS);
+        self.store.waits_for_loans =
+            self.awaits_loans_since.is_none_or(|since| self.millis < since + LOAN_WAIT_MILLIS);
         let mut run = Run {
             store: &mut self.store,
             observer: &mut self.observer,
             sender: 0,
             shard: self.core,
-            copy_bytes_left: COPY_BYTES_PER_BATCH,
             can_wait: !self.is_draining
                 && self.starved_since.is_none_or(|since| now < since + STARVED_SECS_MAX),
+            copy_bytes_left: if self.holdings.is_tight { 0 } else { COPY_BYTES_PER_BATCH },
         };
         let Batch { requests, replies, reply_ends, senders, .. } = batch;
         let first = reply_ends.len();
@@ -221,7 +241,7 @@ impl Run<'_> {
             self.copy_bytes_left -= bytes;
             self.store.copy_value(item, &mut out.bytes);
         } else {
-            let pin = self.store.lend_value(item, |span| out.push_span(span));
+            let pin = self.store.lend_value(item, |lent| out.push_lent(lent));
             out.push_pin(self.shard, pin);
         }
     }

@@ -61,6 +61,8 @@ pub struct Flights {
     spare_parcels: Spares<Parcel>,
     /// Entries not yet claimed, over all flights.
     pub entries: usize,
+    /// The heap of the batches that are back, and wait for earlier replies.
+    pub landed_bytes: usize,
 }
 
 impl Flights {
@@ -72,6 +74,7 @@ impl Flights {
             destinations: Vec::new(),
             spare_parcels: Spares::new(spare_bytes),
             entries: 0,
+            landed_bytes: 0,
         }
     }
 
@@ -140,6 +143,7 @@ impl Flights {
     }
 
     pub fn land(&mut self, parcel: Parcel) {
+        self.landed_bytes += parcel.content.capacity_bytes();
         let flight = &mut self.flights[parcel.content.flight as usize];
         (flight.parcel, flight.is_back) = (Some(parcel), true);
     }
@@ -174,6 +178,7 @@ impl Flights {
         let is_done = flight.is_back && flight.unclaimed == 0;
         let Some(mut parcel) = flight.parcel.take_if(|_| is_done) else { return };
         flight.is_back = false;
+        self.landed_bytes -= parcel.content.capacity_bytes();
         flight.links.clear();
         flight.links.shrink_to(LINKS_KEPT_MAX / (number as usize + 1) + 16);
         parcel.content.clear();

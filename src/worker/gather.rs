@@ -4,6 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::flights::{Parcel, Place};
 use super::{ConnectionId, Output, Worker};
+use crate::store::Pin;
 
 impl Worker {
     pub(super) fn gather(&mut self, mut parcel: Parcel) {
@@ -66,8 +67,10 @@ impl Worker {
         if let Some(output) = connection.output.take_if(|output| is_gone || output.is_empty()) {
             self.release(output);
         }
+        self.seek_room(id, self.connections[id.index()].backlog_bytes());
+        self.recount(id);
         let connection = &mut self.connections[id.index()];
-        let can_run = connection.has_command() && connection.allowance() > 0;
+        let can_run = connection.has_command() && connection.allowance(self.holdings.is_tight) > 0;
         if can_run && connection.has_byte_allowance() && !connection.is_runnable {
             connection.is_runnable = true;
             self.runnable.push_back(id);
@@ -78,16 +81,19 @@ impl Worker {
         }
     }
 
+    pub(super) fn end_loan(&mut self, shard: u16, pin: Pin) {
+        let shard = usize::from(shard);
+        if shard == self.core {
+            self.store.unpin(pin);
+        } else {
+            self.flights.batch_for(shard).pins.push(pin);
+        }
+    }
+
     /// Ends an output's loans and keeps its buffer.
     #[inline]
     pub(super) fn release(&mut self, mut output: Box<Output>) {
-        for (shard, pin) in output.pins() {
-            if shard == self.core {
-                self.store.unpin(pin);
-            } else {
-                self.flights.batch_for(shard).pins.push(pin);
-            }
-        }
+        output.pins().for_each(|(shard, pin)| self.end_loan(shard, pin));
         output.clear();
         let bytes = size_of::<Output>() + output.capacity_bytes();
         self.spare_outputs.give(output, bytes);

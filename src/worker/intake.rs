@@ -28,7 +28,11 @@ impl Worker {
         self.has_worked = true;
         self.store.tally.add(Counter::BytesRead, bytes.len() as u64);
         let connection = &mut self.connections[id.index()];
+        if connection.is_cut_off {
+            return;
+        }
         connection.active_at = self.store.clock().secs;
+        connection.note_moved(bytes.len(), self.millis);
         if connection.backlog_bytes() > 0 && !connection.has_command() {
             let missing = connection.bytes_needed - connection.backlog_bytes();
             // What follows a large value stays out of its frame.
@@ -48,6 +52,8 @@ impl Worker {
         let connection = &self.connections[id.index()];
         if connection.queue.len == 0 || connection.backlog_bytes() > 0 || connection.ignores_input {
             self.settle(id);
+        } else {
+            self.recount(id);
         }
     }
 
@@ -77,19 +83,27 @@ impl Worker {
             return;
         }
         let backlog_bytes = connection.backlog_bytes();
+        self.seek_room(id, backlog_bytes + bytes.len());
+        let connection = &mut self.connections[id.index()];
         let backlog = &mut connection.backlog;
-        if backlog.capacity() == 0 {
-            let is_frame = connection.bytes_needed >= FRAME_BYTES_MIN;
-            *backlog =
-                if is_frame { &mut self.spare_frames } else { &mut self.spare_backlogs }.take();
-        } else if connection.backlog_at >= backlog_bytes || connection.bytes_needed > backlog_bytes
-        {
+        if connection.backlog_at >= backlog_bytes || connection.bytes_needed > backlog_bytes {
             backlog.drain(..std::mem::take(&mut connection.backlog_at));
         }
-        let missing = connection.bytes_needed.saturating_sub(backlog_bytes);
-        if missing > bytes.len() {
-            backlog.reserve_exact(missing);
+        let room_bytes = connection.room_bytes;
+        if backlog.capacity() < room_bytes
+            && room_bytes >= FRAME_BYTES_MIN
+            && backlog_bytes < FRAME_BYTES_MIN
+        {
+            let mut frame = self.spare_frames.take();
+            frame.shrink_to(2 * room_bytes);
+            frame.reserve_exact(room_bytes);
+            frame.append(backlog);
+            *backlog = frame;
+        } else if backlog.capacity() == 0 && !self.holdings.is_tight {
+            // A spare may be far larger than what it is to hold.
+            *backlog = self.spare_backlogs.take();
         }
+        backlog.reserve_exact(room_bytes.saturating_sub(backlog.len()));
         backlog.extend_from_slice(bytes);
     }
 
@@ -102,11 +116,18 @@ impl Worker {
         let start = std::mem::take(&mut connection.backlog_at);
         let decoded = self.decode(id, &backlog[start..], start == 0);
         let end = start + decoded.bytes;
+        let connection = &self.connections[id.index()];
+        // A command that still lacks bytes keeps its room.
+        let is_whole = decoded.bytes > 0 || connection.bytes_needed == 0;
+        if is_whole && (connection.room_bytes > 0 || connection.awaits_room) {
+            self.give_up_room(id);
+        }
         let connection = &mut self.connections[id.index()];
         if let Some(shard) = decoded.frame_for {
             self.flights.batch_for(shard).requests.frames.push(backlog);
         } else if end < backlog.len() && !connection.ignores_input {
             (connection.backlog, connection.backlog_at) = (backlog, end);
+            connection.shrink_backlog();
         } else {
             backlog.clear();
             let bytes = backlog.capacity();
@@ -120,7 +141,9 @@ impl Worker {
         let is_traced = log::log_enabled!(log::Level::Trace);
         let mut key_buffer = [0; KEY_BYTES_MAX];
         let mut decoded = Decoded { bytes: 0, frame_for: None };
-        let mut allowance = self.connections[id.index()].allowance().min(self.core_allowance());
+        let mut allowance = self.connections[id.index()]
+            .allowance(self.holdings.is_tight)
+            .min(self.core_allowance());
         let entries_before = self.flights.entries;
         self.connections[id.index()].bytes_needed = 0;
         while allowance > 0 && decoded.bytes < input.len() {
@@ -166,7 +189,8 @@ impl Worker {
                 Event::Login { user, password, voice } => self.log_in(id, user, password, voice),
                 Event::Admin(command, voice) => {
                     self.administer(id, command, voice);
-                    allowance = allowance.min(self.connections[id.index()].allowance());
+                    allowance = allowance
+                        .min(self.connections[id.index()].allowance(self.holdings.is_tight));
                 }
                 Event::Close(text) | Event::Quit(text) => {
                     connection.has_failed = matches!(event, Event::Close(_));

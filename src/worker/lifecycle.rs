@@ -1,6 +1,5 @@
 //! Connections coming, going, and moving to the core that owns their keys.
 
-use std::cmp::Reverse;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::connection::Connection;
@@ -9,8 +8,6 @@ use crate::config::Address;
 use crate::protocol::{Decoder, Logins};
 use crate::stats::Counter;
 
-/// A client has stalled if it took nothing for this many ticks of the second.
-const STALL_SECS: u32 = 2;
 /// Idle connections count towards a share, so what a core takes beyond it has a fixed limit too.
 const EXTRA_RESIDENTS_MAX: usize = 8;
 
@@ -67,8 +64,13 @@ impl Worker {
     }
 
     fn unseat(&mut self, id: ConnectionId) -> Connection {
+        if self.connections[id.index()].room_bytes > 0 || self.connections[id.index()].awaits_room {
+            self.give_up_room(id);
+        }
         self.vacant_ids.push(id);
-        self.replace(id, Connection::default())
+        let connection = self.replace(id, Connection::default());
+        self.holdings.change(connection.counted_bytes, 0);
+        Connection { counted_bytes: 0, ..connection }
     }
 
     pub(super) fn is_datagram(&self, origin: &Origin) -> bool {
@@ -134,18 +136,13 @@ impl Worker {
         self.seat(connection)
     }
 
-    /// The client has taken some of the output that the driver holds.
-    pub fn note_progress(&mut self, id: ConnectionId) {
-        self.connections[id.index()].progressed_at = self.store.clock().secs;
-    }
-
     /// Runs once a second while `idle_timeout` is set.
     pub(super) fn close_idle(&mut self, timeout_secs: u32) {
         let now = self.store.clock().secs;
         for index in 0..self.connections.len() {
             let connection = &mut self.connections[index];
             let is_at_rest = connection.is_open
-                && connection.wants_input()
+                && connection.wants_input(false)
                 && !connection.has_command()
                 && connection.is_drained();
             if is_at_rest && now.saturating_sub(connection.active_at) > timeout_secs {
@@ -154,38 +151,5 @@ impl Worker {
                 self.note_change(ConnectionId(index as u32));
             }
         }
-    }
-
-    /// Runs once a second. Items on loan cannot be evicted, so clients that do not read could
-    /// leave no room for any write. Past half of the memory, the worst of them are cut off.
-    pub(super) fn cut_off_stalled(&mut self) {
-        let mut excess_bytes =
-            self.shared.pool.pinned_bytes().saturating_sub(self.shared.pool.limit_bytes() / 2);
-        if excess_bytes == 0 {
-            return;
-        }
-        let now = self.store.clock().secs;
-        let is_stalled =
-            |it: &&mut Connection| it.sending_bytes > 0 && it.progressed_at + STALL_SECS <= now;
-        let listeners = &self.shared.facts.config.listeners;
-        let mut stalled: Vec<_> = self.connections.iter_mut().filter(is_stalled).collect();
-        stalled.retain(|it| {
-            !it.discards_output && !matches!(listeners[it.origin.listener].address, Address::Udp(_))
-        });
-        stalled.sort_unstable_by_key(|it| Reverse(it.unsent_bytes()));
-        for connection in stalled {
-            if excess_bytes == 0 {
-                break;
-            }
-            excess_bytes = excess_bytes.saturating_sub(connection.unsent_bytes());
-            connection.discards_output = true;
-            self.cut_off.push(connection.origin.fd);
-            self.store.tally.bump(Counter::StalledKicks);
-        }
-    }
-
-    /// The descriptor of a connection that the driver must shut down, right after the tick.
-    pub fn next_cut_off(&mut self) -> Option<i32> {
-        self.cut_off.pop()
     }
 }

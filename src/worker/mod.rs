@@ -13,7 +13,9 @@
 mod admin;
 mod affinity;
 mod batch;
+mod budget;
 mod connection;
+mod culling;
 mod exchange;
 mod execute;
 mod flights;
@@ -34,6 +36,7 @@ mod stopping;
 mod tasks;
 #[cfg(test)]
 mod tests;
+mod turns;
 mod waiting;
 mod watch;
 
@@ -64,8 +67,6 @@ use spares::Spares;
 const ENTRIES_IN_FLIGHT_MAX: usize = 4096;
 /// Requests that a core starts or runs in one tick, which keeps a tick well under a millisecond.
 const REQUESTS_PER_TICK: u32 = 1024;
-/// The unit of what all cores together keep in spare buffers: under 24 MiB in all.
-const SPARE_BYTES: usize = 4 << 20;
 
 /// How long a driver may wait if nothing happens.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -97,7 +98,11 @@ pub struct Worker {
     chores_done_at: u32,
     /// Outputs that the driver holds.
     outputs_out: usize,
-    cut_off: Vec<i32>,
+    /// Server time, finer than the store's clock.
+    millis: u64,
+    holdings: budget::Holdings,
+    turns: turns::Turns,
+    culling: culling::Culling,
     hot: hot::HotKeys,
     /// How many more requests may start in this tick.
     tick_allowance: u32,
@@ -115,6 +120,8 @@ pub struct Worker {
     awaits_donor: bool,
     /// The other cores have stopped, so none would give pages.
     is_draining: bool,
+    /// When a write began to wait for items on loan.
+    awaits_loans_since: Option<u64>,
     upkeep_unfinished: bool,
     spare_outputs: Spares<Box<Output>>,
     spare_backlogs: Spares<Vec<u8>>,
@@ -124,7 +131,7 @@ pub struct Worker {
 impl Worker {
     pub fn new(core: usize, shared: Arc<Shared>, clock: Clock) -> Self {
         let config = &shared.facts.config;
-        let spare_bytes = SPARE_BYTES / config.threads;
+        let spare_bytes = shared.budget.spare_bytes / 12 / config.threads;
         Self {
             core,
             store: Store::new(core, shared.pool.clone(), clock),
@@ -138,7 +145,10 @@ impl Worker {
             opened: Vec::new(),
             chores_done_at: clock.secs,
             outputs_out: 0,
-            cut_off: Vec::new(),
+            millis: 0,
+            holdings: budget::Holdings::default(),
+            turns: turns::Turns::default(),
+            culling: culling::Culling::default(),
             hot: hot::HotKeys::default(),
             tick_allowance: REQUESTS_PER_TICK,
             has_worked: false,
@@ -146,7 +156,7 @@ impl Worker {
             vacant_ids: Vec::new(),
             changed: VecDeque::new(),
             runnable: VecDeque::new(),
-            flights: Flights::new(config.threads, spare_bytes),
+            flights: Flights::new(config.threads, 2 * spare_bytes),
             tickets: VecDeque::new(),
             arrivals: Vec::new(),
             ready: VecDeque::new(),
@@ -154,10 +164,11 @@ impl Worker {
             starved_since: None,
             awaits_donor: false,
             is_draining: false,
+            awaits_loans_since: None,
             upkeep_unfinished: false,
-            spare_outputs: Spares::new(spare_bytes / 2),
-            spare_backlogs: Spares::new(spare_bytes / 4),
-            spare_frames: Spares::new(4 * spare_bytes),
+            spare_outputs: Spares::new(2 * spare_bytes),
+            spare_backlogs: Spares::new(spare_bytes),
+            spare_frames: Spares::new(7 * spare_bytes),
             shared,
         }
     }
@@ -170,7 +181,16 @@ impl Worker {
     /// The client has sent its last byte.
     pub fn end_input(&mut self, id: ConnectionId) {
         self.connections[id.index()].input_ended = true;
+        if self.connections[id.index()].bytes_needed > 0 {
+            self.give_up_room(id);
+        }
         self.settle(id);
+    }
+
+    /// Server time, finer than a tick's clock. It comes before what the sockets did is reported,
+    /// so that a pause of the core's own is not held against a client.
+    pub fn set_uptime(&mut self, uptime: Duration) {
+        self.millis = self.millis.max(uptime.as_millis() as u64);
     }
 
     pub fn note_tick_length(&mut self, length: Duration) {
@@ -192,6 +212,7 @@ impl Worker {
     ) -> bool {
         self.shared.mailboxes[self.core].announce_awake();
         self.store.set_clock(clock);
+        self.millis = self.millis.max(u64::from(clock.secs) * 1000);
         for id in self.opened.drain(..) {
             let connection = &mut self.connections[id.index()];
             connection.active_at = clock.secs;
@@ -217,6 +238,7 @@ impl Worker {
         if std::mem::replace(&mut self.chores_done_at, clock.secs) != clock.secs {
             self.do_chores();
         }
+        self.mind_budget();
         self.wake_peers(&mut wake);
         std::mem::take(&mut self.has_worked)
     }
@@ -225,7 +247,6 @@ impl Worker {
         if let Some(timeout_secs) = self.shared.facts.config.idle_timeout_secs {
             self.close_idle(timeout_secs);
         }
-        self.cut_off_stalled();
         self.age_hot_keys();
     }
 
@@ -255,10 +276,20 @@ impl Worker {
         let output = connection
             .output
             .take_if(|output| connection.sending_bytes == 0 && !output.is_empty())?;
-        (connection.sending_bytes, connection.progressed_at) =
-            (output.len(), self.store.clock().secs);
+        (connection.sending_bytes, connection.progressed_at) = (output.len(), self.millis);
+        connection.sending_heap_bytes = output.capacity_bytes() as u32;
         self.outputs_out += 1;
         Some(output)
+    }
+
+    /// Part of an output has been sent, but not all.
+    pub fn note_progress(&mut self, id: ConnectionId, output: &mut Output) {
+        let connection = &mut self.connections[id.index()];
+        let sent_bytes = connection.sending_bytes - output.len();
+        connection.sending_bytes = output.len();
+        connection.note_moved(sent_bytes, self.millis);
+        self.store.tally.add(Counter::BytesWritten, sent_bytes as u64);
+        output.take_sent_pins().for_each(|(shard, pin)| self.end_loan(shard, pin));
     }
 
     /// Returns an output. If any of it is unsent, the client is taken to be gone.
@@ -268,20 +299,23 @@ impl Worker {
         let sent_bytes = std::mem::take(&mut connection.sending_bytes) - output.len();
         self.store.tally.add(Counter::BytesWritten, sent_bytes as u64);
         connection.discards_output |= !output.is_empty();
+        connection.sending_heap_bytes = 0;
         self.outputs_out -= 1;
         let is_at_rest = connection.output.is_none()
             && connection.waiting.is_none()
-            && connection.wants_input()
+            && connection.wants_input(self.holdings.is_tight)
             && !connection.has_command();
         self.release(output);
-        if !is_at_rest {
+        if is_at_rest {
+            self.recount(id);
+        } else {
             self.settle(id);
         }
     }
 
     #[inline]
     pub fn wants_input(&self, id: ConnectionId) -> bool {
-        self.connections[id.index()].wants_input()
+        self.connections[id.index()].wants_input(self.holdings.is_tight)
     }
 
     #[inline]
@@ -314,7 +348,13 @@ impl Worker {
                 return Sleep::NotAtAll;
             }
         }
-        if self.starved_since.is_some() || !self.polled.is_empty() {
+        // What this core has just freed may be what another waits for.
+        let is_over_budget = self.used_buffer_bytes() > self.shared.budget.limit_bytes;
+        if self.starved_since.is_some()
+            || !self.polled.is_empty()
+            || self.turns.has_waiters()
+            || is_over_budget
+        {
             return Sleep::Briefly;
         }
         let chores_at = if self.has_chores() { self.chores_done_at + 1 } else { u32::MAX };

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::store::{Pin, Span};
+use crate::store::{Lent, Pin};
 
 #[derive(Default)]
 pub struct Output {
@@ -10,15 +10,18 @@ pub struct Output {
     loans: Vec<Loan>,
     loaned_bytes: usize,
     sent: Progress,
+    /// The pins of this many loans have been returned.
+    ended_loans: usize,
 }
 
 /// A piece of a value, which belongs before `bytes[at]`.
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 struct Loan {
     at: usize,
-    span: Span,
+    lent: Lent,
+    bytes: u32,
     /// On a value's last piece: the shard that lent it, and the pin to return there.
-    pin: Option<(usize, Pin)>,
+    pin: Option<(u16, Pin)>,
 }
 
 #[derive(Default, Clone, Copy)]
@@ -26,7 +29,9 @@ struct Progress {
     total: usize,
     bytes: usize,
     loans: usize,
-    within_loan: usize,
+    /// Of the loan under way, and bytes of the span under way.
+    spans: usize,
+    within_span: usize,
 }
 
 impl Output {
@@ -74,7 +79,7 @@ impl Output {
         match self.loans.get(progress.loans) {
             None => &self.bytes[progress.bytes..],
             Some(loan) if progress.bytes < loan.at => &self.bytes[progress.bytes..loan.at],
-            Some(loan) => &loan.span.as_bytes()[progress.within_loan..],
+            Some(loan) => &loan.lent.spans()[progress.spans].as_bytes()[progress.within_span..],
         }
     }
 
@@ -82,12 +87,17 @@ impl Output {
     #[inline]
     fn pass(&self, progress: &mut Progress, bytes: usize) {
         progress.total += bytes;
-        match self.loans.get(progress.loans).filter(|loan| progress.bytes == loan.at) {
-            None => progress.bytes += bytes,
-            Some(loan) if progress.within_loan + bytes < loan.span.as_bytes().len() => {
-                progress.within_loan += bytes;
-            }
-            Some(_) => (progress.loans, progress.within_loan) = (progress.loans + 1, 0),
+        let Some(loan) = self.loans.get(progress.loans).filter(|loan| progress.bytes == loan.at)
+        else {
+            return progress.bytes += bytes;
+        };
+        let spans = loan.lent.spans();
+        progress.within_span += bytes;
+        if progress.within_span == spans[progress.spans].as_bytes().len() {
+            (progress.spans, progress.within_span) = (progress.spans + 1, 0);
+        }
+        if progress.spans == spans.len() {
+            (progress.loans, progress.spans) = (progress.loans + 1, 0);
         }
     }
 
@@ -96,16 +106,16 @@ impl Output {
         &mut self.bytes
     }
 
-    pub(super) fn push_span(&mut self, span: Span) {
-        if !span.as_bytes().is_empty() {
-            self.loaned_bytes += span.as_bytes().len();
-            self.loans.push(Loan { at: self.bytes.len(), span, pin: None });
-        }
+    /// No span may be empty.
+    pub(super) fn push_lent(&mut self, lent: Lent) {
+        let bytes: usize = lent.spans().iter().map(|span| span.as_bytes().len()).sum();
+        self.loaned_bytes += bytes;
+        self.loans.push(Loan { at: self.bytes.len(), lent, bytes: bytes as u32, pin: None });
     }
 
     /// Follows the spans of a value, which must not be empty.
     pub(super) fn push_pin(&mut self, shard: usize, pin: Pin) {
-        self.loans.last_mut().expect("a loan has a span").pin = Some((shard, pin));
+        self.loans.last_mut().expect("a loan has a span").pin = Some((shard as u16, pin));
     }
 
     /// Takes over one reply of a batch, with its loans. A reply never starts with a loan.
@@ -114,15 +124,21 @@ impl Output {
         if !replies.loans.is_empty() {
             let first = replies.loans.partition_point(|loan| loan.at <= range.start);
             for loan in replies.loans[first..].iter().take_while(|loan| loan.at <= range.end) {
-                self.loaned_bytes += loan.span.as_bytes().len();
-                self.loans.push(Loan { at: self.bytes.len() + loan.at - range.start, ..*loan });
+                self.loaned_bytes += loan.bytes as usize;
+                self.loans
+                    .push(Loan { at: self.bytes.len() + loan.at - range.start, ..loan.clone() });
             }
         }
         self.bytes.extend_from_slice(&replies.bytes[range]);
     }
 
-    pub(super) fn pins(&self) -> impl Iterator<Item = (usize, Pin)> {
+    pub(super) fn pins(&self) -> impl Iterator<Item = (u16, Pin)> {
         self.loans.iter().filter_map(|loan| loan.pin)
+    }
+
+    pub(super) fn take_sent_pins(&mut self) -> impl Iterator<Item = (u16, Pin)> {
+        let first = std::mem::replace(&mut self.ended_loans, self.sent.loans);
+        self.loans[first..self.sent.loans].iter_mut().filter_map(|loan| loan.pin.take())
     }
 
     /// The heap memory behind this output.
@@ -134,6 +150,6 @@ impl Output {
     pub fn clear(&mut self) {
         self.bytes.clear();
         self.loans.clear();
-        (self.loaned_bytes, self.sent) = Default::default();
+        (self.loaned_bytes, self.sent, self.ended_loans) = Default::default();
     }
 }

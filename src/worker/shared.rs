@@ -8,6 +8,7 @@ use std::sync::mpsc::SyncSender;
 use crossbeam_utils::CachePadded;
 
 use super::batch::Batch;
+use super::budget::Budget;
 use super::hot::Board;
 use super::mailbox::Mailbox;
 use super::order::Sequence;
@@ -24,6 +25,7 @@ pub struct Shared {
     /// The connections on each core, or on their way to it.
     pub residents: Box<[AtomicUsize]>,
     pub(super) board: Box<Board>,
+    pub(super) budget: CachePadded<Budget>,
     pub(super) pool: Arc<Pool>,
     pub(super) mailboxes: Box<[CachePadded<Mailbox<Batch>>]>,
     pub(super) sequence: CachePadded<Sequence>,
@@ -51,6 +53,7 @@ impl Shared {
             pool: Arc::new(Pool::new(settings)?),
             watchers: Arc::default(),
             residents: (0..cores).map(|_| 0.into()).collect(),
+            budget: Budget::new(config.buffer_bytes).into(),
             board: Box::default(),
             mailboxes: (0..cores).map(|_| CachePadded::default()).collect(),
             sequence: CachePadded::default(),

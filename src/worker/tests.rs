@@ -174,3 +174,48 @@ fn a_watcher_gets_its_lines_once_a_tick() {
     rig.workers[0].sent(watcher, output);
     assert!(rig.workers[0].take_output(watcher).is_none());
 }
+
+#[test]
+fn a_step_of_the_wall_clock_leaves_relative_ttls_alone() {
+    for step_secs in [-100_000, 100_000] {
+        let (mut rig, id) = rig("-t 3");
+        let mut replies = Vec::new();
+        rig.exchange(0, id, b"ms k 1 T60\r\nv\r\n", &mut replies);
+        rig.clock = Clock { secs: 15, unix_secs: CLOCK.unix_secs.wrapping_add_signed(step_secs) };
+        rig.exchange(0, id, b"mg k t\r\n", &mut replies);
+        rig.clock.secs += 50;
+        rig.exchange(0, id, b"mg k t\r\n", &mut replies);
+        assert_eq!(replies, b"HD\r\nHD t50\r\nEN\r\n");
+    }
+}
+
+#[test]
+fn a_loan_ends_as_soon_as_its_value_is_sent() {
+    let (mut rig, id) = rig("-t 1");
+    for key in ["a", "b"] {
+        let set = format!("ms {key} 900000\r\n{}\r\n", "v".repeat(900_000));
+        rig.exchange(0, id, set.as_bytes(), &mut Vec::new());
+    }
+    let worker = &mut rig.workers[0];
+    worker.receive(id, b"get a b\r\n");
+    worker.tick(CLOCK, drop);
+    let (mut output, both_bytes) =
+        (worker.take_output(id).unwrap(), worker.shared.pool.pinned_bytes());
+    output.advance(1_000_000);
+    worker.note_progress(id, &mut output);
+    worker.tick(CLOCK, drop);
+    assert!((900_000..both_bytes - 800_000).contains(&worker.shared.pool.pinned_bytes()));
+}
+
+#[test]
+fn past_the_budget_the_worst_holder_is_closed() {
+    let (mut rig, first) = rig("-t 1 --buffer-budget 8");
+    let (second, worker) = (rig.connect(0).unwrap(), &mut rig.workers[0]);
+    for (id, mebibytes, cut_off) in [(first, 3, [false; 2]), (second, 2, [true, false])] {
+        // The kernel had taken these before the driver could stop reading.
+        worker.receive(id, &b"stats\r\n".repeat((mebibytes << 20) / 7 + 50_000));
+        worker.tick(CLOCK, drop);
+        assert_eq!([first, second].map(|id| worker.connections[id.index()].is_cut_off), cut_off);
+    }
+    assert_eq!(worker.store.tally.get(Counter::BufferKicks), 1);
+}

@@ -22,7 +22,8 @@ impl Worker {
     #[cold]
     pub(super) fn advance_waiting(&mut self, id: ConnectionId, waiting: Box<Waiting>) {
         let connection = &mut self.connections[id.index()];
-        let (has_room, is_gone) = (connection.has_output_room(), connection.discards_output);
+        let (has_room, is_gone) =
+            (connection.has_output_room(self.holdings.is_tight), connection.discards_output);
         let out = &mut connection.output.get_or_insert_with(|| self.spare_outputs.take()).bytes;
         let mut needs_polling = false;
         let is_done = match &*waiting {
@@ -37,6 +38,7 @@ impl Worker {
                         .iter()
                         .map(|count| count.load(Relaxed))
                         .collect(),
+                    buffer_bytes: self.shared.budget.used_bytes(),
                     watchers: self.shared.watchers.count(),
                     limit_bytes: self.shared.pool.limit_bytes() as u64,
                     clock: self.store.clock(),

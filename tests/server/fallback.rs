@@ -11,12 +11,16 @@ use crate::support::data::key_on_each_shard;
 use crate::support::driver::Driver;
 use crate::support::server::{Server, corecache, refusal};
 
-/// The server's command line, under a seccomp filter that fails io_uring's calls with `errno`.
-#[allow(unsafe_code)]
 fn without_io_uring(errno: libc::c_int, flags: &str) -> Command {
     let calls = [libc::SYS_io_uring_setup, libc::SYS_io_uring_enter, libc::SYS_io_uring_register];
+    failing(&calls, errno, flags)
+}
+
+/// The server's command line, under a seccomp filter that fails these calls with `errno`.
+#[allow(unsafe_code)]
+pub fn failing(calls: &[libc::c_long], errno: libc::c_int, flags: &str) -> Command {
     let filter = SeccompFilter::new(
-        calls.into_iter().map(|call| (call, Vec::new())).collect(),
+        calls.iter().map(|&call| (call, Vec::new())).collect(),
         SeccompAction::Allow,
         SeccompAction::Errno(errno.unsigned_abs()),
         ARCH.try_into().expect("an architecture that seccompiler knows"),

@@ -17,6 +17,8 @@ mod eviction;
 mod expiry;
 mod fallback;
 mod flags;
+mod hard_clients;
+mod hard_hosts;
 mod leases;
 mod lifecycle;
 mod listeners;

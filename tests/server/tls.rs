@@ -9,6 +9,7 @@ use rustls::HandshakeKind;
 use rustls::version::{TLS12, TLS13};
 use tempfile::TempDir;
 
+use crate::hard_clients;
 use crate::support::client::Client;
 use crate::support::data::{KIB, hit, key_on_each_shard, quiet_set, seeded_bytes, store_command};
 use crate::support::driver::Driver;
@@ -25,6 +26,7 @@ crate::on_each_driver!(
     commands_before_a_close_take_effect,
     a_client_that_vanishes_mid_reply_is_released,
     what_is_not_tls_is_closed_and_counted,
+    a_crowd_that_stalls_stays_within_the_budget,
     a_connection_over_the_limit_is_just_closed,
     client_certificates_follow_the_verify_mode,
     refresh_certs_keeps_connections_and_survives_a_bad_file,
@@ -196,6 +198,20 @@ fn what_is_not_tls_is_closed_and_counted(driver: Driver) {
     wait_until("the set takes effect", || plain.get("before").is_some());
     assert_eq!(plain.get("k"), None);
     plain.check_stats("stats", &[("ssl_handshake_errors", "1"), ("ssl_proto_errors", "1")]);
+}
+
+fn a_crowd_that_stalls_stays_within_the_budget(driver: Driver) {
+    let setup = Setup::start(driver, "-m 64");
+    let mut plain = setup.plain();
+    hard_clients::fill(&mut plain);
+    let half_set = &store_command("set", "half", &[b'h'; 900_000])[..50_000];
+    let mut crowd: Vec<TlsClient> = (0..300).map(|_| setup.connect()).collect();
+    for client in &mut crowd {
+        client.send(["get large89\r\n".repeat(10).as_bytes(), half_set].concat());
+    }
+    wait_until("stalled clients are closed", || plain.stat("buffer_kicks") > 10);
+    setup.connect().check(store_command("set", "k", &[b'v'; 900_000]), "STORED\r\n");
+    hard_clients::check_peak(&setup.server);
 }
 
 fn a_connection_over_the_limit_is_just_closed(driver: Driver) {

@@ -5,6 +5,8 @@ use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::thread;
 
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
 use super::time::{PATIENCE, wait_until};
 
 /// Kills the child on drop, and shows its stderr if the test is failing.
@@ -41,6 +43,11 @@ impl Process {
     /// The stderr lines read so far.
     pub fn log(&self) -> &[String] {
         &self.log
+    }
+
+    /// For a test that expects a panic in it.
+    pub fn take_log(&mut self) -> Vec<String> {
+        std::mem::take(&mut self.log)
     }
 
     /// The next stderr line, or `None` once the child has exited.
@@ -88,4 +95,12 @@ impl Drop for Process {
             assert!(!log.contains("panicked"), "the process panicked:\n{log}");
         }
     }
+}
+
+/// For tests with hundreds of connections, which run side by side.
+pub fn allow_many_files() {
+    let limit = getrlimit(Resource::Nofile);
+    let wanted = limit.maximum.map_or(8192, |most| most.min(8192));
+    let current = limit.current.map(|current| current.max(wanted));
+    setrlimit(Resource::Nofile, Rlimit { current, ..limit }).expect("within the hard limit");
 }

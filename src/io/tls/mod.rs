@@ -1,6 +1,7 @@
 //! TLS, as a layer between a driver and its worker that touches no socket.
 
 mod certificates;
+mod framing;
 mod session;
 
 pub use certificates::Certificates;

@@ -5,11 +5,13 @@ use std::io::{self, BufRead, IoSlice, Write};
 use rustls::{HandshakeKind, ServerConnection};
 
 use super::Certificates;
+use super::framing::Framing;
 use crate::stats::Counter;
 use crate::worker::{ConnectionId, Output, Worker};
 
 /// Four full records. No more is encrypted until the socket has taken them.
 const PLAINTEXT_BYTES_MAX: usize = 64 << 10;
+const TIGHT_PLAINTEXT_BYTES_MAX: usize = 8 << 10;
 const PLAINTEXT_PIECES_MAX: usize = 64;
 /// Emptied ciphertext buffers that a core keeps.
 const SPARE_BYTES_MAX: usize = 512 << 10;
@@ -29,8 +31,11 @@ pub struct Session {
     /// The worker's output, until all of it is encrypted.
     plaintext: Option<Box<Output>>,
     writing: Writing,
-    /// The driver holds some ciphertext.
-    is_sending: bool,
+    /// The size of the ciphertext buffer that the driver holds, if any.
+    sending_bytes: usize,
+    framing: Framing,
+    /// rustls keeps a message of the handshake until it is whole, however many records it takes.
+    handshake_bytes: usize,
     has_input_begun: bool,
     has_input_ended: bool,
 }
@@ -50,7 +55,9 @@ impl Session {
             tls,
             plaintext: None,
             writing: Writing::Open,
-            is_sending: false,
+            sending_bytes: 0,
+            framing: Framing::default(),
+            handshake_bytes: 0,
             has_input_begun: false,
             has_input_ended: false,
         }
@@ -58,6 +65,8 @@ impl Session {
 
     pub fn receive(&mut self, worker: &mut Worker, mut ciphertext: &[u8]) {
         self.has_input_begun = true;
+        self.framing.follow(ciphertext);
+        self.handshake_bytes += ciphertext.len();
         while !ciphertext.is_empty() && !self.has_input_ended {
             let was_handshaking = self.tls.is_handshaking();
             let state = self
@@ -83,9 +92,18 @@ impl Session {
                 Err(error) => self.fail(worker, &error),
             }
         }
+        if !self.tls.is_handshaking() {
+            self.handshake_bytes = 0;
+        }
+        self.report_holdings(worker);
         if self.tls.wants_write() {
             worker.note_change(self.id);
         }
+    }
+
+    fn report_holdings(&self, worker: &mut Worker) {
+        let incoming_bytes = self.framing.received_bytes.max(self.handshake_bytes);
+        worker.set_transport_bytes(self.id, incoming_bytes + self.sending_bytes);
     }
 
     /// Many clients close without `close_notify`. That is safe: a cut command never runs.
@@ -114,16 +132,17 @@ impl Session {
         worker: &mut Worker,
         spares: &mut SpareOutputs,
     ) -> Option<Box<Output>> {
-        if self.is_sending {
+        if self.sending_bytes > 0 {
             return None;
         }
         if let Some(mut plaintext) = self.plaintext.take().or_else(|| worker.take_output(self.id)) {
             if self.writing == Writing::Open
-                && let Err(error) = self.encrypt(&mut plaintext)
+                && let Err(error) = self.encrypt(&mut plaintext, worker.is_tight())
             {
                 self.fail(worker, &error);
             }
             if self.writing == Writing::Open && !plaintext.is_empty() {
+                worker.note_progress(self.id, &mut plaintext);
                 self.plaintext = Some(plaintext);
             } else {
                 worker.sent(self.id, plaintext);
@@ -138,19 +157,21 @@ impl Session {
         if self.writing == Writing::Broken || !self.tls.wants_write() {
             return None;
         }
-        let mut ciphertext = spares.take();
+        let mut ciphertext = if worker.is_tight() { Box::default() } else { spares.take() };
         while let Ok(1..) = self.tls.write_tls(ciphertext.buffer()) {}
-        self.is_sending = true;
+        self.sending_bytes = ciphertext.buffer().capacity();
+        self.report_holdings(worker);
         Some(ciphertext)
     }
 
     /// Encrypts straight from the arena, and fills each record across the output's pieces.
-    fn encrypt(&mut self, plaintext: &mut Output) -> io::Result<()> {
+    fn encrypt(&mut self, plaintext: &mut Output, is_tight: bool) -> io::Result<()> {
+        let bytes_max = if is_tight { TIGHT_PLAINTEXT_BYTES_MAX } else { PLAINTEXT_BYTES_MAX };
         let written = if let Some(bytes) = plaintext.contiguous() {
-            self.tls.writer().write(&bytes[..bytes.len().min(PLAINTEXT_BYTES_MAX)])?
+            self.tls.writer().write(&bytes[..bytes.len().min(bytes_max)])?
         } else {
             let mut slices = [IoSlice::new(b""); PLAINTEXT_PIECES_MAX];
-            let (mut count, mut room) = (0, PLAINTEXT_BYTES_MAX);
+            let (mut count, mut room) = (0, bytes_max);
             for piece in plaintext.pieces().take(PLAINTEXT_PIECES_MAX) {
                 slices[count] = IoSlice::new(&piece[..piece.len().min(room)]);
                 room -= slices[count].len();
@@ -166,7 +187,8 @@ impl Session {
     }
 
     pub fn sent(&mut self, worker: &mut Worker, spares: &mut SpareOutputs, output: Box<Output>) {
-        self.is_sending = false;
+        self.sending_bytes = 0;
+        self.report_holdings(worker);
         if !output.is_empty() {
             self.writing = Writing::Broken;
         }
@@ -176,7 +198,7 @@ impl Session {
 
     /// Whether it holds nothing to send, and so could go to another core.
     pub fn is_quiet(&self) -> bool {
-        !self.is_sending && (self.writing == Writing::Broken || !self.tls.wants_write())
+        self.sending_bytes == 0 && (self.writing == Writing::Broken || !self.tls.wants_write())
     }
 
     pub fn rename(&mut self, id: ConnectionId) {
@@ -185,7 +207,7 @@ impl Session {
 
     /// Whether the last bytes have left, once the worker is finished.
     pub fn is_finished(&self) -> bool {
-        self.writing != Writing::Open && !self.is_sending
+        self.writing != Writing::Open && self.sending_bytes == 0
     }
 }
 

@@ -22,7 +22,10 @@ const BELL: usize = u32::MAX as usize;
 #[derive(Clone, Copy, PartialEq)]
 enum Receiving {
     No,
-    Yes,
+    /// Until it is cancelled.
+    All,
+    /// One piece of a limited size.
+    Once,
     Cancelled,
 }
 
@@ -45,13 +48,20 @@ struct Driver {
     sockets: Sockets,
     links: Slots<Link>,
     paused_listeners: Vec<usize>,
+    /// While memory is tight, the links before this one have no unlimited receive.
+    limited_links: usize,
 }
 
 pub fn serve(core: Core, sockets: Sockets, started: impl FnOnce(&mut Worker)) -> io::Result<Core> {
     let buffer_bytes =
         (BUFFER_BYTES_TOTAL / core.cores()).clamp(BUFFER_BYTES_MIN, BUFFER_BYTES_MAX);
-    let mut driver =
-        Driver { core, sockets, links: Slots::default(), paused_listeners: Vec::new() };
+    let mut driver = Driver {
+        core,
+        sockets,
+        links: Slots::default(),
+        paused_listeners: Vec::new(),
+        limited_links: 0,
+    };
     if driver.core.number == 0 {
         probe::check(BUFFER_BYTES_MIN)?;
     }
@@ -86,6 +96,7 @@ pub fn serve(core: Core, sockets: Sockets, started: impl FnOnce(&mut Worker)) ->
         while let Some(id) = driver.core.next_changed() {
             driver.attend(&mut ring, id)?;
         }
+        driver.limit_receives(&mut ring)?;
         if driver.core.resumes_accepting() {
             while let Some(listener) = driver.paused_listeners.pop() {
                 driver.accept(&mut ring, listener)?;
@@ -129,8 +140,8 @@ impl Driver {
                 self.core.sent(id, output);
                 FollowUp::Nothing
             }
-            Completion::Sent { id, output, .. } => {
-                self.core.note_progress(id);
+            Completion::Sent { id, mut output, .. } => {
+                self.core.note_progress(id, &mut output);
                 FollowUp::SendRest(id, output)
             }
             Completion::Accepted { listener, socket, more } => {
@@ -159,6 +170,25 @@ impl Driver {
         }
     }
 
+    /// A multishot receive takes all that a client sends, so while memory is tight they end.
+    #[inline]
+    fn limit_receives(&mut self, ring: &mut Ring) -> io::Result<()> {
+        const LINKS_PER_TICK: usize = 512;
+        if !self.core.worker.is_tight() {
+            self.limited_links = 0;
+            return Ok(());
+        }
+        let end = self.links.end().min(self.limited_links + LINKS_PER_TICK);
+        for index in std::mem::replace(&mut self.limited_links, end)..end {
+            let id = ConnectionId(index as u32);
+            if let Some(link) = self.links.get_mut(id).filter(|it| it.receiving == Receiving::All) {
+                link.receiving = Receiving::Cancelled;
+                ring.cancel_receive(id)?;
+            }
+        }
+        Ok(())
+    }
+
     fn add(&mut self, (id, socket): Admitted) {
         self.links.insert(id, Link { socket, receiving: Receiving::No });
     }
@@ -167,16 +197,17 @@ impl Driver {
     #[inline]
     fn attend(&mut self, ring: &mut Ring, id: ConnectionId) -> io::Result<()> {
         let (output, wants_input) = (self.core.take_output(id), self.core.wants_input(id));
+        let bytes_max = self.core.read_bytes_max(id);
         let link = self.link(id);
         if let Some(output) = output {
             ring.send(id, link.socket.as_fd(), output)?;
         }
         match (link.receiving, wants_input) {
             (Receiving::No, true) => {
-                link.receiving = Receiving::Yes;
-                ring.receive(id, link.socket.as_fd())?;
+                link.receiving = if bytes_max.is_some() { Receiving::Once } else { Receiving::All };
+                ring.receive(id, link.socket.as_fd(), bytes_max)?;
             }
-            (Receiving::Yes, false) => {
+            (Receiving::All | Receiving::Once, false) => {
                 link.receiving = Receiving::Cancelled;
                 ring.cancel_receive(id)?;
             }

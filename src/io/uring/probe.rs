@@ -18,7 +18,7 @@ pub fn check(buffer_bytes: usize) -> io::Result<()> {
     let mut ring = Ring::new(buffer_bytes)?;
     let (mut sender, receiver) = UnixStream::pair()?;
     sender.write_all(b"?")?;
-    ring.receive(ConnectionId(0), receiver.as_fd())?;
+    ring.receive(ConnectionId(0), receiver.as_fd(), None)?;
     expect(&mut ring, "multishot receive", |completion| {
         matches!(completion, Completion::Received { bytes: Ok(b"?"), more: true, .. })
     })?;

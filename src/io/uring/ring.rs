@@ -113,8 +113,21 @@ impl Ring {
         unsafe { self.push(entry, kind::WATCH, watch as u32) }
     }
 
-    pub fn receive(&mut self, id: ConnectionId, fd: BorrowedFd) -> io::Result<()> {
-        let entry = opcode::RecvMulti::new(Fd(fd.as_raw_fd()), buffers::GROUP).build();
+    /// With `bytes_max`, it completes only once.
+    pub fn receive(
+        &mut self,
+        id: ConnectionId,
+        fd: BorrowedFd,
+        bytes_max: Option<usize>,
+    ) -> io::Result<()> {
+        let fd = Fd(fd.as_raw_fd());
+        let entry = match bytes_max {
+            None => opcode::RecvMulti::new(fd, buffers::GROUP).build(),
+            Some(bytes) => opcode::Recv::new(fd, std::ptr::null_mut(), bytes as u32)
+                .buf_group(buffers::GROUP)
+                .build()
+                .flags(squeue::Flags::BUFFER_SELECT),
+        };
         // SAFETY: it uses only the ring's buffers.
         unsafe { self.push(entry, kind::RECEIVE, id.0) }
     }

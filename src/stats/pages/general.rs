@@ -59,6 +59,8 @@ pub fn write(page: &mut Page, server: &Snapshot) {
         page.stat("time_since_server_cert_refresh", clock.secs.saturating_sub(read_at));
     }
     page.stat("limit_maxbytes", server.limit_bytes);
+    page.stat("buffer_bytes", server.buffer_bytes);
+    page.stat("buffer_budget", config.buffer_bytes);
     page.stat("accepting_conns", 1);
     page.stat("threads", config.threads);
     page.stat(

@@ -22,6 +22,7 @@ pub struct Snapshot<'a> {
     pub connections: usize,
     /// The connections of each core.
     pub residents: Vec<usize>,
+    pub buffer_bytes: usize,
     pub watchers: usize,
     pub limit_bytes: u64,
     pub clock: Clock,

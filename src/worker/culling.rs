@@ -1,0 +1,124 @@
+//! Closing the clients that hold memory which others need: buffers, or items on loan, which
+//! cannot be evicted.
+
+use std::cmp::Reverse;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::connection::{Connection, SMALL_BYTES};
+use super::{ConnectionId, Worker};
+use crate::stats::Counter;
+
+/// Between two looks at all connections, unless the budget is exceeded.
+const INTERVAL_MILLIS: u64 = 10;
+/// A call for memory is heeded for this long.
+const CALL_MILLIS: u64 = 50;
+/// How long a holder may make no progress while a command waits for its buffers, while half of
+/// the cache is on loan, and while a write waits for the loans.
+const STALL_MILLIS: u64 = 500;
+const LOAN_STALL_MILLIS: u64 = 2000;
+const URGENT_LOAN_STALL_MILLIS: u64 = 50;
+/// By then it is the waiters' own buffers that leave no room.
+const DEADLOCK_MILLIS: u64 = 2000;
+
+#[derive(Default)]
+pub struct Culling {
+    looked_at: u64,
+    /// For the driver to shut down.
+    descriptors: Vec<i32>,
+}
+
+impl Worker {
+    #[inline]
+    pub(super) fn cull(&mut self) {
+        let budget = &self.shared.budget;
+        if self.millis >= self.culling.looked_at + INTERVAL_MILLIS
+            || budget.used_bytes() > budget.limit_bytes
+        {
+            self.look_at_holders();
+        }
+    }
+
+    #[cold]
+    fn look_at_holders(&mut self) {
+        let (budget, now) = (&self.shared.budget, self.millis);
+        let (used_bytes, limit_bytes) = (budget.used_bytes(), budget.limit_bytes);
+        let [wants_buffers, wants_loans] = [&budget.buffers_wanted_at, &budget.loans_wanted_at]
+            .map(|at| at.load(Relaxed))
+            .map(|at| at > 0 && now < at + CALL_MILLIS);
+        let cores = self.shared.mailboxes.len();
+        if now >= self.culling.looked_at + INTERVAL_MILLIS {
+            self.culling.looked_at = now;
+            // The holders may be on a core that sleeps.
+            if used_bytes > limit_bytes || self.turns.has_waiters() || self.starved_since.is_some()
+            {
+                self.to_wake.extend(0..cores);
+            }
+        }
+        let held = |it: &Connection| it.counted_bytes;
+        if used_bytes > limit_bytes {
+            // Some core is over its share. A margin spares it a search in every tick.
+            let own_excess = self.own_buffer_bytes().saturating_sub(limit_bytes / cores);
+            let excess = own_excess.min(used_bytes - limit_bytes + limit_bytes / 32);
+            self.cut_off_worst(excess, None, held, Counter::BufferKicks);
+        } else if self.turns.blocked_millis(now) >= DEADLOCK_MILLIS {
+            self.cut_off_worst(1, None, held, Counter::BufferKicks);
+        } else if wants_buffers {
+            let excess = used_bytes.saturating_sub(limit_bytes / 4);
+            self.cut_off_worst(excess, Some(STALL_MILLIS), held, Counter::BufferKicks);
+        }
+        if self.outputs_out > 0 {
+            let pool = &self.shared.pool;
+            let excess = pool.pinned_bytes().saturating_sub(pool.limit_bytes() / 2);
+            let stall_millis =
+                if wants_loans { URGENT_LOAN_STALL_MILLIS } else { LOAN_STALL_MILLIS };
+            let lent = Connection::lent_bytes;
+            self.cut_off_worst(excess, Some(stall_millis), lent, Counter::StalledKicks);
+        }
+    }
+
+    /// The worst has held the most for the longest without progress. With `stall_millis`, only the stalled go.
+    fn cut_off_worst(
+        &mut self,
+        mut excess_bytes: usize,
+        stall_millis: Option<u64>,
+        held_bytes: fn(&Connection) -> usize,
+        counter: Counter,
+    ) {
+        if excess_bytes == 0 {
+            return;
+        }
+        let least_bytes = if stall_millis.is_some() { SMALL_BYTES } else { 0 };
+        let mut holders: Vec<_> = (self.connections.iter().zip(0..))
+            .filter(|(it, _)| held_bytes(it) > least_bytes && !it.is_cut_off)
+            .filter(|(it, _)| !self.is_datagram(&it.origin))
+            .filter(|(it, _)| it.stalled_millis(self.millis) >= stall_millis.unwrap_or(0))
+            .map(|(it, id)| {
+                let millis = self.millis.saturating_sub(it.progressed_at) + INTERVAL_MILLIS;
+                (millis.saturating_mul(held_bytes(it) as u64), held_bytes(it), id)
+            })
+            .collect();
+        holders.sort_unstable_by_key(|&holder| Reverse(holder));
+        for (_, bytes, id) in holders {
+            self.cut_off(ConnectionId(id));
+            self.store.tally.bump(counter);
+            excess_bytes = excess_bytes.saturating_sub(bytes);
+            if excess_bytes == 0 {
+                break;
+            }
+        }
+        self.used_buffer_bytes();
+    }
+
+    /// Whole commands that were received still take effect.
+    fn cut_off(&mut self, id: ConnectionId) {
+        let connection = &mut self.connections[id.index()];
+        (connection.is_cut_off, connection.discards_output) = (true, true);
+        self.culling.descriptors.push(connection.origin.fd);
+        self.end_input(id);
+    }
+
+    /// The descriptor of a connection that the driver must shut down, right after the tick.
+    pub fn next_cut_off(&mut self) -> Option<i32> {
+        self.culling.descriptors.pop()
+    }
+}
