@@ -168,6 +168,8 @@ pub struct Span {
 
 // SAFETY: the bytes stay mapped for good, and unchanged while their item is pinned.
 unsafe impl Send for Span {}
+// SAFETY: as above, and a span only reads.
+unsafe impl Sync for Span {}
 
 impl Span {
     pub fn as_bytes(&self) -> &[u8] {
