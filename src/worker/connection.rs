@@ -203,7 +203,8 @@ impl Connection {
 
     /// Zero unless it is the client that we wait for.
     pub fn stalled_millis(&self, now: u64) -> u64 {
-        let is_due = self.sending_bytes > 0 || self.room_bytes > 0 || self.transport_bytes > 0;
+        let is_arriving = self.room_bytes > 0 || self.transport_bytes > 0 && !self.awaits_room;
+        let is_due = self.sending_bytes > 0 || is_arriving;
         if is_due { now.saturating_sub(self.progressed_at) } else { 0 }
     }
 }
