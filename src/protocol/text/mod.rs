@@ -17,7 +17,7 @@ use super::{Event, KeyBuffer, Request, Style, item_fits, meta};
 
 const LINE_BYTES_MAX: usize = 16 * 1024;
 /// memcached hangs up on a command padded like this without waiting for its end.
-const PADDING_MAX: &[u8] = &[b' '; 2048];
+const PADDING_MAX: usize = 2048;
 /// Room for 33,000 keys of the greatest length.
 const KEY_LIST_BYTES_MAX: usize = 8 * 1024 * 1024;
 
@@ -253,10 +253,20 @@ fn is_too_long(line: &[u8]) -> bool {
         names.iter().any(|name| line.starts_with(name))
     };
     match line.len() {
-        bytes if bytes < PADDING_MAX.len() => false,
+        bytes if bytes < PADDING_MAX => false,
         bytes if is_key_list() => bytes > KEY_LIST_BYTES_MAX,
-        bytes => bytes > LINE_BYTES_MAX || memchr::memmem::find(line, PADDING_MAX).is_some(),
+        bytes => bytes > LINE_BYTES_MAX || is_padded(line),
     }
+}
+
+/// This runs on each read of an unfinished line, so it looks only around the few bytes of which
+/// any such run must cover one.
+fn is_padded(line: &[u8]) -> bool {
+    let is_space = |byte: &&u8| **byte == b' ';
+    (PADDING_MAX - 1..line.len()).step_by(PADDING_MAX).any(|at| {
+        let before = line[..at].iter().rev().take_while(is_space).count();
+        before + line[at..].iter().take_while(is_space).count() >= PADDING_MAX
+    })
 }
 
 #[inline]

@@ -68,6 +68,19 @@ fn a_long_line_closes_wherever_it_is_split() {
 }
 
 #[test]
+fn padding_counts_from_2048_spaces_wherever_it_starts() {
+    for start in [0, 1, 2046, 2047, 2048, 2049, 5000] {
+        for end in ["", "x"] {
+            let line = |spaces| format!("{}{}{end}", "x".repeat(start), " ".repeat(spaces));
+            assert!(
+                !is_padded(line(2047).as_bytes()) && is_padded(line(2048).as_bytes()),
+                "{start}"
+            );
+        }
+    }
+}
+
+#[test]
 fn an_http_request_is_closed_before_its_body() {
     check("POST / HTTP/1.1\r\n\r\nflush_all\r\n", &["close: "]);
 }
