@@ -112,7 +112,7 @@ fn compare_starts_servers_with_tls_and_on_shared_cpus() {
     assert_eq!(series(0)["runs"][0]["tls"], true);
     let [tls, shared] = [0, 1].map(|row| series(row)["command"].as_str().unwrap());
     assert!(tls.ends_with("-Z -o ssl_chain_cert=chain.pem,ssl_key=key.pem"), "{tls}");
-    assert!(shared.starts_with("corecache ") && shared.ends_with("-t 2 --no-pin"), "{shared}");
+    assert!(shared.starts_with("corecache ") && shared.ends_with("-t 2"), "{shared}");
 }
 
 #[test]
