@@ -14,7 +14,7 @@ status=0
 for target; do
     mkdir -p "$work/corpus/$target"
     cargo fuzz run --fuzz-dir tests/fuzz --target-dir "$work" --codegen-units 16 \
-        --sanitizer "${SANITIZER:-none}" "$target" "$work/corpus/$target" "tests/fuzz/seeds/$target" \
+        --sanitizer none "$target" "$work/corpus/$target" "tests/fuzz/seeds/$target" \
         -- -dict=tests/fuzz/words.dict -max_len=1024 -timeout=20 -print_final_stats=1 \
         -entropic_scale_per_exec_time=1 -max_total_time="${FUZZ_SECONDS:-60}" || status=1
 done
