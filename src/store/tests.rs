@@ -116,7 +116,7 @@ impl Model {
         assert_eq!(outcome.cas, expected.cas);
         if self.loans.len() < 4 && self.rng.u32(..20) == 0 {
             let mut spans = Vec::new();
-            let pin = self.store.lend_value(&item, |span| spans.push(span));
+            let pin = self.store.lend_value(&item, |lent| spans.extend(lent.spans()));
             self.loans.push((pin, spans, value));
         }
         self.items.insert(key.to_vec(), expected.clone());
