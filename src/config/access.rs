@@ -17,12 +17,13 @@ pub struct Access {
     pub tls: Option<Tls>,
     pub text_credentials: Option<Credentials>,
     pub sasl_credentials: Option<Credentials>,
+    has_tenants: bool,
     pub warnings: Vec<String>,
 }
 
 impl Access {
     pub fn check(flags: &Flags, options: &Options) -> Result<Self, String> {
-        let mut access = Self::default();
+        let mut access = Self { has_tenants: flags.tenants.is_some(), ..Self::default() };
         access.set_credentials(flags)?;
         access.set_tls(flags, options)?;
         let protocols = access.protocols(flags.protocol.map(Into::into))?;
@@ -47,6 +48,8 @@ impl Access {
             self.sasl_credentials = Some(match path {
                 Some(path) => Credentials::read(&path, Realms::Optional)
                     .map_err(|error| format!("MEMCACHED_SASL_PWDB: {error}"))?,
+                // Tenants may always log in by SASL.
+                None if self.has_tenants && self.text_credentials.is_none() => return Ok(()),
                 None => self.text_credentials.clone().ok_or(
                     "-S needs a file of user:password lines, named by MEMCACHED_SASL_PWDB or -Y; \
                      a Cyrus sasldb is not read",
@@ -82,6 +85,7 @@ impl Access {
     /// Narrows what was asked for to the protocols on which a client can log in.
     fn protocols(&self, asked: Option<Protocols>) -> Result<Protocols, String> {
         match (&self.text_credentials, &self.sasl_credentials, asked.unwrap_or_default()) {
+            (_, _, asked) if self.has_tenants => Ok(asked),
             (Some(_), None, Protocols::Binary) => {
                 Err("-Y alone lets no binary client log in; add -S".into())
             }
@@ -110,7 +114,10 @@ impl Access {
             return Err("-Z needs TCP, which -p 0 turns off".into());
         }
         if udp_port != Port::Off && self.has_passwords() {
-            return Err("UDP cannot be authenticated, so -U does not go with -Y or -S".into());
+            return Err(
+                "UDP cannot be authenticated, so -U does not go with -Y or -S, or with --tenants"
+                    .into(),
+            );
         }
         let interfaces = || flags.listen.iter().flat_map(|list| &list.0);
         for (port, is_tcp) in [(tcp_port, true), (udp_port, false)] {
@@ -180,7 +187,7 @@ impl Access {
     }
 
     fn has_passwords(&self) -> bool {
-        self.text_credentials.is_some() || self.sasl_credentials.is_some()
+        self.has_tenants || self.text_credentials.is_some() || self.sasl_credentials.is_some()
     }
 
     fn warn_of_exposure(&mut self) {

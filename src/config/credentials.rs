@@ -69,6 +69,16 @@ impl Credentials {
         Ok(Self(entries.into()))
     }
 
+    /// A pair with an empty or overlong part is left out.
+    pub(super) fn of_pairs(pairs: &[(String, String)]) -> Self {
+        let entry = |(user, password): &(String, String)| {
+            let [user, alias, password] =
+                [user, user, password].map(|it| Field::new(it.as_bytes()));
+            Some(Entry { user: user?, alias: alias?, password: password? })
+        };
+        Self(pairs.iter().filter_map(entry).collect())
+    }
+
     /// Takes the same time whichever user or byte differs.
     pub fn accept(&self, user: &[u8], password: &[u8]) -> bool {
         let (Some(user), Some(password)) = (Field::new(user), Field::new(password)) else {

@@ -98,6 +98,9 @@ pub struct Flags {
     /// Require binary clients to log in by SASL PLAIN, from $MEMCACHED_SASL_PWDB or else -Y
     #[arg(short = 'S', long)]
     pub enable_sasl: bool,
+    /// Give each tenant in this TOML file its own keys and memory; all clients must log in
+    #[arg(long, value_name = "FILE")]
+    pub tenants: Option<PathBuf>,
     /// Use TLS on TCP; needs -o ssl_chain_cert
     #[arg(short = 'Z', long)]
     pub enable_ssl: bool,

@@ -10,6 +10,7 @@ mod listeners;
 mod manual;
 mod options;
 mod restart;
+mod tenants;
 #[cfg(test)]
 mod tests;
 mod text_file;
@@ -26,6 +27,7 @@ pub use credentials::Credentials;
 pub use flags::Policy;
 pub use listeners::{Address, ClientCertificate, Listener, Protocols, Tls};
 pub use restart::{MasterKey, MasterKeys, Restart};
+pub use tenants::{Roster, TENANTS_MAX, TenantSettings};
 
 use crate::sys;
 use access::Access;
@@ -55,6 +57,8 @@ pub struct Config {
     /// If either is set, every connection must authenticate.
     pub(crate) text_credentials: Option<Credentials>,
     pub(crate) sasl_credentials: Option<Credentials>,
+    /// With the file that it was read from. Every connection must then authenticate.
+    pub(crate) tenants: Option<(PathBuf, Roster)>,
     pub(crate) policy: Policy,
     pub(crate) evicts: bool,
     pub(crate) has_cas: bool,
@@ -209,6 +213,15 @@ impl Config {
         let keys = flags.memory_file_key.as_deref().map(MasterKeys::read).transpose()?;
         let keys = keys.unwrap_or_default();
 
+        let read =
+            |path: &PathBuf| Roster::read(path, memory_bytes, threads).map(|it| (path.clone(), it));
+        let tenants = flags
+            .tenants
+            .as_ref()
+            .map(read)
+            .transpose()
+            .map_err(|error| format!("--tenants: {error}"))?;
+
         let mut remarks = options.ignored;
         if flags.max_reqs_per_event > REQUESTS_PER_TURN_MAX {
             remarks.push(format!("-R is lowered to {REQUESTS_PER_TURN_MAX}, the most there is"));
@@ -224,6 +237,7 @@ impl Config {
             tls: access.tls,
             text_credentials: access.text_credentials,
             sasl_credentials: access.sasl_credentials,
+            tenants,
             policy: flags.eviction,
             evicts: !flags.disable_evictions,
             has_cas: !flags.disable_cas,
@@ -276,6 +290,7 @@ impl Config {
         });
         let files = self.process.pid_file.iter_mut().chain(&mut self.process.port_file);
         let memory_file = self.restart.iter_mut().map(|restart| &mut restart.path);
+        let files = files.chain(self.tenants.iter_mut().map(|(path, _)| path));
         for path in sockets.chain(certificates).chain(files).chain(memory_file) {
             *path = std::path::absolute(&path)?;
         }

@@ -32,6 +32,10 @@ impl<'a> TextFile<'a> {
         }
     }
 
+    pub fn bytes(&self) -> &[u8] {
+        &self.text
+    }
+
     /// Calls `read` with each trimmed line that is neither blank nor a comment, and puts the file
     /// and line before its error.
     pub fn each_line<E: Display>(

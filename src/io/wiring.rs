@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use crossbeam_queue::SegQueue;
 
@@ -9,6 +10,7 @@ use super::admission::Dealt;
 use super::polling::Mode;
 use super::tls::Certificates;
 use super::{Doorbell, Timebase};
+use crate::protocol::StatsPage;
 use crate::worker::Shared;
 
 pub struct Wiring {
@@ -37,6 +39,15 @@ impl Wiring {
 
     pub fn wake_cores(&self) {
         self.doorbells.iter().for_each(Doorbell::ring);
+    }
+
+    /// A page about the whole server, or the cores that did not answer in time.
+    pub fn stats(&self, page: StatsPage, patience: Duration) -> Result<Vec<u8>, Vec<usize>> {
+        self.shared.inquire(Some(page), patience, || self.wake_cores())
+    }
+
+    pub fn stuck_cores(&self, patience: Duration) -> Vec<usize> {
+        self.shared.inquire(None, patience, || self.wake_cores()).err().unwrap_or_default()
     }
 
     pub fn stop_cores(&self) {

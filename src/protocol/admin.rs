@@ -3,12 +3,14 @@
 use std::fmt::Display;
 use std::io::Write;
 
+use super::Invalidation;
 use super::binary::{self, Tag};
 use super::time::Expiry;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Admin {
     FlushAll(Option<Expiry>),
+    Invalidate(Invalidation),
     Verbosity(u32),
     Stats(StatsPage),
     ResetStats,
@@ -36,6 +38,10 @@ pub enum StatsPage {
     Sizes,
     Connections,
     Shards,
+    Latency,
+    HotKeys,
+    MissCurve,
+    Tenants,
     Detail,
 }
 

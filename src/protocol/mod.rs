@@ -6,6 +6,7 @@
 mod admin;
 mod binary;
 mod decoder;
+mod invalidation;
 pub mod listing;
 mod meta;
 pub mod op;
@@ -17,6 +18,7 @@ mod words;
 
 pub use admin::{Admin, Dump, DumpFormat, StatsPage, Voice, watch};
 pub use decoder::{Decoder, Logins};
+pub use invalidation::{Invalidation, TAG_HASH_BYTES, TAGS_MAX, Tags};
 
 use op::Op;
 

@@ -61,6 +61,8 @@ pub struct Put {
     pub create: bool,
     /// A swap with an older token stores the value, marked stale.
     pub older_cas_is_stale: bool,
+    /// They are among the flags that the request echoes.
+    pub has_tags: bool,
     pub base64_key: bool,
 }
 

@@ -83,24 +83,32 @@ impl Load {
         }
     }
 
-    /// Every shard must call this, each on its own thread. It returns when all are loaded.
-    pub fn fill(&self, shard: usize, store: &mut Store) {
+    /// Every shard must call this, each on its own thread. It returns when all are loaded. The
+    /// first store is the one outside the tenants.
+    pub fn fill(&self, shard: usize, stores: &mut [&mut Store]) {
         let directory = &self.snapshot.directory;
         let flush_delay_secs = self.after_downtime(directory.flush_delay_secs);
-        store.set_clock(self.clock);
-        store.start_import(directory.next_serial, self.expected_items(shard, store.limit_bytes()));
+        // The file does not say how many of its items are whose.
+        let items =
+            if stores.len() == 1 { self.expected_items(shard, stores[0].limit_bytes()) } else { 0 };
+        for store in stores.iter_mut() {
+            store.set_clock(self.clock);
+            store.start_import(directory.next_serial, items);
+        }
         let (mut counts, mut seen) = (Counts::default(), 0);
-        let ranks = if flush_delay_secs == Some(0) { 0 } else { RANKS };
+        let is_flushed = flush_delay_secs == Some(0);
+        let ranks = if is_flushed && stores.len() == 1 { 0 } else { RANKS };
         for rank in 0..ranks {
             self.in_step.wait();
             for (section, _) in self.sections_of(shard) {
                 let stream = section.streams[rank];
-                if let Err(fault) = self.read(stream, shard, store, &mut counts, &mut seen) {
+                if let Err(fault) = self.read(stream, shard, stores, &mut counts, &mut seen) {
                     let _ = self.first_fault.set(fault);
                 }
             }
         }
-        store.finish_import(flush_delay_secs);
+        stores[0].finish_import(flush_delay_secs);
+        stores[1..].iter_mut().for_each(|store| store.finish_import(None));
         self.add(counts);
         self.in_step.wait();
     }
@@ -134,12 +142,12 @@ impl Load {
         &self,
         stream: Extent,
         shard: usize,
-        store: &mut Store,
+        stores: &mut [&mut Store],
         counts: &mut Counts,
         seen: &mut u64,
     ) -> Result<(), Fault> {
         let Snapshot { source, blocks, directory } = &self.snapshot;
-        let mut reader = Reader::new(&**source, blocks, stream);
+        let (mut reader, mut owner) = (Reader::new(&**source, blocks, stream), 0);
         while let bytes @ [_, ..] = reader.peek(record::HEAD_BYTES_MAX)? {
             let (mut record, head_bytes) = record::decode(bytes)
                 .filter(|(record, _)| (1..directory.next_serial).contains(&record.serial))
@@ -147,7 +155,13 @@ impl Load {
             record.ttl_secs = self.after_downtime(record.ttl_secs);
             record.idle_secs = record.idle_secs.saturating_add(self.downtime_secs.unwrap_or(0));
             let is_ours = shard_of(record.key, self.shards) == shard;
-            let import = is_ours.then(|| store.import(&record));
+            // A tenant's items come in runs.
+            let is_owner = |store: &&mut Store| store.tenant().as_bytes() == record.tenant;
+            if !stores.get(owner).is_some_and(is_owner) {
+                owner = stores.iter().position(is_owner).unwrap_or(usize::MAX);
+            }
+            let import =
+                is_ours.then(|| stores.get_mut(owner).ok_or(Refusal::Unusable)?.import(&record));
             let value_bytes = record.value_bytes as usize;
             reader.advance(head_bytes);
             let count = match import {
@@ -156,6 +170,7 @@ impl Load {
                     continue;
                 }
                 Some(Ok(mut item)) => {
+                    let store = &mut stores[owner];
                     if let Err(fault) = reader.take(value_bytes, |it| store.fill(&mut item, it)) {
                         store.abandon(item);
                         return Err(fault);
@@ -209,7 +224,7 @@ impl Load {
             (counts.expired, "had expired"),
             (counts.too_large, "are over -I"),
             (counts.no_room, "did not fit -m"),
-            (counts.unusable, "need a later release"),
+            (counts.unusable, "belong to no tenant here, or are malformed"),
         ] {
             if count > 0 {
                 line += &format!("; {count} {reason}");
@@ -223,10 +238,10 @@ impl Load {
 /// Without `verifies` every checksum passes, so that a fuzzer gets beyond them.
 pub fn parse(bytes: &[u8], verifies: bool) -> Result<Store, Fault> {
     let snapshot = Snapshot::open(Box::new(bytes.to_vec()), &MasterKeys::default(), verifies)?;
-    let pool = Pool::new(Settings { can_grow: false, ..Settings::new(2 << 20, 1) })?;
+    let pool = Pool::new(Settings { ceiling_bytes: 0, ..Settings::new(2 << 20, 1) })?;
     let mut store = Store::new(0, Arc::new(pool), Clock::default());
     let now = snapshot.directory.saved_at.clone();
     let load = Load::new(snapshot, 1, &now, Clock::default());
-    load.fill(0, &mut store);
+    load.fill(0, &mut [&mut store]);
     load.outcome().1.map_or(Ok(store), Err)
 }

@@ -14,7 +14,7 @@ use super::seal::{self, Seal};
 use super::stream::{BLOCK_BYTES, Blocks, Extent, Writer};
 use super::{Moment, record};
 use crate::config::MasterKey;
-use crate::store::{RANKS, Store};
+use crate::store::{Pieces, RANKS, Record, Store};
 
 /// For the open blocks of all ranks on all threads.
 const BUFFER_BYTES: usize = 8 << 20;
@@ -27,7 +27,7 @@ struct Save<'a> {
     progress: &'a Progress,
 }
 
-/// The stores' clocks must all be at `saved_at`. Returns the number of items and of bytes.
+/// The stores of a shard must be neighbours, and all clocks at `saved_at`. Returns the number of items and of bytes.
 pub fn write(
     file: &File,
     stores: &mut [&mut Store],
@@ -36,15 +36,18 @@ pub fn write(
     progress: &Progress,
 ) -> io::Result<(u64, u64)> {
     let (data_key, is_encrypted) = (seal::random()?, master.is_some());
+    let shards = stores.last().map_or(1, |store| store.shard() + 1);
     let block_bytes =
-        (BUFFER_BYTES / RANKS / stores.len()).clamp(*BLOCK_BYTES.start(), *BLOCK_BYTES.end());
+        (BUFFER_BYTES / RANKS / shards).clamp(*BLOCK_BYTES.start(), *BLOCK_BYTES.end());
     let blocks = Blocks { seal: Seal::new(&data_key, is_encrypted), block_bytes };
     let save = &Save { file, blocks, end: (HEADER_BYTES as u64).into(), progress };
     let sections = thread::scope(|scope| {
-        let spawn = stores.iter_mut().enumerate().map(|(shard, store)| {
-            let thread = thread::Builder::new().name(format!("save-{shard}"));
-            thread.spawn_scoped(scope, move || save.write_shard(store))
-        });
+        let spawn = stores.chunk_by_mut(|a, b| a.shard() == b.shard()).enumerate().map(
+            |(shard, stores)| {
+                let thread = thread::Builder::new().name(format!("save-{shard}"));
+                thread.spawn_scoped(scope, move || save.write_shard(stores))
+            },
+        );
         let results: Vec<_> = (spawn.collect::<Vec<_>>().into_iter())
             .map(|thread| thread?.join().map_err(|_| io::Error::other("a thread panicked"))?)
             .collect();
@@ -53,7 +56,11 @@ pub fn write(
     let directory = Directory {
         saved_at,
         next_serial: stores.iter().map(|store| store.next_serial()).max().unwrap_or(1),
-        flush_delay_secs: stores.iter().filter_map(|store| store.flush_delay_secs()).min(),
+        flush_delay_secs: stores
+            .iter()
+            .filter(|store| store.tenant().is_empty())
+            .filter_map(|store| store.flush_delay_secs())
+            .min(),
         sections,
     };
     let (offset, bytes) = (save.end.load(Relaxed), directory.encode());
@@ -67,12 +74,12 @@ pub fn write(
 }
 
 impl Save<'_> {
-    fn write_shard(&self, store: &Store) -> io::Result<Section> {
-        let section = self.claim_section(store);
+    fn write_shard(&self, stores: &[&mut Store]) -> io::Result<Section> {
+        let section = self.claim_section(stores);
         let writer = |stream: Extent| Writer::new(self.file, &self.blocks, stream.offset);
         let mut writers = section.streams.map(writer);
         let (mut head, mut count) = (Vec::new(), 0);
-        store.export(|rank, record, mut value| {
+        export(stores, |rank, record, mut value| {
             head.clear();
             record::encode(record, &mut head);
             self.progress.count(&mut count);
@@ -86,9 +93,9 @@ impl Save<'_> {
     }
 
     /// A first pass measures the streams, so that each can lie in one piece.
-    fn claim_section(&self, store: &Store) -> Section {
+    fn claim_section(&self, stores: &[&mut Store]) -> Section {
         let (mut section, mut head) = (Section::default(), Vec::new());
-        let Ok(()) = store.export::<Infallible>(|rank, record, _| {
+        let Ok(()) = export::<Infallible>(stores, |rank, record, _| {
             head.clear();
             record::encode(record, &mut head);
             section.streams[rank].bytes += head.len() as u64 + u64::from(record.value_bytes);
@@ -105,4 +112,11 @@ impl Save<'_> {
         }
         section
     }
+}
+
+fn export<E>(
+    stores: &[&mut Store],
+    mut visit: impl FnMut(usize, &Record, Pieces) -> Result<(), E>,
+) -> Result<(), E> {
+    stores.iter().try_for_each(|store| store.export(&mut visit))
 }

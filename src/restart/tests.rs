@@ -75,7 +75,7 @@ impl Cache {
         thread::scope(|scope| {
             for (shard, store) in cache.0.iter_mut().enumerate() {
                 let load = &load;
-                scope.spawn(move || load.fill(shard, store));
+                scope.spawn(move || load.fill(shard, &mut [store]));
             }
         });
         let (counts, fault) = load.outcome();
@@ -268,7 +268,7 @@ fn a_write_that_was_seen_brings_the_earlier_ones_of_its_connection() {
     // The delete runs, and the set waits in the other core's mailbox.
     rig.step(0, |_, _| {});
     rig.workers.iter_mut().for_each(|worker| worker.drain());
-    let stores = rig.workers.iter_mut().map(|worker| worker.store_mut()).collect();
+    let stores = rig.workers.iter_mut().flat_map(|worker| worker.stores_mut()).collect();
     let mut next = Cache(vec![parse(&saved(stores, &MasterKeys::default()), true).unwrap()]);
     assert_eq!((next.get(&lock), next.get(&data)), (None, Some(b"new".to_vec())));
 }

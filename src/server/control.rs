@@ -6,6 +6,7 @@ use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::thread::{self, JoinHandle};
 
+use crate::config::Roster;
 use crate::io::Wiring;
 use crate::worker::Order;
 
@@ -102,4 +103,16 @@ pub fn refresh_certificates(wiring: &Wiring) -> Result<(), String> {
     facts.certificates_read_at.store(now, Ordering::Relaxed);
     log::info!("certificates reloaded");
     Ok(())
+}
+
+/// Logs the result.
+pub fn reload_tenants(wiring: &Wiring) {
+    let config = &wiring.shared.facts.config;
+    let Some((path, _)) = &config.tenants else { return };
+    let roster = Roster::read(path, config.memory_bytes, config.threads);
+    match roster.and_then(|roster| wiring.shared.replace_tenants(roster)) {
+        Ok(()) => log::info!("tenants reloaded"),
+        Err(error) => log::warn!("keeping the old tenants: {error}"),
+    }
+    wiring.wake_cores();
 }

@@ -131,9 +131,10 @@ impl Server {
         self.control.on_shutdown(callback);
     }
 
-    /// Reads the certificates again, and logs the result.
+    /// Reads the certificates and the tenants again, and logs the result.
     pub(crate) fn reload(&self) {
         let _ = control::refresh_certificates(&self.wiring);
+        control::reload_tenants(&self.wiring);
     }
 
     /// The stop will save nothing.

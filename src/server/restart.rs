@@ -17,7 +17,7 @@ pub struct Release {
 
 impl Release {
     pub fn fill(self, shard: usize, worker: &mut Worker) {
-        self.load.iter().for_each(|load| load.fill(shard, worker.store_mut()));
+        self.load.iter().for_each(|load| load.fill(shard, &mut worker.stores_mut()));
     }
 }
 
@@ -46,7 +46,7 @@ pub fn release_cores(
 pub fn save(wiring: &Wiring, mut workers: Vec<Worker>, file: MemoryFile) -> Result<(), String> {
     workers.iter_mut().for_each(Worker::drain);
     let (now, clock) = present(wiring);
-    let mut stores: Vec<_> = workers.iter_mut().map(Worker::store_mut).collect();
+    let mut stores: Vec<_> = workers.iter_mut().flat_map(Worker::stores_mut).collect();
     stores.iter_mut().for_each(|store| store.set_clock(clock));
     file.save(&mut stores, now)
 }

@@ -1,14 +1,21 @@
 //! What each core counts, and the `stats` pages made from the sum.
 
 mod bands;
+mod curve;
 mod facts;
+mod hot_keys;
+pub mod latency;
 mod pages;
 mod tally;
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 
 pub use bands::Bands;
+pub use curve::{CURVE_SCALES, CurveReport};
 pub use facts::ServerFacts;
+pub use hot_keys::TopKeys;
+pub use latency::Latency;
 pub use pages::Snapshot;
 pub use tally::Tally;
 
@@ -27,6 +34,8 @@ counters! {
     RejectedConnections "rejected_connections",
     CmdSet "cmd_set",
     CmdFlush "cmd_flush",
+    CmdFlushPrefix "cmd_flush_prefix",
+    CmdFlushTag "cmd_flush_tag",
     CmdMeta "cmd_meta",
     GetHits "get_hits",
     GetMisses "get_misses",
@@ -76,7 +85,7 @@ counters! {
 }
 
 impl Counter {
-    fn name(self) -> &'static str {
+    pub fn name(self) -> &'static str {
         NAMES[self as usize]
     }
 }
@@ -117,6 +126,18 @@ pub struct ShardGauges {
     pub index_capacity: u64,
     pub indexes_resizing: u64,
     pub slab_bytes: u64,
+    pub invalidations: u64,
+}
+
+impl ShardGauges {
+    pub fn merge(&mut self, other: Self) {
+        self.items += other.items;
+        self.index_bytes += other.index_bytes;
+        self.index_capacity += other.index_capacity;
+        self.indexes_resizing += other.indexes_resizing;
+        self.slab_bytes += other.slab_bytes;
+        self.invalidations += other.invalidations;
+    }
 }
 
 /// One core's answer to a `stats` command.
@@ -125,14 +146,31 @@ pub struct Report {
     pub tally: Tally,
     pub gauges: ShardGauges,
     pub connection_slots: usize,
-    /// These two are filled only for their own pages.
+    /// The rest are filled only for their own pages.
     pub connections: Vec<ConnectionReport>,
     pub prefixes: Vec<(Box<[u8]>, PrefixCounts)>,
+    pub latency: Option<Box<Latency>>,
+    pub top_keys: [hot_keys::KeyCounts; 2],
+    pub curve: CurveReport,
+    /// A tenant, a name and this core's part of the value.
+    pub tenants: Vec<(Arc<str>, &'static str, u64)>,
 }
 
 impl Report {
-    pub fn new(tally: Tally, gauges: ShardGauges, connection_slots: usize) -> Self {
-        Self { tally, gauges, connection_slots, connections: Vec::new(), prefixes: Vec::new() }
+    pub fn new(tally: Tally, gauges: ShardGauges) -> Self {
+        let (connection_slots, connections, prefixes, latency, top_keys, curve, tenants) =
+            Default::default();
+        Self {
+            tally,
+            gauges,
+            connection_slots,
+            connections,
+            prefixes,
+            latency,
+            top_keys,
+            curve,
+            tenants,
+        }
     }
 }
 

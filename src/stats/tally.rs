@@ -104,7 +104,8 @@ impl Tally {
         }
     }
 
-    pub(super) fn merge(&mut self, other: &Self) {
+    pub fn merge(&mut self, other: &Self) {
+        self.longest_tick = self.longest_tick.max(other.longest_tick);
         for (sum, band) in self.bands.iter_mut().zip(other.bands.iter()) {
             if band.items > 0 && (sum.items == 0 || band.filled_since < sum.filled_since) {
                 sum.filled_since = band.filled_since;

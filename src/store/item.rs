@@ -6,7 +6,8 @@
 //! key       1 to 250
 //! serial    4 to 8    the shard's write counter: the CAS token, and the test for a flush
 //! flags     0 to 4
-//! wide      0 or 12   a CAS token that the client chose, and a deadline beyond 30 days
+//! wide      0 or 13   a CAS token that the client chose, a deadline beyond 30 days, the number of tags
+//! tags      0 to 64   their hashes
 //! chain     0 or 8    the first chunk, and the length of the whole value
 //! length    0 or 2    of the value in this slot, if over 2 bytes of the slot are left
 //! value
@@ -17,13 +18,14 @@
 
 use super::arena::{Slot, array};
 use super::chain::CHAIN_FIELD_BYTES;
+use crate::protocol::TAG_HASH_BYTES;
 use crate::protocol::time::{Deadline, RELATIVE_SECS_MAX};
 
 pub const HEADER_BYTES: usize = 8;
 pub const MARKS_AT: usize = 1;
 const ACCESS_AT: usize = 2;
 const SHAPE_AT: usize = 4;
-const WIDE_BYTES: usize = 12;
+const WIDE_BYTES: usize = 13;
 
 /// The bits of the marks byte.
 pub mod mark {
@@ -73,6 +75,7 @@ pub struct Meta {
     pub serial: u64,
     /// Replaces the token made from `serial`, unless 0.
     pub own_cas: u64,
+    pub tag_count: u8,
 }
 
 /// A decoded item.
@@ -101,14 +104,19 @@ impl Meta {
             + u32::from(self.serial >> 48 != 0);
         let is_far = self.deadline != Deadline::NEVER
             && self.deadline.0.saturating_sub(now) > RELATIVE_SECS_MAX;
-        let wide = if is_far || self.own_cas != 0 { WIDE } else { 0 };
+        let wide = if is_far || self.own_cas != 0 || self.tag_count != 0 { WIDE } else { 0 };
         flags_width << FLAGS_SHIFT | serial_width << SERIAL_SHIFT | wide
     }
 
     /// The bytes between key and value, in an item without chunks.
     #[inline]
     pub fn encoded_bytes(&self, now: u32) -> usize {
-        field_bytes(self.shape(now))
+        field_bytes(self.shape(now)) + self.tag_bytes()
+    }
+
+    #[inline]
+    fn tag_bytes(&self) -> usize {
+        usize::from(self.tag_count) * TAG_HASH_BYTES
     }
 
     /// Writes the fields that follow the key, and returns the deadline's bits for the header.
@@ -121,6 +129,7 @@ impl Meta {
         if shape & WIDE != 0 {
             fields[flags_bytes..][..8].copy_from_slice(&self.own_cas.to_le_bytes());
             fields[flags_bytes + 8..][..4].copy_from_slice(&self.deadline.0.to_le_bytes());
+            fields[flags_bytes + 12] = self.tag_count;
         }
         match self.deadline {
             Deadline::NEVER => 0,
@@ -187,11 +196,12 @@ impl Item {
             ..=RELATIVE_SECS_MAX => Deadline(now + remaining),
             _ => Deadline(now),
         };
-        let mut own_cas = 0;
+        let (mut own_cas, mut tag_count) = (0, 0);
         if shape & WIDE != 0 {
             own_cas = u64::from_le_bytes(array(bytes, at));
             deadline = Deadline(u32::from_le_bytes(array(bytes, at + 8)));
-            at += WIDE_BYTES;
+            tag_count = bytes[at + 12];
+            at += WIDE_BYTES + usize::from(tag_count) * TAG_HASH_BYTES;
         }
         let chain_field_at = at;
         let mut chain = None;
@@ -210,7 +220,7 @@ impl Item {
         let (first_chunk, value_bytes) = chain.unwrap_or((Slot::NONE, head_value_bytes));
         Self {
             slot,
-            meta: Meta { marks: header[MARKS_AT], flags, deadline, serial, own_cas },
+            meta: Meta { marks: header[MARKS_AT], flags, deadline, serial, own_cas, tag_count },
             key_bytes: header[0],
             value_bytes,
             head_value_at: at as u32,
@@ -221,7 +231,7 @@ impl Item {
         }
     }
 
-    /// Writes all but the links and the value into the whole slot `bytes`, and returns where
+    /// Writes all but the links, the tags and the value into the whole slot `bytes`, and returns where
     /// the value goes. `chain` is the first chunk and the length of the whole value.
     #[inline(always)]
     pub fn encode(
@@ -236,7 +246,7 @@ impl Item {
         let mut at = key_at + key.len();
         bytes[key_at..at].copy_from_slice(key);
         shape |= meta.encode(&mut bytes[at..], shape, now);
-        at += field_bytes(shape);
+        at += field_bytes(shape) + meta.tag_bytes();
         if let Some((first_chunk, value_bytes)) = chain {
             shape |= CHAINED;
             bytes[at..at + 4].copy_from_slice(&first_chunk.0.to_le_bytes());
@@ -253,6 +263,12 @@ impl Item {
         bytes[ACCESS_AT..SHAPE_AT].copy_from_slice(&access_stamp(now));
         bytes[SHAPE_AT..HEADER_BYTES].copy_from_slice(&shape.to_le_bytes());
         at
+    }
+
+    /// Where in the slot its tags are.
+    #[inline]
+    pub fn tag_range(&self) -> std::ops::Range<usize> {
+        usize::from(self.chain_field_at) - self.meta.tag_bytes()..self.chain_field_at.into()
     }
 
     /// Header, key and value.
@@ -358,6 +374,7 @@ mod tests {
                 deadline: if rng.bool() { Deadline::NEVER } else { Deadline(now + ttl) },
                 serial: rng.u64(..) >> rng.u32(..64),
                 own_cas: if rng.bool() { 0 } else { rng.u64(..) },
+                tag_count: rng.u8(..16).saturating_sub(7),
             };
             let name = vec![b'k'; rng.usize(1..=250)];
             let chain = rng.bool().then(|| (Slot(rng.u32(..1 << 31)), rng.u32(..)));

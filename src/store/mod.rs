@@ -8,8 +8,10 @@ mod balance;
 mod chain;
 mod check;
 mod classes;
+mod curve;
 mod eviction;
 mod index;
+mod invalidations;
 mod item;
 mod memory;
 mod nodes;
@@ -40,7 +42,7 @@ pub use memory::{Region, Span};
 pub use pins::{Lent, Pin};
 pub use pool::Pool;
 pub use settings::Settings;
-pub use transfer::{RANKS, Record, Refusal};
+pub use transfer::{Pieces, RANKS, Record, Refusal};
 
 use crate::protocol::op::Outcome;
 use crate::protocol::route_hash;
@@ -49,7 +51,7 @@ use crate::stats::{Bands, Counter, ShardGauges, Tally};
 use arena::Arena;
 use chain::Cursor;
 use eviction::Eviction;
-use item::{HEADER_BYTES, MARKS_AT, Meta, mark};
+use item::{HEADER_BYTES, MARKS_AT, mark};
 use pins::Pins;
 use sweep::Sweep;
 
@@ -100,6 +102,10 @@ pub struct Store {
     next_serial: u64,
     /// Items with a lower serial have been flushed.
     first_live_serial: u64,
+    /// Items with a lower serial may have been flushed or invalidated.
+    first_sure_serial: u64,
+    invalidations: invalidations::Invalidations,
+    curve: curve::Curve,
     delayed_flush: Deadline,
     /// What the pool was last told: pages that could be lent, and pinned ones.
     published_pages: [u32; 2],
@@ -132,6 +138,9 @@ impl Store {
             clock,
             next_serial: 1,
             first_live_serial: 1,
+            first_sure_serial: 1,
+            invalidations: Default::default(),
+            curve: curve::Curve::new(settings.policy, clock.secs),
             delayed_flush: Deadline::NEVER,
             published_pages: [0; 2],
             demand: balance::Demand::default(),
@@ -145,6 +154,21 @@ impl Store {
         }
     }
 
+    pub fn shard(&self) -> usize {
+        self.shard
+    }
+
+    /// Empty outside a tenant's space.
+    pub fn tenant(&self) -> &str {
+        &self.pool.tenant
+    }
+
+    /// Whether an operation on the key should be followed by [`Self::note_for_curve`].
+    #[inline(always)]
+    pub fn is_sampled(&self, hash: u64) -> bool {
+        self.curve.is_sampled(hash)
+    }
+
     pub fn clock(&self) -> Clock {
         self.clock
     }
@@ -155,7 +179,9 @@ impl Store {
         if clock.secs < self.clock.secs {
             return;
         }
-        self.clock = clock;
+        if std::mem::replace(&mut self.clock, clock).secs < clock.secs {
+            self.age_curve();
+        }
         if clock.has_passed(self.delayed_flush) {
             self.flush(None);
         }
@@ -173,7 +199,8 @@ impl Store {
     }
 
     fn flush_now(&mut self) {
-        self.first_live_serial = self.next_serial;
+        (self.first_live_serial, self.first_sure_serial) = (self.next_serial, self.next_serial);
+        self.curve.forget_all();
         self.sweep.restart(self.clock.secs);
     }
 
@@ -246,7 +273,7 @@ impl Store {
             return false;
         }
         let item = Item::decode(slot, bytes, HEADER_BYTES, self.clock.secs);
-        if self.is_dead(&item.meta) {
+        if self.is_dead(&item) {
             return false;
         }
         reply(item.meta.flags, &bytes[item.head_value_at as usize..][..item.value_bytes as usize]);
@@ -287,6 +314,7 @@ impl Store {
         let page_bytes = self.pool.geometry.page_bytes as u64;
         ShardGauges {
             items: self.index.len() as u64,
+            invalidations: self.invalidations.len() as u64,
             index_bytes: (self.index.pages() + self.eviction.pages()) as u64 * page_bytes,
             index_capacity: self.index.capacity() as u64,
             indexes_resizing: self.index.is_resizing().into(),
@@ -305,8 +333,10 @@ impl Store {
     }
 
     #[inline]
-    fn is_dead(&self, meta: &Meta) -> bool {
-        meta.serial < self.first_live_serial || self.clock.has_passed(meta.deadline)
+    fn is_dead(&self, item: &Item) -> bool {
+        // The call is given the slot alone, so that the item can stay in registers.
+        self.clock.has_passed(item.meta.deadline)
+            || item.meta.serial < self.first_sure_serial && self.is_flushed(item.slot)
     }
 
     #[inline(always)]
@@ -315,7 +345,7 @@ impl Store {
         let guess = self.index.guess(key.hash).filter(|&slot| has_key(slot));
         let slot = guess.or_else(|| self.index.find(key.hash, has_key))?;
         let item = self.item(slot);
-        if self.is_dead(&item.meta) {
+        if self.is_dead(&item) {
             self.remove_found_dead(&item, key.hash);
             return None;
         }
@@ -324,7 +354,8 @@ impl Store {
 
     #[cold]
     fn remove_found_dead(&mut self, item: &Item, hash: u64) {
-        let flushed = item.meta.serial < self.first_live_serial;
+        let flushed = self.is_flushed(item.slot);
+        self.curve.forget(hash);
         self.tally.bump(if flushed { Counter::GetFlushed } else { Counter::GetExpired });
         self.remove(item, hash);
     }

@@ -7,7 +7,7 @@ use super::write::Value;
 use super::{Key, Store};
 use crate::protocol::op::{Count, Delete, Get, Op, Outcome, Put, PutMode, Status};
 use crate::protocol::time::{Expiry, RELATIVE_SECS_MAX};
-use crate::protocol::{item_fits, item_size};
+use crate::protocol::{Tags, item_fits, item_size};
 use crate::stats::Counter;
 
 /// A counter's digits must end within this much of its value.
@@ -34,11 +34,23 @@ impl Store {
         value: &[u8],
         can_wait: bool,
     ) -> Result<Done, Starved> {
+        self.execute_tagged(key, op, (value, b""), can_wait)
+    }
+
+    /// A put also gives its item these tags.
+    #[inline]
+    pub fn execute_tagged(
+        &mut self,
+        key: Key,
+        op: &Op,
+        (value, tags): (&[u8], &[u8]),
+        can_wait: bool,
+    ) -> Result<Done, Starved> {
         loop {
             let old = self.find_live(key);
             let attempt = match op {
                 Op::Get(get) => self.read(key, old, get),
-                Op::Put(put) => self.put(key, old, put, value),
+                Op::Put(put) => self.put(key, old, put, Value { tags, ..Value::of(value) }),
                 Op::Delete(delete) => self.delete(key, old, delete),
                 Op::Count(count) => self.count(key, old, count),
                 Op::Inspect => self.inspect(old),
@@ -195,9 +207,10 @@ impl Store {
     }
 
     #[inline]
-    fn put(&mut self, key: Key, old: Option<Item>, put: &Put, bytes: &[u8]) -> Result<Done, Need> {
+    fn put(&mut self, key: Key, old: Option<Item>, put: &Put, value: Value) -> Result<Done, Need> {
         let mut meta = self.meta_for(put);
-        let mut value = Value::of(bytes);
+        let (mut value, bytes) = (value, value.front);
+        let joined_tags;
         let refusal = match (put.mode, &old) {
             (PutMode::Set, _) | (PutMode::Add, None) | (PutMode::Replace, Some(_)) => None,
             (PutMode::Append | PutMode::Prepend, None) if put.create => None,
@@ -225,8 +238,11 @@ impl Store {
                 }
                 let value_bytes = old.value_bytes as usize + bytes.len();
                 let bytes_max = self.settings.item_bytes_max;
-                (!item_fits(key.bytes.len(), value_bytes, meta.flags, bytes_max))
-                    .then_some(Status::NotStored)
+                joined_tags = self.copy_tags(old).with(value.tags);
+                value.tags = joined_tags.as_ref().map_or(b"", Tags::as_bytes);
+                (joined_tags.is_none()
+                    || !item_fits(key.bytes.len(), value_bytes, meta.flags, bytes_max))
+                .then_some(Status::NotStored)
             }
         };
         let outcome = match refusal {
@@ -266,7 +282,8 @@ impl Store {
         }
         if let Some(flags) = delete.empty_with_flags {
             (meta.flags, meta.deadline) = (flags, deadline.unwrap_or_default());
-            self.write(key, Some(&old), meta, Value::default())?;
+            let tags = self.copy_tags(&old);
+            self.write(key, Some(&old), meta, Value { tags: tags.as_bytes(), ..Value::default() })?;
             self.tally.bump(Counter::TotalItems);
         } else if delete.invalidate {
             meta.marks = (old.meta.marks | mark::STALE) & !mark::WON;
@@ -318,7 +335,9 @@ impl Store {
             }
         }
         let mut buffer = itoa::Buffer::new();
-        let mut value = Value::of(buffer.format(outcome.number).as_bytes());
+        let tags = old.map(|old| self.copy_tags(&old)).unwrap_or_default();
+        let mut value =
+            Value { tags: tags.as_bytes(), ..Value::of(buffer.format(outcome.number).as_bytes()) };
         if let Some(old) = &old {
             // As in memcached, a number that fits is the same item padded, and a longer one is new.
             let padding = (old.value_bytes as usize).checked_sub(value.front.len());

@@ -4,6 +4,7 @@
 //! evicts and grants what it freed to the asker alone. Nothing here blocks.
 
 use std::io;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU32, AtomicU64, AtomicUsize};
 
@@ -17,6 +18,8 @@ use super::nodes::Nodes;
 
 pub struct Pool {
     pub settings: Settings,
+    /// Empty unless it is a tenant's.
+    pub tenant: Arc<str>,
     pub geometry: Geometry,
     nodes: Nodes,
     limit_bytes: AtomicUsize,
@@ -67,7 +70,7 @@ impl Pool {
         let limit_pages = limit_bytes / geometry.page_bytes;
         // Room to raise the limit costs only addresses, but a strict kernel may refuse it.
         let addressable_bytes =
-            if settings.can_grow { PAGES_MAX * geometry.page_bytes * shards } else { 0 };
+            settings.ceiling_bytes.min(PAGES_MAX * geometry.page_bytes * shards);
         let ceiling_bytes = physical_memory_bytes().min(addressable_bytes).max(limit_bytes);
         let reserve = |bytes| Nodes::reserve(bytes, geometry.page_bytes);
         let nodes = reserve(ceiling_bytes).or_else(|_| reserve(limit_bytes))?;
@@ -78,6 +81,7 @@ impl Pool {
         }
         Ok(Self {
             settings,
+            tenant: "".into(),
             geometry,
             nodes,
             limit_bytes: limit_bytes.into(),
@@ -92,9 +96,17 @@ impl Pool {
         self.limit_bytes.load(Relaxed)
     }
 
+    pub fn can_hold(&self, bytes: usize) -> bool {
+        bytes <= self.nodes.region_bytes
+    }
+
+    pub fn forgo_huge_pages(&self) {
+        self.nodes.forgo_huge_pages();
+    }
+
     /// Fails beyond the machine's memory. After a cut, every shard must run its upkeep.
     pub fn set_limit(&self, bytes: usize) -> bool {
-        if bytes > self.nodes.region_bytes {
+        if !self.can_hold(bytes) {
             return false;
         }
         let pages = |bytes: usize| (bytes / self.geometry.page_bytes) as i64;

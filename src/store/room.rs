@@ -137,7 +137,7 @@ impl Store {
             self.eviction.prefetch_history(hash);
         }
         let (item, hash) = (self.item(slot), self.hash(self.key_of(slot)));
-        if self.is_dead(&item.meta) {
+        if self.is_dead(&item) {
             self.reclaim(&item, hash);
         } else {
             self.note_eviction(&item);
@@ -171,8 +171,9 @@ impl Store {
             self.index.prefetch(hash);
             moving.push((slot, hash));
         }
-        for (from, hash) in moving.drain(..) {
-            let to = self.arena.copy_out(from);
+        for (slot, hash) in &mut moving {
+            let (from, to, hash) = (*slot, self.arena.copy_out(*slot), *hash);
+            *slot = to;
             let next_chunk = if holds_chunks {
                 self.relink_chunk(to)
             } else {
@@ -185,8 +186,18 @@ impl Store {
                 self.arena.set_link(chunk, PREVIOUS_AT, to);
             }
         }
-        self.doomed = moving;
         self.arena.retire(page);
+        // A dead item must not get behind the purge, which then drops the record of its death.
+        if self.invalidations.is_purging() && !holds_chunks {
+            for &(slot, hash) in &moving {
+                let item = self.item(slot);
+                if self.is_dead(&item) {
+                    self.reclaim(&item, hash);
+                }
+            }
+        }
+        moving.clear();
+        self.doomed = moving;
         self.tally.bump(Counter::SlabsMoved);
     }
 

@@ -16,7 +16,7 @@ impl Store {
             slots.clone().for_each(|slot| self.arena.prefetch_key(slot));
             for slot in slots {
                 let (key, item) = (self.key_of(slot), self.item(slot));
-                if self.hash(key) >= start && !self.is_dead(&item.meta) {
+                if self.hash(key) >= start && !self.is_dead(&item) {
                     visit(key, &self.describe_fully(&item));
                 }
             }

@@ -19,7 +19,8 @@ pub struct Settings {
     pub smallest_item_bytes: Option<usize>,
     pub tracks_sizes: bool,
     pub preallocates: bool,
-    pub can_grow: bool,
+    /// The most that the limit may be raised to, within the machine's memory.
+    pub ceiling_bytes: usize,
 }
 
 impl Settings {
@@ -36,7 +37,7 @@ impl Settings {
             smallest_item_bytes: None,
             tracks_sizes: false,
             preallocates: false,
-            can_grow: true,
+            ceiling_bytes: usize::MAX,
         }
     }
 

@@ -99,9 +99,12 @@ impl Store {
 
     /// Sweeps at most one page. Returns its cost, in items looked at and ten times those removed.
     pub(super) fn sweep_step(&mut self) -> usize {
+        self.sweep.next_page(self.clock.secs).map_or(STRIDE_PAGES / 8, |page| self.sweep_page(page))
+    }
+
+    pub(super) fn sweep_page(&mut self, page: PageId) -> usize {
         const STEP_COST: usize = 16;
         let now = self.clock.secs;
-        let Some(page) = self.sweep.next_page(now) else { return STRIDE_PAGES / 8 };
         if !self.arena.page_holds_items(page) {
             return 1;
         }
@@ -113,10 +116,11 @@ impl Store {
                 continue;
             }
             cost += 1;
-            let meta = self.item(slot).meta;
+            let item = self.item(slot);
+            let meta = item.meta;
             if meta.marks & mark::PINNED != 0 && self.pins.is_orphan(slot) {
                 continue;
-            } else if self.is_dead(&meta) {
+            } else if self.is_dead(&item) {
                 let hash = self.hash(self.key_of(slot));
                 self.index.prefetch(hash);
                 dead.push((slot, hash));
@@ -144,6 +148,7 @@ impl Store {
         if item.meta.marks & mark::FETCHED == 0 {
             self.tally.bump_for(item.size(), Counter::ExpiredUnfetched);
         }
+        self.curve.forget(hash);
         self.remove(item, hash);
     }
 }

@@ -9,8 +9,8 @@ use super::eviction::Eviction;
 use super::item::{self, HEADER_BYTES, Item, Meta, mark};
 use super::room::Need;
 use super::{Key, Store};
-use crate::protocol::item_fits;
 use crate::protocol::time::{Deadline, Expiry};
+use crate::protocol::{TAG_HASH_BYTES, TAGS_MAX, item_fits};
 use crate::stats::Counter;
 
 /// Rank 0 is worth most.
@@ -73,7 +73,7 @@ pub enum Refusal {
     Expired,
     TooLarge,
     NoRoom,
-    /// It has a tenant or tags, or its key is there already.
+    /// Its tenant is unknown, its tags are malformed, or its key is there already.
     Unusable,
 }
 
@@ -145,17 +145,19 @@ impl Store {
     fn record_at(&self, slot: Slot) -> Option<(Item, Record<'_>)> {
         let item = self.arena.is_in_use(slot).then(|| self.item(slot))?;
         let has = |bit| item.meta.marks & bit != 0;
-        if self.is_dead(&item.meta) || has(mark::PINNED) && self.pins.is_orphan(slot) {
+        if self.is_dead(&item) || has(mark::PINNED) && self.pins.is_orphan(slot) {
             return None;
         }
         let bytes = self.arena.bytes(slot);
+        // The file has room for one delayed flush, which is not a tenant's.
+        let flush_at = if self.tenant().is_empty() { Deadline::NEVER } else { self.delayed_flush };
         let record = Record {
             key: self.key_of(slot),
-            tenant: b"",
-            tags: b"",
+            tenant: self.tenant().as_bytes(),
+            tags: self.tags_of(&item),
             value_bytes: item.value_bytes,
             flags: item.meta.flags,
-            ttl_secs: self.secs_until(item.meta.deadline),
+            ttl_secs: self.secs_until(item.meta.deadline.min(flush_at)),
             idle_secs: item::idle_secs(bytes, self.clock.secs),
             serial: item.meta.serial,
             chosen_cas: item.meta.own_cas,
@@ -214,12 +216,18 @@ impl Store {
         if !item_fits(key.bytes.len(), value_bytes, record.flags, self.settings.item_bytes_max) {
             return Err(Refusal::TooLarge);
         }
+        if !record.tags.len().is_multiple_of(TAG_HASH_BYTES)
+            || record.tags.len() > TAGS_MAX * TAG_HASH_BYTES
+        {
+            return Err(Refusal::Unusable);
+        }
         let meta = Meta {
             marks: record.marks(),
             flags: record.flags,
             deadline: self.clock.deadline(record.ttl_secs.map_or(Expiry::Never, Expiry::InSecs)),
             serial: record.serial,
             own_cas: record.chosen_cas,
+            tag_count: (record.tags.len() / TAG_HASH_BYTES) as u8,
         };
         let fixed_bytes = self.key_at + key.bytes.len() + meta.encoded_bytes(now);
         let plan = self.pool.geometry.plan(fixed_bytes, value_bytes);
@@ -227,7 +235,7 @@ impl Store {
             return Err(Refusal::NoRoom);
         }
         let is_known = self.index.find(key.hash, |slot| self.key_of(slot) == key.bytes).is_some();
-        if is_known || !record.tenant.is_empty() || !record.tags.is_empty() {
+        if is_known {
             return Err(Refusal::Unusable);
         }
 
@@ -240,6 +248,7 @@ impl Store {
         Item::encode(bytes, (self.key_at, key.bytes), &meta, head_value_bytes, chain, now);
         item::set_idle(&mut bytes[..HEADER_BYTES], record.idle_secs, now);
         let item = Item::decode(slot, bytes, self.key_at, now);
+        bytes[item.tag_range()].copy_from_slice(record.tags);
         self.tally.item_added(item.size(), item.stored_bytes(), now);
         self.tally.bump(Counter::TotalItems);
         self.note_written(&item);

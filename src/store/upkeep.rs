@@ -8,6 +8,7 @@ use super::{Store, item};
 const SPARE_PAGES_MAX: usize = 2;
 /// In the units of `sweep_step`.
 const SWEEP_COST_PER_ROUND: usize = 4096;
+const PURGE_COST_PER_ROUND: usize = 1024;
 const RESIZE_STEPS_PER_ROUND: usize = 32;
 
 /// What a round leaves for the caller.
@@ -26,6 +27,9 @@ impl Store {
         let mut cost = 0;
         while cost < SWEEP_COST_PER_ROUND && self.is_sweep_due() {
             cost += self.sweep_step();
+        }
+        while cost < PURGE_COST_PER_ROUND && self.is_purge_due() {
+            cost += self.purge_step();
         }
         if let Some(plea) = self.pool.plea_to(self.shard) {
             // Of two starved shards the lower goes first, or they would rob each other for ever.
@@ -52,13 +56,18 @@ impl Store {
         }
         self.publish_lendable();
         upkeep.wake[1] = self.rebalance();
-        upkeep.unfinished |= self.is_sweep_due();
+        upkeep.unfinished |= self.is_sweep_due() || self.is_purge_due();
         upkeep
     }
 
     /// The server second at which upkeep next has work.
     pub fn upkeep_due_at(&self) -> u32 {
-        self.sweep.due_at().min(self.delayed_flush.0)
+        self.sweep.due_at().min(self.delayed_flush.0).min(self.invalidations.due_at())
+    }
+
+    #[inline]
+    fn is_purge_due(&self) -> bool {
+        self.invalidations.due_at() <= self.clock.secs
     }
 
     /// Two homes for each insert end a resize before the old table is overfull.

@@ -5,6 +5,7 @@ use super::chain::{self, Cursor};
 use super::item::{Item, Meta, mark};
 use super::room::Need;
 use super::{Key, Store};
+use crate::protocol::{TAG_HASH_BYTES, Tags};
 
 /// A new value: some bytes, then perhaps the old value, then more bytes, then padding.
 #[derive(Clone, Copy, Default)]
@@ -13,6 +14,8 @@ pub struct Value<'a> {
     pub keeps_old: bool,
     pub back: &'a [u8],
     pub spaces: usize,
+    /// Not part of the value, but written with it.
+    pub tags: &'a [u8],
 }
 
 impl<'a> Value<'a> {
@@ -54,6 +57,7 @@ impl Store {
             + kept.map_or(0, |old| old.value_bytes as usize)
             + value.back.len()
             + value.spaces;
+        meta.tag_count = (value.tags.len() / TAG_HASH_BYTES) as u8;
         let fixed_bytes = self.key_at + key.bytes.len() + meta.encoded_bytes(now);
         let plan = self.pool.geometry.plan(fixed_bytes, value_bytes);
         let slot_bytes = self.pool.geometry.slot_bytes(plan.head);
@@ -79,6 +83,9 @@ impl Store {
         let bytes = self.arena.bytes_mut(slot, 0..slot_bytes);
         Item::encode(bytes, (self.key_at, key.bytes), &meta, head_value_bytes, chain, now);
         let item = Item::decode(slot, bytes, self.key_at, now);
+        if !value.tags.is_empty() {
+            bytes[item.tag_range()].copy_from_slice(value.tags);
+        }
         let mut cursor = Cursor::over(&item);
         cursor.write(&mut self.arena, value.front);
         if let Some(old) = kept {
@@ -113,15 +120,21 @@ impl Store {
         Ok(item)
     }
 
+    pub(super) fn tags_of(&self, item: &Item) -> &[u8] {
+        &self.arena.bytes(item.slot)[item.tag_range()]
+    }
+
+    pub(super) fn copy_tags(&self, item: &Item) -> Tags {
+        Tags::default().with(self.tags_of(item)).unwrap_or_default()
+    }
+
     /// Changes an item's metadata and keeps its value.
     pub(super) fn amend(&mut self, key: Key, mut item: Item, meta: Meta) -> Result<Item, Need> {
+        let meta = Meta { tag_count: item.meta.tag_count, ..meta };
         if !item.has_room_for(&meta, self.clock.secs) {
-            return self.write(
-                key,
-                Some(&item),
-                meta,
-                Value { keeps_old: true, ..Value::default() },
-            );
+            let tags = self.copy_tags(&item);
+            let value = Value { keeps_old: true, tags: tags.as_bytes(), ..Value::default() };
+            return self.write(key, Some(&item), meta, value);
         }
         let front = self.arena.bytes_mut(item.slot, 0..item.head_value_at as usize);
         item.amend(front, self.key_at, meta, self.clock.secs);

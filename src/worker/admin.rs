@@ -4,10 +4,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 
 use super::tasks::{DumpJob, Task};
+use super::tenants::SpaceId;
 use super::waiting::Waiting;
 use super::watch::Watcher;
 use super::{Answer, ConnectionId, Order, Worker};
-use crate::protocol::{Admin, DumpFormat, StatsPage, Voice};
+use crate::protocol::{Admin, DumpFormat, StatsPage, Voice, watch};
 use crate::stats::Counter;
 
 /// A line to send now, or `None` if the answer comes later.
@@ -19,13 +20,49 @@ const CONTROL_BUSY: &str = "SERVER_ERROR busy, try again";
 impl Worker {
     #[cold]
     pub(super) fn administer(&mut self, id: ConnectionId, command: Admin, voice: Voice) {
-        if matches!(command, Admin::FlushAll(_)) {
-            self.store.tally.bump(Counter::CmdFlush);
+        match command {
+            Admin::FlushAll(_) => self.tally_of(id).bump(Counter::CmdFlush),
+            Admin::Invalidate(it) if it.prefix_bytes == 0 => {
+                self.tally_of(id).bump(Counter::CmdFlushTag)
+            }
+            Admin::Invalidate(_) => self.tally_of(id).bump(Counter::CmdFlushPrefix),
+            _ => {}
         }
-        match self.permit(command).and_then(|()| self.carry_out(id, command, voice)) {
+        let space = self.connections[id.index()].space;
+        let permitted = self.permit_tenant(space, command).and_then(|()| self.permit(command));
+        match permitted.and_then(|()| self.carry_out(id, command, voice)) {
             Ok(None) => {}
             Ok(Some(line)) => self.reply(id, &voice.answer(true, line)),
             Err(line) => self.reply(id, &voice.answer(false, line)),
+        }
+    }
+
+    /// No arm is a wildcard, so a new command has to be put on one side.
+    fn permit_tenant(&self, space: SpaceId, command: Admin) -> Result<(), &'static str> {
+        use StatsPage::*;
+        let is_server_wide = match command {
+            Admin::Watch(kinds) if kinds & watch::CONNECTIONS != 0 && space != 0 => {
+                return Err("CLIENT_ERROR connevents cannot be watched by a tenant");
+            }
+            Admin::Stats(Settings | Connections | Tenants)
+            | Admin::Verbosity(_)
+            | Admin::LimitMemory { .. }
+            | Admin::ShutDown { .. }
+            | Admin::RefreshCertificates => true,
+            Admin::Stats(
+                General | Slabs | Items | Sizes | Shards | Detail | Latency | HotKeys | MissCurve,
+            )
+            | Admin::FlushAll(_)
+            | Admin::Invalidate(_)
+            | Admin::ResetStats
+            | Admin::Detail(_)
+            | Admin::Dump(_)
+            | Admin::Watch(_) => false,
+        };
+        if is_server_wide && !self.is_admin(space) {
+            Err("CLIENT_ERROR this command needs an admin")
+        } else {
+            Ok(())
         }
     }
 
@@ -33,6 +70,16 @@ impl Worker {
         let config = &self.shared.facts.config;
         let (is_allowed, refusal) = match command {
             Admin::FlushAll(_) => (config.allows_flush, "CLIENT_ERROR flush_all not allowed"),
+            Admin::Invalidate(_) => {
+                (config.allows_flush, "CLIENT_ERROR flush_prefix and flush_tag not allowed")
+            }
+            Admin::Stats(StatsPage::HotKeys) => {
+                (config.allows_dumps, "CLIENT_ERROR stats hotkeys not allowed")
+            }
+            Admin::LimitMemory { .. } => (
+                config.tenants.is_none(),
+                "MEMLIMIT_ADJUST_FAILED the tenants file divides the memory",
+            ),
             Admin::Watch(_) => (config.allows_watch, "CLIENT_ERROR watch commands not allowed"),
             Admin::ShutDown { .. } => {
                 (config.allows_shutdown, "SERVER_ERROR: shutdown not enabled")
@@ -54,14 +101,15 @@ impl Worker {
     }
 
     fn carry_out(&mut self, id: ConnectionId, command: Admin, voice: Voice) -> Verdict {
+        let space = self.connections[id.index()].space;
+        let is_admin = self.is_admin(space);
         let waiting = match command {
             Admin::FlushAll(when) => {
-                (0..self.shared.mailboxes.len())
-                    .for_each(|shard| self.start_hot_write(super::hot::FLUSH, shard));
-                return self.broadcast(id, &Task::Flush(when));
+                return self.flush(id, &Task::Flush { when, is_admin }, is_admin);
             }
+            Admin::Invalidate(it) => return self.flush(id, &Task::Invalidate(it), space == 0),
             Admin::ResetStats => {
-                return self.broadcast(id, &Task::ResetStats).and(Ok(Some("RESET")));
+                return self.broadcast(id, &Task::ResetStats { is_admin }).and(Ok(Some("RESET")));
             }
             Admin::LimitMemory { mebibytes } => return self.limit_memory(id, mebibytes),
             Admin::Verbosity(level) => {
@@ -69,13 +117,18 @@ impl Worker {
                 return OK;
             }
             Admin::Detail(is_on) => {
-                self.shared.facts.counts_prefixes.store(is_on, Relaxed);
+                if space == 0 {
+                    self.shared.facts.counts_prefixes.store(is_on, Relaxed);
+                }
                 return self.broadcast(id, &Task::CountPrefixes(is_on));
             }
             Admin::Stats(page) => {
                 let reports = self.shared.mailboxes.iter().map(|_| OnceLock::new()).collect();
-                self.broadcast(id, &Task::Report(page, Arc::clone(&reports)))?;
-                Waiting::Stats { page, voice, reports }
+                self.broadcast(
+                    id,
+                    &Task::Report { page, reports: Arc::clone(&reports), is_admin },
+                )?;
+                Waiting::Stats { page, voice, reports, is_admin }
             }
             Admin::Dump(dump) => Waiting::Dump(Arc::new(DumpJob::new(dump))),
             Admin::Watch(_) if self.is_datagram(&self.connections[id.index()].origin) => {
@@ -115,6 +168,13 @@ impl Worker {
         }
     }
 
+    fn flush(&mut self, id: ConnectionId, task: &Task, reaches_copies: bool) -> Verdict {
+        for shard in (0..self.shared.mailboxes.len()).filter(|_| reaches_copies) {
+            self.start_hot_write(super::hot::FLUSH, shard);
+        }
+        self.broadcast(id, task)
+    }
+
     fn broadcast(&mut self, id: ConnectionId, task: &Task) -> Verdict {
         for shard in 0..self.shared.mailboxes.len() {
             self.enqueue(shard, id).push_task(task.clone());
@@ -129,9 +189,11 @@ impl Worker {
             Voice::Text { .. } => &config.text_credentials,
             Voice::Binary(_) => &config.sasl_credentials,
         };
-        let is_accepted = !user.is_empty()
+        let is_known = !user.is_empty()
             && credentials.as_ref().is_some_and(|known| known.accept(user, password));
-        self.connections[id.index()].decoder.set_logged_in(is_accepted);
+        let space = self.shared.tenants.log_in(user, password).unwrap_or(is_known.then_some(0));
+        let is_accepted = space.is_some();
+        self.set_space(id, space);
         self.store.tally.bump(Counter::AuthCmds);
         self.store.tally.add(Counter::AuthErrors, (!is_accepted).into());
         let line = if is_accepted { "STORED" } else { "CLIENT_ERROR authentication failure" };

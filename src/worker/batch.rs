@@ -2,19 +2,25 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::hot::{Errand, LocalCopy};
 use super::order::Ticket;
 use super::output::Output;
 use super::tasks::Task;
+use super::tenants::SpaceId;
 use crate::protocol::op::{Get, Op, Put, PutMode};
 use crate::protocol::time::Clock;
 use crate::protocol::{Request, Style};
+use crate::stats::latency::{CommandCounts, command_of};
 use crate::store::Pin;
 
 #[derive(Default)]
 pub struct Batch {
     pub origin: usize,
+    pub space: SpaceId,
+    /// When its origin woke for the tick that filled it.
+    pub started_at: Duration,
     /// The origin's name for this batch.
     pub flight: u32,
     /// Absent if the batch is the only one of its tick, and for the origin's own shard.
@@ -43,6 +49,9 @@ pub struct Requests {
     pub frames: Vec<Vec<u8>>,
     pub tasks: Vec<Task>,
     copies: Vec<Arc<LocalCopy>>,
+    /// Of the entries with a detail.
+    commands: CommandCounts,
+    literals: usize,
 }
 
 #[derive(Clone, Copy)]
@@ -95,6 +104,7 @@ impl Requests {
     #[inline]
     pub fn push_request(&mut self, request: &Request, value_in_frame: Option<usize>) {
         self.push(request.key, Kind::Request { detail: self.details.len() as u16 });
+        self.commands[command_of(&request.op)] += 1;
         if !request.echo.is_empty() {
             self.bytes.extend_from_slice(request.echo);
         }
@@ -109,6 +119,23 @@ impl Requests {
             frame: value_in_frame.map(|_| self.frames.len() as u16),
             value: value_at..value_at + request.value.len() as u32,
         });
+    }
+
+    pub fn push_literal(&mut self, text: &[u8]) {
+        self.push(text, Kind::Literal);
+        self.literals += 1;
+    }
+
+    #[inline]
+    pub fn key_count(&self) -> usize {
+        self.entries.len() - self.literals - self.tasks.len()
+    }
+
+    #[inline]
+    pub fn commands(&self) -> CommandCounts {
+        let mut commands = self.commands;
+        commands[0] += (self.key_count() - self.details.len()) as u16;
+        commands
     }
 
     pub fn answer_last_from(&mut self, copy: Arc<LocalCopy>) {
@@ -184,7 +211,9 @@ impl Batch {
     }
 
     pub fn clear(&mut self) {
-        let Requests { entries, details, bytes, frames, tasks, copies } = &mut self.requests;
+        let Requests { entries, details, bytes, frames, tasks, copies, commands, literals } =
+            &mut self.requests;
+        (*commands, *literals) = Default::default();
         entries.clear();
         details.clear();
         bytes.clear();

@@ -43,6 +43,7 @@ pub struct Origin {
 pub struct Connection {
     pub origin: Origin,
     pub is_open: bool,
+    pub space: super::tenants::SpaceId,
     pub decoder: Decoder,
     /// Input that could not be decoded on arrival, from `backlog_at` on.
     pub backlog: Vec<u8>,

@@ -5,6 +5,7 @@ use std::cmp::Reverse;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::connection::{Connection, SMALL_BYTES};
+use super::tenants::SpaceId;
 use super::{ConnectionId, Worker};
 use crate::stats::Counter;
 
@@ -66,12 +67,15 @@ impl Worker {
             let excess = used_bytes.saturating_sub(limit_bytes / 4);
             self.cut_off_worst(excess, Some(STALL_MILLIS), held, Counter::BufferKicks);
         }
-        if self.outputs_out > 0 {
-            let pool = &self.shared.pool;
+        if self.outputs_out == 0 {
+            return;
+        }
+        for space in 0..=self.spaces.list.len() as SpaceId {
+            let pool = self.shared.tenants.get(space).map_or(&self.shared.pool, |it| &it.pool);
             let excess = pool.pinned_bytes().saturating_sub(pool.limit_bytes() / 2);
             let stall_millis =
                 if wants_loans { URGENT_LOAN_STALL_MILLIS } else { LOAN_STALL_MILLIS };
-            let lent = Connection::lent_bytes;
+            let lent = |it: &Connection| if it.space == space { it.lent_bytes() } else { 0 };
             self.cut_off_worst(excess, Some(stall_millis), lent, Counter::StalledKicks);
         }
     }
@@ -81,7 +85,7 @@ impl Worker {
         &mut self,
         mut excess_bytes: usize,
         stall_millis: Option<u64>,
-        held_bytes: fn(&Connection) -> usize,
+        held_bytes: impl Fn(&Connection) -> usize,
         counter: Counter,
     ) {
         if excess_bytes == 0 {
@@ -110,7 +114,7 @@ impl Worker {
     }
 
     /// Whole commands that were received still take effect.
-    fn cut_off(&mut self, id: ConnectionId) {
+    pub(super) fn cut_off(&mut self, id: ConnectionId) {
         let connection = &mut self.connections[id.index()];
         (connection.is_cut_off, connection.discards_output) = (true, true);
         self.culling.descriptors.push(connection.origin.fd);

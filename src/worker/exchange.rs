@@ -3,19 +3,24 @@
 use std::sync::Arc;
 
 use super::Worker;
-use super::flights::{Parcel, Place};
+use super::flights::{Lane, Parcel, Place};
 use super::order::Ticket;
 
 impl Worker {
     /// A batch that is alone and for this shard needs no stamp, and is returned instead.
     pub(super) fn post_batches(&mut self, pause: &mut impl FnMut()) -> Option<Parcel> {
-        let is_local = self.flights.destinations().iter().all(|&shard| shard == self.core);
+        let is_local = match self.flights.destinations() {
+            [] => return None,
+            [lane] => lane.shard() == self.core,
+            _ => false,
+        };
         let ticket = (!is_local).then(|| self.open_ticket());
         while let Some((shard, mut parcel)) = self.flights.depart() {
             let batch = &mut parcel.content;
             (batch.origin, batch.clock, batch.ticket) =
                 (self.core, self.store.clock(), ticket.clone());
-            if self.observer.is_watched() {
+            batch.started_at = self.uptime;
+            if self.observer.is_watched() || self.spaces.is_watched(batch.space) {
                 let ids = (0..).map_while(|index| {
                     self.flights.connection_at(Place { flight: batch.flight, index })
                 });
@@ -58,13 +63,16 @@ impl Worker {
                 self.gather(parcel);
             } else {
                 // At once, since a starved batch ahead of this one may need the memory.
-                batch.pins.drain(..).for_each(|pin| self.store.unpin(pin));
+                let (lane, mut pins) =
+                    (Lane::new(batch.space, self.core), std::mem::take(&mut batch.pins));
+                pins.drain(..).for_each(|pin| self.end_loan(lane, pin));
+                self.arrivals[index].1.content.pins = pins;
             }
         }
         for index in 0..self.arrivals.len() {
             self.arrivals[index].0 = self.stamp_of(&self.arrivals[index].1).unwrap_or(u64::MAX);
         }
-        self.arrivals.sort_unstable_by_key(|&(stamp, _)| stamp);
+        self.arrivals.sort_unstable_by_key(|(stamp, parcel)| (*stamp, parcel.content.space));
         let due = self.arrivals.partition_point(|&(stamp, _)| stamp <= horizon);
         self.ready.extend(self.arrivals.drain(..due).map(|(_, parcel)| parcel));
         self.ready.extend(unstamped);

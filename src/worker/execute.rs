@@ -4,13 +4,15 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::Worker;
 use super::batch::{Batch, Entry, Kind, Requests};
-use super::flights::Place;
+use super::flights::{Lane, Place};
 use super::hot::LocalCopy;
 use super::lookahead::Lookahead;
 use super::observer::{Observer, dead_finds};
 use super::output::Output;
-use crate::protocol::op::{Op, Status};
-use crate::protocol::{Request, item_size, reply};
+use super::reports::Reach;
+use super::tenants::SpaceId;
+use crate::protocol::op::{Op, Outcome, Put, Status};
+use crate::protocol::{Request, Tags, item_size, reply};
 use crate::stats::Counter;
 use crate::store::{Item, Key, Starved, Store};
 
@@ -34,7 +36,7 @@ struct Run<'a> {
     observer: &'a mut Observer,
     /// The descriptor that the entry came from, if known.
     sender: i32,
-    shard: usize,
+    lane: Lane,
     copy_bytes_left: usize,
     can_wait: bool,
 }
@@ -48,31 +50,31 @@ impl Worker {
             entries += parcel.content.requests.entries.len();
             // The sender's clock may be ahead, and its client may have seen an item expire by it.
             self.store.set_clock(parcel.content.clock);
-            if let Err(starved) = self.run(&mut parcel.content) {
-                self.wait_for_room(starved);
+            let space = parcel.content.space;
+            if !self.shared.tenants.is_empty() {
+                self.follow_tenants();
+            }
+            self.swap_space(space);
+            let outcome = self.run(&mut parcel.content);
+            self.swap_space(space);
+            self.stir(space);
+            if let Err(starved) = outcome {
+                self.wait_for_room(starved, space);
                 self.ready.push_front(parcel);
                 break;
             }
-            // A wait that has paid off does not hold back the next.
-            self.awaits_loans_since.take_if(|_| self.store.waits_for_loans);
             let batch = &mut parcel.content;
             batch.errands.iter_mut().for_each(|errand| errand.run(&mut self.store));
-            let keys = batch
-                .requests
-                .entries
-                .iter()
-                .filter(|entry| matches!(entry.kind, Kind::Get { .. } | Kind::Request { .. }));
-            self.store.tally.add(Counter::KeysServed, keys.count() as u64);
             self.has_worked = true;
             self.send_back(parcel);
         }
     }
 
     #[cold]
-    fn wait_for_room(&mut self, Starved { donor, awaits_loans }: Starved) {
+    fn wait_for_room(&mut self, Starved { donor, awaits_loans }: Starved, space: SpaceId) {
         self.starved_since.get_or_insert(self.store.clock().secs);
         self.awaits_donor = donor != self.core || awaits_loans;
-        self.to_wake.push(donor);
+        self.call_on(donor, space);
         if awaits_loans {
             self.awaits_loans_since.get_or_insert(self.millis);
             self.shared.budget.loans_wanted_at.store(self.millis, Relaxed);
@@ -85,11 +87,12 @@ impl Worker {
         self.awaits_loans_since.take_if(|since| self.millis >= *since + LOAN_WAIT_INTERVAL_MILLIS);
         self.store.waits_for_loans =
             self.awaits_loans_since.is_none_or(|since| self.millis < since + LOAN_WAIT_MILLIS);
+        self.observer.top_keys.set_time(now);
         let mut run = Run {
             store: &mut self.store,
             observer: &mut self.observer,
             sender: 0,
-            shard: self.core,
+            lane: Lane::new(batch.space, self.core),
             can_wait: !self.is_draining
                 && self.starved_since.is_none_or(|since| now < since + STARVED_SECS_MAX),
             copy_bytes_left: if self.holdings.is_tight { 0 } else { COPY_BYTES_PER_BATCH },
@@ -101,7 +104,14 @@ impl Worker {
             let hash = lookahead.advance(run.store, requests, index);
             if let Kind::Task { index } = entry.kind {
                 let task = &requests.tasks[usize::from(index)];
-                task.run(self.core, run.store, run.observer, &self.connections, &mut replies.bytes);
+                let reach = Reach {
+                    shared: &self.shared,
+                    store: run.store,
+                    observer: run.observer,
+                    other_spaces: &mut self.spaces.list,
+                    connections: &self.connections,
+                };
+                task.run(reach, &mut replies.bytes);
                 reply_ends.push(replies.bytes.len() as u32);
                 continue;
             }
@@ -124,6 +134,9 @@ impl Worker {
             reply_ends.push(replies.bytes.len() as u32);
             (self.starved_since, run.can_wait) = (None, true);
         }
+        // A wait that has paid off does not hold back the next.
+        self.awaits_loans_since.take_if(|_| self.store.waits_for_loans);
+        self.store.tally.add(Counter::KeysServed, requests.key_count() as u64);
         Ok(())
     }
 }
@@ -138,13 +151,18 @@ impl Run<'_> {
         out: &mut Output,
     ) -> Result<(), Starved> {
         let key = Key { bytes: requests.key(entry), hash };
+        let is_sample = self.observer.top_keys.is_due();
         if let Some(copy) = requests.copy(entry) {
             self.answer_from(copy, &requests.request(entry), out);
+            if is_sample {
+                self.observer.top_keys.count(key.bytes, hash, copy.value.len());
+            }
             return Ok(());
         }
+        let is_noted = is_sample || self.observer.is_active() || self.store.is_sampled(hash);
         match entry.kind {
-            Kind::Get { .. } if self.observer.is_active() => {
-                self.request(key, &requests.request(entry), out)?
+            Kind::Get { .. } | Kind::Request { .. } if is_noted => {
+                self.noted_request(key, &requests.request(entry), is_sample, out)?
             }
             Kind::Get { with_cas: false, last } if self.try_get(key, last, &mut out.bytes) => {}
             Kind::Get { with_cas, last } => {
@@ -162,9 +180,8 @@ impl Run<'_> {
                 }
                 reply::after_value(&mut out.bytes, item.is_some(), last);
             }
-            Kind::Request { .. }
-                if !self.observer.is_active() && self.try_set(key, requests, entry, out) => {}
-            Kind::Request { .. } => self.request(key, &requests.request(entry), out)?,
+            Kind::Request { .. } if self.try_set(key, requests, entry, out) => {}
+            Kind::Request { .. } => _ = self.request(key, &requests.request(entry), out)?,
             Kind::Literal | Kind::Task { .. } => out.bytes.extend_from_slice(key.bytes),
         }
         Ok(())
@@ -191,19 +208,50 @@ impl Run<'_> {
     }
 
     #[inline(never)]
-    fn request(&mut self, key: Key, request: &Request, out: &mut Output) -> Result<(), Starved> {
-        if self.observer.is_watched() && matches!(request.op, Op::Put(_)) {
-            self.observer.saw_lookup(key, self.sender, self.store);
-        }
-        let dead_before = self.observer.is_active().then(|| dead_finds(self.store));
-        let (outcome, item) = self.store.execute(key, &request.op, request.value, self.can_wait)?;
+    fn request(
+        &mut self,
+        key: Key,
+        request: &Request,
+        out: &mut Output,
+    ) -> Result<Outcome, Starved> {
+        let has_tags = matches!(request.op, Op::Put(Put { has_tags: true, .. }));
+        let tags = has_tags.then(|| Tags::in_flags(request.echo));
+        let content = (request.value, tags.as_ref().map_or(&[][..], Tags::as_bytes));
+        let (outcome, item) =
+            self.store.execute_tagged(key, &request.op, content, self.can_wait)?;
         let with_value = reply::head(&mut out.bytes, request, &outcome, self.store.clock());
         if let Some(item) = item.filter(|_| with_value) {
             self.value(&item, out);
         }
         reply::tail(&mut out.bytes, request.style, with_value);
-        if let Some(dead_before) = dead_before {
+        Ok(outcome)
+    }
+
+    /// A request that a watcher, the top keys or the miss-ratio curve wants to know of.
+    #[inline(never)]
+    fn noted_request(
+        &mut self,
+        key: Key,
+        request: &Request,
+        is_sample: bool,
+        out: &mut Output,
+    ) -> Result<(), Starved> {
+        if self.observer.is_watched() && matches!(request.op, Op::Put(_)) {
+            self.observer.saw_lookup(key, self.sender, self.store);
+        }
+        let (dead_before, bytes_before) = (dead_finds(self.store), out.len());
+        let outcome = self.request(key, request, out)?;
+        if self.observer.is_active() {
             self.observer.saw(request, &outcome, self.sender, dead_before, self.store);
+        }
+        if is_sample {
+            let is_read = matches!(request.op, Op::Get(_));
+            let read_bytes = (out.len() - bytes_before).min(outcome.value_bytes as usize);
+            let bytes = if is_read { read_bytes } else { request.value.len() };
+            self.observer.top_keys.count(key.bytes, key.hash, bytes);
+        }
+        if self.store.is_sampled(key.hash) {
+            self.store.note_for_curve(key, &request.op, &outcome);
         }
         Ok(())
     }
@@ -242,7 +290,7 @@ impl Run<'_> {
             self.store.copy_value(item, &mut out.bytes);
         } else {
             let pin = self.store.lend_value(item, |lent| out.push_lent(lent));
-            out.push_pin(self.shard, pin);
+            out.push_pin(self.lane, pin);
         }
     }
 }

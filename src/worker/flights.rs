@@ -7,10 +7,30 @@ use super::batch::{Batch, Requests};
 use super::connection::ConnectionId;
 use super::mailbox::Letter;
 use super::spares::Spares;
+use super::tenants::SpaceId;
 
 pub type Parcel = Box<Letter<Batch>>;
 
 const NO_FLIGHT: u32 = u32::MAX;
+
+/// One shard of one space. Each has its own batch in a tick.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Lane {
+    pub space: SpaceId,
+    shard: u16,
+}
+
+impl Lane {
+    #[inline]
+    pub fn new(space: SpaceId, shard: usize) -> Self {
+        Self { space, shard: shard as u16 }
+    }
+
+    #[inline]
+    pub fn shard(self) -> usize {
+        self.shard.into()
+    }
+}
 
 /// One entry of one flight.
 #[derive(Debug, Clone, Copy, PartialEq, Default)]
@@ -54,10 +74,11 @@ struct Flight {
 pub struct Flights {
     flights: Vec<Flight>,
     vacant: Vec<u32>,
-    /// By shard: the flight being filled.
+    shards: usize,
+    /// By lane: the flight being filled.
     boarding: Vec<u32>,
-    /// The shards that have one.
-    destinations: Vec<usize>,
+    /// The lanes that have one.
+    destinations: Vec<Lane>,
     spare_parcels: Spares<Parcel>,
     /// Entries not yet claimed, over all flights.
     pub entries: usize,
@@ -70,7 +91,8 @@ impl Flights {
         Self {
             flights: Vec::new(),
             vacant: Vec::new(),
-            boarding: vec![NO_FLIGHT; shards],
+            shards,
+            boarding: Vec::new(),
             destinations: Vec::new(),
             spare_parcels: Spares::new(spare_bytes),
             entries: 0,
@@ -79,29 +101,37 @@ impl Flights {
     }
 
     #[inline(always)]
-    fn board(&mut self, shard: usize) -> u32 {
-        if self.boarding[shard] == NO_FLIGHT {
-            self.open(shard);
+    fn board(&mut self, lane: Lane) -> u32 {
+        match self.boarding.get(self.index_of(lane)) {
+            None | Some(&NO_FLIGHT) => self.open(lane),
+            Some(&number) => number,
         }
-        self.boarding[shard]
+    }
+
+    #[inline(always)]
+    fn index_of(&self, lane: Lane) -> usize {
+        usize::from(lane.space) * self.shards + lane.shard()
     }
 
     #[inline(never)]
-    fn open(&mut self, shard: usize) {
+    fn open(&mut self, lane: Lane) -> u32 {
         let number = self.vacant.pop().unwrap_or_else(|| {
             self.flights.push(Flight::default());
             self.flights.len() as u32 - 1
         });
         let mut parcel = self.spare_parcels.take();
-        parcel.content.flight = number;
+        (parcel.content.flight, parcel.content.space) = (number, lane.space);
         self.flights[number as usize].parcel = Some(parcel);
-        self.boarding[shard] = number;
-        self.destinations.push(shard);
+        let index = self.index_of(lane);
+        self.boarding.resize(self.boarding.len().max(index + 1), NO_FLIGHT);
+        self.boarding[index] = number;
+        self.destinations.push(lane);
+        number
     }
 
-    /// This tick's batch for a shard.
-    pub fn batch_for(&mut self, shard: usize) -> &mut Batch {
-        let number = self.board(shard);
+    /// This tick's batch for a lane.
+    pub fn batch_for(&mut self, lane: Lane) -> &mut Batch {
+        let number = self.board(lane);
         &mut self.flights[number as usize].parcel.as_mut().expect("a flight boards at home").content
     }
 
@@ -109,11 +139,11 @@ impl Flights {
     #[inline(always)]
     pub fn enqueue(
         &mut self,
-        shard: usize,
+        lane: Lane,
         connection: ConnectionId,
         queue: &mut Queue,
     ) -> &mut Requests {
-        let number = self.board(shard);
+        let number = self.board(lane);
         let place = Place { flight: number, index: self.flights[number as usize].unclaimed };
         match queue.len {
             0 => queue.first = place,
@@ -131,15 +161,16 @@ impl Flights {
         &mut flight.parcel.as_mut().expect("a flight boards at home").content.requests
     }
 
-    pub fn destinations(&self) -> &[usize] {
+    pub fn destinations(&self) -> &[Lane] {
         &self.destinations
     }
 
     /// Takes one of this tick's batches.
     pub fn depart(&mut self) -> Option<(usize, Parcel)> {
-        let shard = self.destinations.pop()?;
-        let number = std::mem::replace(&mut self.boarding[shard], NO_FLIGHT);
-        self.flights[number as usize].parcel.take().map(|parcel| (shard, parcel))
+        let lane = self.destinations.pop()?;
+        let index = self.index_of(lane);
+        let number = std::mem::replace(&mut self.boarding[index], NO_FLIGHT);
+        self.flights[number as usize].parcel.take().map(|parcel| (lane.shard(), parcel))
     }
 
     pub fn land(&mut self, parcel: Parcel) {

@@ -1,8 +1,9 @@
 //! From answered batches to each connection's output, in the order of its requests.
 
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
-use super::flights::{Parcel, Place};
+use super::flights::{Lane, Parcel, Place};
 use super::{ConnectionId, Output, Worker};
 use crate::store::Pin;
 
@@ -15,6 +16,8 @@ impl Worker {
             self.spare_frames.give(frame, bytes);
         }
         self.has_worked = true;
+        let batch = &parcel.content;
+        self.answered.push((batch.space, batch.started_at, batch.requests.commands()));
         for place in parcel.content.hot_writes.drain(..) {
             self.shared.board.finish_write(place.into());
         }
@@ -81,19 +84,29 @@ impl Worker {
         }
     }
 
-    pub(super) fn end_loan(&mut self, shard: u16, pin: Pin) {
-        let shard = usize::from(shard);
-        if shard == self.core {
-            self.store.unpin(pin);
+    pub(super) fn end_loan(&mut self, lane: Lane, pin: Pin) {
+        if lane.shard() == self.core {
+            self.store_of(lane.space).unpin(pin);
+            self.stir(lane.space);
         } else {
-            self.flights.batch_for(shard).pins.push(pin);
+            self.flights.batch_for(lane).pins.push(pin);
+        }
+    }
+
+    #[inline]
+    pub(super) fn record_latency(&mut self, now: Duration) {
+        while let Some((space, started_at, commands)) = self.answered.pop() {
+            let tenant =
+                usize::from(space).checked_sub(1).map(|at| &mut self.spaces.list[at].observer);
+            let micros = now.saturating_sub(started_at).as_micros() as u64;
+            tenant.unwrap_or(&mut self.observer).latency.record(commands, micros);
         }
     }
 
     /// Ends an output's loans and keeps its buffer.
     #[inline]
     pub(super) fn release(&mut self, mut output: Box<Output>) {
-        output.pins().for_each(|(shard, pin)| self.end_loan(shard, pin));
+        output.pins().for_each(|(lane, pin)| self.end_loan(lane, pin));
         output.clear();
         let bytes = size_of::<Output>() + output.capacity_bytes();
         self.spare_outputs.give(output, bytes);

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::batch::{Kind, Requests};
+use super::flights::Lane;
 use super::hot::{LocalCopy, is_plain_read};
 use super::{ConnectionId, ENTRIES_IN_FLIGHT_MAX, Worker};
 use crate::protocol::{Event, KEY_BYTES_MAX, route_hash, shard_of_hash};
@@ -15,18 +16,18 @@ const FRAME_BYTES_MIN: usize = 32 << 10;
 struct Decoded {
     bytes: usize,
     /// The last request's value was left in the buffer, which this shard's batch must get.
-    frame_for: Option<usize>,
+    frame_for: Option<Lane>,
 }
 
 struct Route {
-    shard: usize,
+    lane: Lane,
     copy: Option<Arc<LocalCopy>>,
 }
 
 impl Worker {
     pub fn receive(&mut self, id: ConnectionId, mut bytes: &[u8]) {
         self.has_worked = true;
-        self.store.tally.add(Counter::BytesRead, bytes.len() as u64);
+        self.tally_of(id).add(Counter::BytesRead, bytes.len() as u64);
         let connection = &mut self.connections[id.index()];
         if connection.is_cut_off {
             return;
@@ -123,8 +124,8 @@ impl Worker {
             self.give_up_room(id);
         }
         let connection = &mut self.connections[id.index()];
-        if let Some(shard) = decoded.frame_for {
-            self.flights.batch_for(shard).requests.frames.push(backlog);
+        if let Some(lane) = decoded.frame_for {
+            self.flights.batch_for(lane).requests.frames.push(backlog);
         } else if end < backlog.len() && !connection.ignores_input {
             (connection.backlog, connection.backlog_at) = (backlog, end);
             connection.shrink_backlog();
@@ -175,7 +176,7 @@ impl Worker {
                     let fills_buffer = is_own_buffer && decoded.bytes == input.len();
                     let value_in_frame = (fills_buffer && request.value.len() >= FRAME_BYTES_MIN)
                         .then(|| request.value.as_ptr().addr() - input.as_ptr().addr());
-                    decoded.frame_for = value_in_frame.map(|_| route.shard);
+                    decoded.frame_for = value_in_frame.map(|_| route.lane);
                     self.send(id, route, |requests| {
                         requests.push_request(&request, value_in_frame)
                     });
@@ -213,9 +214,10 @@ impl Worker {
 
     #[inline(always)]
     fn route(&mut self, id: ConnectionId, key: &[u8], is_plain_read: bool) -> Route {
-        self.store.tally.bump(Counter::KeysReceived);
+        let space = self.connections[id.index()].space;
+        self.store_of(space).tally.bump(Counter::KeysReceived);
         match self.shared.mailboxes.len() {
-            1 => Route { shard: 0, copy: None },
+            1 => Route { lane: Lane::new(space, 0), copy: None },
             shards => self.route_among(shards, id, key, is_plain_read),
         }
     }
@@ -227,35 +229,33 @@ impl Worker {
         key: &[u8],
         is_plain_read: bool,
     ) -> Route {
-        let hash = route_hash(key);
-        let mut route = Route { shard: shard_of_hash(hash, shards), copy: None };
-        let place = self.shared.board.place_of(hash);
+        let (hash, space) = (route_hash(key), self.connections[id.index()].space);
+        let (mut shard, mut copy) = (shard_of_hash(hash, shards), None);
+        let place = self.shared.board.place_of(hash).filter(|_| space == 0);
         if !is_plain_read {
             if let Some(place) = place {
-                self.start_hot_write(place, route.shard);
+                self.start_hot_write(place, shard);
             }
-        } else if route.shard != self.core {
+        } else if shard != self.core && space == 0 {
             let queue = &self.connections[id.index()].queue;
             let is_free = queue.len == 0 || !queue.is_in_order;
-            if let Some(copy) =
-                self.hot_copy(key, hash, route.shard, place).filter(|_| is_free).cloned()
-            {
-                route = Route { shard: self.core, copy: Some(copy) };
-            }
+            copy = self.hot_copy(key, hash, shard, place).filter(|_| is_free).cloned();
+            shard = if copy.is_some() { self.core } else { shard };
         }
-        self.store.tally.add(Counter::KeysForwarded, (route.shard != self.core).into());
+        let is_forwarded = shard != self.core;
+        self.store_of(space).tally.add(Counter::KeysForwarded, is_forwarded.into());
         // A hot key must not draw every connection to its owner.
-        let vote = if place.is_some() { self.core } else { route.shard };
+        let vote = if place.is_some() { self.core } else { shard };
         if let Some(core) = self.connections[id.index()].affinity.count(vote) {
             self.consider_move(id, core);
         }
-        route
+        Route { lane: Lane::new(space, shard), copy }
     }
 
     #[inline(always)]
     fn send(&mut self, id: ConnectionId, route: Route, push: impl FnOnce(&mut Requests)) {
         let queue = &mut self.connections[id.index()].queue;
-        let requests = self.flights.enqueue(route.shard, id, queue);
+        let requests = self.flights.enqueue(route.lane, id, queue);
         push(requests);
         if let Some(copy) = route.copy {
             requests.answer_last_from(copy);
@@ -265,11 +265,12 @@ impl Worker {
 
     /// Answers in turn, after any request under way.
     pub(super) fn reply(&mut self, id: ConnectionId, text: &[u8]) {
-        self.enqueue(self.core, id).push(text, Kind::Literal);
+        self.enqueue(self.core, id).push_literal(text);
     }
 
     pub(super) fn enqueue(&mut self, shard: usize, id: ConnectionId) -> &mut Requests {
-        self.flights.enqueue(shard, id, &mut self.connections[id.index()].queue)
+        let connection = &mut self.connections[id.index()];
+        self.flights.enqueue(Lane::new(connection.space, shard), id, &mut connection.queue)
     }
 }
 

@@ -30,8 +30,8 @@ impl Worker {
         }
         let listener = &config.listeners[origin.listener];
         let logins = Logins {
-            text: config.text_credentials.is_some(),
-            sasl: config.sasl_credentials.is_some(),
+            text: config.text_credentials.is_some() || config.tenants.is_some(),
+            sasl: config.sasl_credentials.is_some() || config.tenants.is_some(),
         };
         let id = self.seat(Connection {
             origin,
@@ -81,6 +81,7 @@ impl Worker {
     pub fn close(&mut self, id: ConnectionId) {
         let connection = self.unseat(id);
         debug_assert!(connection.is_finished());
+        self.shared.tenants.get(connection.space).map(|it| it.connections.fetch_sub(1, Relaxed));
         if self.observer.is_watched() {
             let timeout_secs = self.shared.facts.config.idle_timeout_secs.unwrap_or(u32::MAX);
             let idle_secs = self.store.clock().secs.saturating_sub(connection.active_at);
@@ -133,7 +134,14 @@ impl Worker {
     }
 
     pub fn adopt(&mut self, Migrant(connection): Migrant) -> ConnectionId {
-        self.seat(connection)
+        self.follow_tenants();
+        let is_removed =
+            self.shared.tenants.get(connection.space).is_some_and(|it| it.is_removed());
+        let id = self.seat(connection);
+        if is_removed {
+            self.cut_off(id);
+        }
+        id
     }
 
     /// Runs once a second while `idle_timeout` is set.

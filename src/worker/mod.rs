@@ -29,11 +29,14 @@ mod observer;
 mod order;
 mod orders;
 mod output;
+mod reports;
 mod rig;
 mod shared;
+mod spaces;
 mod spares;
 mod stopping;
 mod tasks;
+mod tenants;
 #[cfg(test)]
 mod tests;
 mod turns;
@@ -56,6 +59,7 @@ pub use shared::Shared;
 
 use crate::protocol::time::Clock;
 use crate::stats::Counter;
+use crate::stats::latency::CommandCounts;
 use crate::store::Store;
 use connection::Connection;
 use flights::{Flights, Parcel};
@@ -81,8 +85,13 @@ pub enum Sleep {
 pub struct Worker {
     core: usize,
     shared: Arc<Shared>,
-    store: Store,
-    observer: Observer,
+    store: Box<Store>,
+    observer: Box<Observer>,
+    spaces: spaces::Spaces,
+    /// The batches that came back in this tick: their space, their start, and what they held.
+    answered: Vec<(tenants::SpaceId, Duration, CommandCounts)>,
+    /// When the driver last woke.
+    uptime: Duration,
     connections: Vec<Connection>,
     vacant_ids: Vec<ConnectionId>,
     /// Connections that the driver must look at.
@@ -134,12 +143,11 @@ impl Worker {
         let spare_bytes = shared.budget.spare_bytes / 12 / config.threads;
         Self {
             core,
-            store: Store::new(core, shared.pool.clone(), clock),
-            observer: Observer::new(
-                config.detail_delimiter.is_some(),
-                shared.facts.prefix_delimiter(),
-                config.threads,
-            ),
+            store: Store::new(core, shared.pool.clone(), clock).into(),
+            observer: Observer::new(&shared.facts).into(),
+            spaces: spaces::Spaces::default(),
+            answered: Vec::new(),
+            uptime: Duration::ZERO,
             polled: Vec::new(),
             is_polling: false,
             opened: Vec::new(),
@@ -190,10 +198,13 @@ impl Worker {
     /// Server time, finer than a tick's clock. It comes before what the sockets did is reported,
     /// so that a pause of the core's own is not held against a client.
     pub fn set_uptime(&mut self, uptime: Duration) {
+        self.uptime = uptime;
         self.millis = self.millis.max(uptime.as_millis() as u64);
     }
 
+    /// The driver has passed on the tick's replies, this long after it woke.
     pub fn note_tick_length(&mut self, length: Duration) {
+        self.record_latency(self.uptime + length);
         self.store.tally.longest_tick = self.store.tally.longest_tick.max(length);
     }
 
@@ -213,6 +224,12 @@ impl Worker {
         self.shared.mailboxes[self.core].announce_awake();
         self.store.set_clock(clock);
         self.millis = self.millis.max(u64::from(clock.secs) * 1000);
+        self.record_latency(self.uptime);
+        if self.is_called() && self.shared.calls[self.core].swap(false, SeqCst) {
+            self.follow_tenants();
+            self.stir_all();
+            self.answer_inquiries();
+        }
         for id in self.opened.drain(..) {
             let connection = &mut self.connections[id.index()];
             connection.active_at = clock.secs;
@@ -229,11 +246,9 @@ impl Worker {
         self.wake_peers(&mut wake);
         self.collect_mail(unstamped, &mut pause);
         self.run_ready();
-        let upkeep = self.store.upkeep(self.starved_since.is_some());
-        self.upkeep_unfinished = upkeep.unfinished;
-        self.to_wake.extend(upkeep.wake.into_iter().flatten());
-        if self.observer.is_watched() {
-            self.observer.report_evictions(&mut self.store);
+        self.upkeep_unfinished = self.keep_up(0);
+        if !self.spaces.stirred.is_empty() {
+            self.keep_up_tenants();
         }
         if std::mem::replace(&mut self.chores_done_at, clock.secs) != clock.secs {
             self.do_chores();
@@ -248,6 +263,12 @@ impl Worker {
             self.close_idle(timeout_secs);
         }
         self.age_hot_keys();
+        self.stir_all();
+    }
+
+    #[inline]
+    fn is_called(&self) -> bool {
+        self.shared.calls[self.core].load(SeqCst)
     }
 
     fn has_chores(&self) -> bool {
@@ -255,6 +276,7 @@ impl Worker {
         self.outputs_out > 0
             || has_connections && self.shared.facts.config.idle_timeout_secs.is_some()
             || self.hot.is_in_use()
+            || !self.spaces.list.is_empty()
     }
 
     #[inline]
@@ -288,8 +310,8 @@ impl Worker {
         let sent_bytes = connection.sending_bytes - output.len();
         connection.sending_bytes = output.len();
         connection.note_moved(sent_bytes, self.millis);
-        self.store.tally.add(Counter::BytesWritten, sent_bytes as u64);
-        output.take_sent_pins().for_each(|(shard, pin)| self.end_loan(shard, pin));
+        self.tally_of(id).add(Counter::BytesWritten, sent_bytes as u64);
+        output.take_sent_pins().for_each(|(lane, pin)| self.end_loan(lane, pin));
     }
 
     /// Returns an output. If any of it is unsent, the client is taken to be gone.
@@ -297,7 +319,6 @@ impl Worker {
     pub fn sent(&mut self, id: ConnectionId, output: Box<Output>) {
         let connection = &mut self.connections[id.index()];
         let sent_bytes = std::mem::take(&mut connection.sending_bytes) - output.len();
-        self.store.tally.add(Counter::BytesWritten, sent_bytes as u64);
         connection.discards_output |= !output.is_empty();
         connection.sending_heap_bytes = 0;
         self.outputs_out -= 1;
@@ -305,6 +326,7 @@ impl Worker {
             && connection.waiting.is_none()
             && connection.wants_input(self.holdings.is_tight)
             && !connection.has_command();
+        self.tally_of(id).add(Counter::BytesWritten, sent_bytes as u64);
         self.release(output);
         if is_at_rest {
             self.recount(id);
@@ -331,6 +353,8 @@ impl Worker {
             || !self.runnable.is_empty() && self.flights.entries < ENTRIES_IN_FLIGHT_MAX
             || !self.ready.is_empty() && !self.awaits_donor
             || self.upkeep_unfinished
+            || !self.spaces.stirred.is_empty()
+            || self.is_called()
             || !self.shared.mailboxes[self.core].is_empty()
             || self.arrivals.iter().any(is_stamped)
             || self.store.has_plea()

@@ -1,4 +1,5 @@
-//! `watch` and `stats detail`: what a shard notes about requests, only while someone asks.
+//! What a shard notes about requests: always their latency and top keys, and for `watch` and
+//! `stats detail` only while someone asks.
 
 use std::collections::HashMap;
 use std::fmt;
@@ -10,13 +11,15 @@ use crate::protocol::listing::Escaped;
 use crate::protocol::op::{Op, Outcome, PutMode, Status};
 use crate::protocol::time::Clock;
 use crate::protocol::{Request, Style, item_size, watch};
-use crate::stats::{Counter, PrefixCounts};
+use crate::stats::{Counter, Latency, PrefixCounts, ServerFacts, TopKeys};
 use crate::store::{Key, Store};
 
 /// Prefixes beyond this many, over all shards, are not counted.
 const PREFIXES_MAX: usize = 16_384;
 
 pub struct Observer {
+    pub latency: Latency,
+    pub top_keys: TopKeys,
     pub counts_prefixes: bool,
     pub prefixes: HashMap<Box<[u8]>, PrefixCounts>,
     prefixes_max: usize,
@@ -30,13 +33,15 @@ pub fn dead_finds(store: &Store) -> [u64; 2] {
 }
 
 impl Observer {
-    pub fn new(counts_prefixes: bool, delimiter: u8, shards: usize) -> Self {
-        let prefixes_max = (PREFIXES_MAX / shards).max(256);
+    pub fn new(facts: &ServerFacts) -> Self {
+        let prefixes_max = (PREFIXES_MAX / facts.config.threads).max(256);
         Self {
-            counts_prefixes,
+            latency: Latency::default(),
+            top_keys: TopKeys::default(),
+            counts_prefixes: facts.config.detail_delimiter.is_some(),
             prefixes: HashMap::new(),
             prefixes_max,
-            delimiter,
+            delimiter: facts.prefix_delimiter(),
             watchers: Vec::new(),
         }
     }
@@ -49,6 +54,11 @@ impl Observer {
     #[inline]
     pub fn is_watched(&self) -> bool {
         !self.watchers.is_empty()
+    }
+
+    pub fn reset(&mut self) {
+        self.prefixes.clear();
+        (self.latency, self.top_keys) = Default::default();
     }
 
     pub fn add_watcher(&mut self, watcher: Arc<Watcher>, store: &mut Store) {

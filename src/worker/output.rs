@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use super::flights::Lane;
 use crate::store::{Lent, Pin};
 
 #[derive(Default)]
@@ -21,7 +22,7 @@ struct Loan {
     lent: Lent,
     bytes: u32,
     /// On a value's last piece: the shard that lent it, and the pin to return there.
-    pin: Option<(u16, Pin)>,
+    pin: Option<(Lane, Pin)>,
 }
 
 #[derive(Default, Clone, Copy)]
@@ -114,8 +115,8 @@ impl Output {
     }
 
     /// Follows the spans of a value, which must not be empty.
-    pub(super) fn push_pin(&mut self, shard: usize, pin: Pin) {
-        self.loans.last_mut().expect("a loan has a span").pin = Some((shard as u16, pin));
+    pub(super) fn push_pin(&mut self, lane: Lane, pin: Pin) {
+        self.loans.last_mut().expect("a loan has a span").pin = Some((lane, pin));
     }
 
     /// Takes over one reply of a batch, with its loans. A reply never starts with a loan.
@@ -132,11 +133,11 @@ impl Output {
         self.bytes.extend_from_slice(&replies.bytes[range]);
     }
 
-    pub(super) fn pins(&self) -> impl Iterator<Item = (u16, Pin)> {
+    pub(super) fn pins(&self) -> impl Iterator<Item = (Lane, Pin)> {
         self.loans.iter().filter_map(|loan| loan.pin)
     }
 
-    pub(super) fn take_sent_pins(&mut self) -> impl Iterator<Item = (u16, Pin)> {
+    pub(super) fn take_sent_pins(&mut self) -> impl Iterator<Item = (Lane, Pin)> {
         let first = std::mem::replace(&mut self.ended_loans, self.sent.loans);
         self.loans[first..self.sent.loans].iter_mut().filter_map(|loan| loan.pin.take())
     }

@@ -2,9 +2,10 @@
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::mpsc::SyncSender;
 
+use crossbeam_queue::SegQueue;
 use crossbeam_utils::CachePadded;
 
 use super::batch::Batch;
@@ -13,7 +14,10 @@ use super::hot::Board;
 use super::mailbox::Mailbox;
 use super::order::Sequence;
 use super::orders::Order;
+use super::reports::Inquiry;
+use super::tenants::Tenants;
 use super::watch::Watchers;
+use crate::config::Roster;
 use crate::stats::ServerFacts;
 use crate::store::{Pool, Settings};
 
@@ -26,6 +30,11 @@ pub struct Shared {
     pub residents: Box<[AtomicUsize]>,
     pub(super) board: Box<Board>,
     pub(super) budget: CachePadded<Budget>,
+    pub(super) tenants: Tenants,
+    /// By core: it should look at its inquiries and at all tenants.
+    pub(super) calls: Box<[CachePadded<AtomicBool>]>,
+    pub(super) inquiries: Box<[SegQueue<Inquiry>]>,
+    /// For the clients that are no tenant.
     pub(super) pool: Arc<Pool>,
     pub(super) mailboxes: Box<[CachePadded<Mailbox<Batch>>]>,
     pub(super) sequence: CachePadded<Sequence>,
@@ -46,11 +55,16 @@ impl Shared {
             smallest_item_bytes: config.smallest_item_bytes,
             tracks_sizes: config.tracks_sizes,
             preallocates: config.preallocates,
-            can_grow: config.memory_can_grow,
+            ceiling_bytes: if config.memory_can_grow { usize::MAX } else { 0 },
             ..Settings::new(config.memory_bytes, cores)
         };
+        let roster = config.tenants.as_ref().map(|(_, roster)| roster);
+        let limit_bytes = config.memory_bytes - roster.map_or(0, Roster::quota_bytes);
         Ok(Self {
-            pool: Arc::new(Pool::new(settings)?),
+            pool: Arc::new(Pool::new(Settings { limit_bytes, ..settings })?),
+            tenants: Tenants::new(settings, roster)?,
+            calls: (0..cores).map(|_| CachePadded::default()).collect(),
+            inquiries: (0..cores).map(|_| SegQueue::new()).collect(),
             watchers: Arc::default(),
             residents: (0..cores).map(|_| 0.into()).collect(),
             budget: Budget::new(config.buffer_bytes).into(),
@@ -61,5 +75,12 @@ impl Shared {
             facts,
             orders,
         })
+    }
+
+    /// The cores must then be woken.
+    pub fn replace_tenants(&self, roster: Roster) -> Result<(), String> {
+        self.tenants.apply(roster, Some(&self.pool))?;
+        self.calls.iter().for_each(|call| call.store(true, Ordering::SeqCst));
+        Ok(())
     }
 }

@@ -16,7 +16,10 @@ impl Worker {
         }
     }
 
-    pub fn store_mut(&mut self) -> &mut Store {
-        &mut self.store
+    /// Its own comes first, and then the tenants'.
+    pub fn stores_mut(&mut self) -> Vec<&mut Store> {
+        self.follow_tenants();
+        let tenants = self.spaces.list.iter_mut().map(|space| &mut *space.store);
+        [&mut *self.store].into_iter().chain(tenants).collect()
     }
 }

@@ -5,22 +5,32 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 
-use super::connection::Connection;
-use super::observer::Observer;
+use super::reports::Reach;
 use super::watch::Watcher;
 use crate::protocol::time::Expiry;
-use crate::protocol::{Dump, StatsPage};
-use crate::stats::{ConnectionReport, Report};
+use crate::protocol::{Dump, Invalidation, StatsPage};
+use crate::stats::Report;
 use crate::store::Store;
 
 /// One slot for each shard.
 pub type Reports = Arc<[OnceLock<Report>]>;
 
+/// With `is_admin`, it reaches every space.
 #[derive(Clone)]
 pub enum Task {
-    Flush(Option<Expiry>),
-    ResetStats,
-    Report(StatsPage, Reports),
+    Flush {
+        when: Option<Expiry>,
+        is_admin: bool,
+    },
+    Invalidate(Invalidation),
+    ResetStats {
+        is_admin: bool,
+    },
+    Report {
+        page: StatsPage,
+        reports: Reports,
+        is_admin: bool,
+    },
     CountPrefixes(bool),
     Watch(Arc<Watcher>),
     /// The next slice of a dump.
@@ -59,59 +69,26 @@ impl DumpJob {
 
 impl Task {
     #[cold]
-    pub fn run(
-        &self,
-        shard: usize,
-        store: &mut Store,
-        observer: &mut Observer,
-        connections: &[Connection],
-        out: &mut Vec<u8>,
-    ) {
-        match self {
-            Self::Flush(when) => store.flush(when.map(|when| store.clock().deadline(when))),
-            Self::ResetStats => {
-                store.tally.reset();
-                observer.prefixes.clear();
+    pub fn run(&self, mut reach: Reach, out: &mut Vec<u8>) {
+        match *self {
+            Self::Flush { when, is_admin } => {
+                let at = when.map(|when| reach.store.clock().deadline(when));
+                reach.spaces(is_admin).for_each(|(store, _)| store.flush(at));
             }
-            Self::Report(page, reports) => {
-                let mut report =
-                    Report::new(store.tally.clone(), store.gauges(), connections.len());
-                match page {
-                    StatsPage::Detail => report.prefixes.extend(observer.prefixes.clone()),
-                    StatsPage::Connections => {
-                        let open = connections.iter().filter(|connection| connection.is_open);
-                        report
-                            .connections
-                            .extend(open.map(|open| describe(open, store.clock().secs)));
-                    }
-                    _ => {}
+            Self::Invalidate(invalidation) => reach.store.invalidate(invalidation),
+            Self::ResetStats { is_admin } => {
+                for (store, observer) in reach.spaces(is_admin) {
+                    store.reset_stats();
+                    observer.reset();
                 }
-                reports[shard].get_or_init(|| report);
             }
-            Self::CountPrefixes(is_on) => observer.counts_prefixes = *is_on,
-            Self::Watch(watcher) => observer.add_watcher(watcher.clone(), store),
-            Self::Dump(job) => job.write_slice(store, out),
+            Self::Report { page, ref reports, is_admin } => {
+                reports[reach.store.shard()].get_or_init(|| reach.report(page, is_admin));
+            }
+            Self::CountPrefixes(is_on) => reach.observer.counts_prefixes = is_on,
+            Self::Watch(ref watcher) => reach.observer.add_watcher(watcher.clone(), reach.store),
+            Self::Dump(ref job) => job.write_slice(reach.store, out),
             Self::Nudge => {}
         }
-    }
-}
-
-/// In the words of memcached's state machine.
-fn describe(connection: &Connection, now: u32) -> ConnectionReport {
-    let state = match connection {
-        _ if connection.is_watching() => "conn_watch",
-        Connection { sending_bytes: 1.., .. } => "conn_mwrite",
-        _ if connection.queue.len > 0 => "conn_parse_cmd",
-        _ if connection.bytes_needed > connection.backlog_bytes() + 1 => "conn_nread",
-        _ if connection.backlog_bytes() > 0 => "conn_read",
-        _ => "conn_waiting",
-    };
-    let super::Origin { listener, peer, fd } = connection.origin;
-    ConnectionReport {
-        fd,
-        listener,
-        peer,
-        state,
-        idle_secs: now.saturating_sub(connection.active_at),
     }
 }

@@ -7,10 +7,9 @@ use super::tasks::{DumpJob, Reports, Task};
 use super::watch::Watch;
 use super::{Answer, ConnectionId, Order, Worker};
 use crate::protocol::{StatsPage, Voice};
-use crate::stats::Snapshot;
 
 pub enum Waiting {
-    Stats { page: StatsPage, voice: Voice, reports: Reports },
+    Stats { page: StatsPage, voice: Voice, reports: Reports, is_admin: bool },
     Dump(Arc<DumpJob>),
     Watch(Watch),
     Control { answer: Answer, voice: Voice },
@@ -24,26 +23,19 @@ impl Worker {
         let connection = &mut self.connections[id.index()];
         let (has_room, is_gone) =
             (connection.has_output_room(self.holdings.is_tight), connection.discards_output);
+        let space = connection.space;
         let out = &mut connection.output.get_or_insert_with(|| self.spare_outputs.take()).bytes;
         let mut needs_polling = false;
         let is_done = match &*waiting {
-            Waiting::Stats { page, voice, reports } => {
-                let snapshot = Snapshot {
-                    facts: &self.shared.facts,
-                    reports: reports.iter().filter_map(OnceLock::get).collect(),
-                    connections: self.shared.connections.load(Relaxed),
-                    residents: self
-                        .shared
-                        .residents
-                        .iter()
-                        .map(|count| count.load(Relaxed))
-                        .collect(),
-                    buffer_bytes: self.shared.budget.used_bytes(),
-                    watchers: self.shared.watchers.count(),
-                    limit_bytes: self.shared.pool.limit_bytes() as u64,
-                    clock: self.store.clock(),
-                };
-                snapshot.write(out, *page, *voice);
+            Waiting::Stats { page, voice, reports, is_admin } => {
+                let reports = reports.iter().filter_map(OnceLock::get).collect();
+                self.shared.write_page(
+                    (*page, *voice),
+                    (space, *is_admin),
+                    reports,
+                    self.store.clock(),
+                    out,
+                );
                 true
             }
             Waiting::Dump(job) => {

@@ -2,6 +2,7 @@
 
 mod certificates;
 mod framing;
+mod names;
 mod session;
 
 pub use certificates::Certificates;

@@ -73,11 +73,13 @@ impl Session {
                 .tls
                 .read_tls(&mut ciphertext)
                 .and_then(|_| self.tls.process_new_packets().map_err(io::Error::other));
-            if was_handshaking
-                && !self.tls.is_handshaking()
-                && self.tls.handshake_kind() != Some(HandshakeKind::Resumed)
-            {
-                worker.count(Counter::SslNewSessions);
+            if was_handshaking && !self.tls.is_handshaking() {
+                if self.tls.handshake_kind() != Some(HandshakeKind::Resumed) {
+                    worker.count(Counter::SslNewSessions);
+                }
+                if let Some([certificate, ..]) = self.tls.peer_certificates() {
+                    worker.identify(self.id, &super::names::of(certificate));
+                }
             }
             // Records before a bad one are authentic, so their commands take effect.
             let mut reader = self.tls.reader();

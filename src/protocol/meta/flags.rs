@@ -7,7 +7,7 @@ use base64::engine::{GeneralPurpose, GeneralPurposeConfig};
 use crate::protocol::text::BAD_FORMAT;
 use crate::protocol::time::Expiry;
 use crate::protocol::words::{Words, signed, unsigned};
-use crate::protocol::{KEY_BYTES_MAX, KeyBuffer};
+use crate::protocol::{KEY_BYTES_MAX, KeyBuffer, Tags};
 
 pub type Error = &'static [u8];
 
@@ -18,9 +18,10 @@ const OPAQUE_BYTES_MAX: usize = 32;
 
 const TOO_MANY: Error = b"CLIENT_ERROR options flags are too long\r\n";
 const DUPLICATE: Error = b"CLIENT_ERROR duplicate flag\r\n";
-const UNKNOWN: Error = b"CLIENT_ERROR invalid flag\r\n";
+pub const UNKNOWN: Error = b"CLIENT_ERROR invalid flag\r\n";
 const BAD_KEY: Error = b"CLIENT_ERROR error decoding key\r\n";
 const BAD_TOKEN: Error = b"CLIENT_ERROR bad token in command line format\r\n";
+const BAD_TAGS: Error = b"CLIENT_ERROR expected 1 to 8 tags of 1 to 250 bytes, between commas\r\n";
 const BAD_INITIAL: Error = b"CLIENT_ERROR invalid numeric initial value\r\n";
 const BAD_DELTA: Error = b"CLIENT_ERROR invalid numeric delta value\r\n";
 
@@ -83,6 +84,7 @@ impl Flags {
                     let parsed = unsigned(argument).map(|number| flags.client_flags = number);
                     (parsed, bad_argument.unwrap_or(BAD_FORMAT))
                 }
+                b'G' => (Tags::parse(argument).map(drop), BAD_TAGS),
                 b'J' => (unsigned(argument).map(|number| flags.initial = number), BAD_INITIAL),
                 b'D' => (unsigned(argument).map(|number| flags.delta = Some(number)), BAD_DELTA),
                 b'C' | b'E' | b'M' | b'N' | b'O' | b'R' | b'T' => {

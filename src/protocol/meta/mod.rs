@@ -90,6 +90,7 @@ pub fn set<'a>(mut words: Words<'a>, key_buffer: &'a mut KeyBuffer) -> Line<'a> 
             new_cas: flags.new_cas,
             create: create.is_some(),
             older_cas_is_stale: flags.has(b'I'),
+            has_tags: flags.has(b'G'),
             base64_key: flags.has(b'b'),
         }))
     });
@@ -137,6 +138,9 @@ fn request<'a>(
         if flags::are_well_formed(Words(echo)) { flag_error.unwrap_or(error) } else { BAD_FORMAT }
     })?;
     let op = op(&flags)?;
+    if flags.has(b'G') && !matches!(op, Op::Put(_)) {
+        return Err(flag_error.unwrap_or(flags::UNKNOWN));
+    }
     if flags.opaque_too_long {
         return Err(OPAQUE_TOO_LONG);
     }

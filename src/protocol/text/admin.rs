@@ -4,7 +4,7 @@ use super::commands::BAD_EXPTIME;
 use super::{BAD_FORMAT, error};
 use crate::protocol::time::Expiry;
 use crate::protocol::words::{Words, signed, unsigned};
-use crate::protocol::{Admin, Dump, DumpFormat, Event, StatsPage, Voice, watch};
+use crate::protocol::{Admin, Dump, DumpFormat, Event, Invalidation, StatsPage, Voice, watch};
 
 const UNKNOWN: &[u8] = b"ERROR\r\n";
 const OK: &[u8] = b"OK\r\n";
@@ -23,6 +23,10 @@ pub fn parse(name: &[u8], mut words: Words<'_>) -> Event<'static> {
         b"quit" => return Event::Quit(b""),
         b"stats" => stats(words),
         b"watch" => watch(words),
+        // Its one argument may itself be that word.
+        b"flush_prefix" | b"flush_tag" if words.clone().eq([b"noreply"]) => {
+            command(name, &[b"noreply"])
+        }
         _ => {
             noreply =
                 words.ends_with_noreply() || name == b"noreply" && words.clone().next().is_none();
@@ -50,6 +54,11 @@ fn command(name: &[u8], arguments: &[&[u8]]) -> Parsed {
             let delay = signed::<i32>(delay).ok_or(BAD_EXPTIME)?;
             Ok(Admin::FlushAll((delay > 0).then(|| Expiry::from_wire(delay.into()))))
         }
+        (b"flush_prefix", [prefix]) => {
+            Invalidation::of_prefix(prefix).map(Admin::Invalidate).ok_or(BAD_FORMAT)
+        }
+        (b"flush_tag", [tag]) => Invalidation::of_tag(tag).map(Admin::Invalidate).ok_or(BAD_FORMAT),
+        (b"flush_prefix" | b"flush_tag", _) => Err(BAD_FORMAT),
         (b"verbosity", _) => arguments
             .first()
             .and_then(|level| unsigned(level))
@@ -97,6 +106,10 @@ pub fn stats(mut words: Words<'_>) -> Parsed {
         Some(b"items") => StatsPage::Items,
         Some(b"sizes" | b"sizes_enable" | b"sizes_disable") => StatsPage::Sizes,
         Some(b"shards") => StatsPage::Shards,
+        Some(b"latency") => StatsPage::Latency,
+        Some(b"hotkeys") => StatsPage::HotKeys,
+        Some(b"mrc") => StatsPage::MissCurve,
+        Some(b"tenants") => StatsPage::Tenants,
         Some(b"conns") => StatsPage::Connections,
         Some(b"reset") => return Ok(Admin::ResetStats),
         Some(b"cachedump") => return cachedump(words),

@@ -72,5 +72,6 @@ pub fn write(page: &mut Page, server: &Snapshot) {
     page.stat("log_watchers", server.watchers);
     page.stat("bytes", tally.item_bytes());
     page.stat("curr_items", server.sum(|shard| shard.items));
+    page.stat("invalidation_records", server.sum(|shard| shard.invalidations));
     ALWAYS_ZERO.iter().for_each(|name| page.stat(name, 0));
 }

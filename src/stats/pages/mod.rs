@@ -1,6 +1,7 @@
 //! The `stats` pages, with memcached's names.
 
 mod general;
+mod insight;
 mod settings;
 mod shards;
 mod slabs;
@@ -50,6 +51,10 @@ impl Snapshot<'_> {
             StatsPage::Sizes => slabs::sizes(page, self),
             StatsPage::Connections => self.connections(page),
             StatsPage::Shards => shards::write(page, self),
+            StatsPage::Latency => insight::latency(page, self),
+            StatsPage::HotKeys => insight::hot_keys(page, self),
+            StatsPage::MissCurve => insight::miss_curve(page, self),
+            StatsPage::Tenants => insight::tenants(page, self),
             StatsPage::Detail => self.prefixes(page),
         }
         out.extend(voice.answer(true, "END"));

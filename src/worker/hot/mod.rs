@@ -2,6 +2,7 @@
 //!
 //! A copy answers a read only if the connection has nothing else under way. The read then takes
 //! its place in the order at the moment it is decoded, when [`board`] vouches for the copy.
+//! The keys of tenants are not copied.
 
 mod board;
 mod sketch;
@@ -13,6 +14,7 @@ use std::sync::Arc;
 pub use board::{Board, FLUSH};
 
 use super::Worker;
+use super::flights::Lane;
 use crate::protocol::op::{Op, Outcome};
 use crate::store::{Key, Pin, Store};
 use board::PLACES;
@@ -141,7 +143,7 @@ impl Worker {
             {
                 self.hot.fetching |= 1 << place;
                 let copy = LocalCopy { key: key.into(), ..LocalCopy::default() };
-                self.flights.batch_for(shard).errands.push(Errand::Fetch {
+                self.flights.batch_for(Lane::new(0, shard)).errands.push(Errand::Fetch {
                     place,
                     version,
                     shard,
@@ -154,7 +156,7 @@ impl Worker {
         {
             let cores = self.shared.mailboxes.len();
             (0..cores).for_each(|core| {
-                self.flights.batch_for(core).errands.push(Errand::Fence { place })
+                self.flights.batch_for(Lane::new(0, core)).errands.push(Errand::Fence { place })
             });
             self.hot.nominations.push(Nomination {
                 place,
@@ -167,7 +169,7 @@ impl Worker {
     /// `place` is that of the key, or [`FLUSH`].
     pub(super) fn start_hot_write(&mut self, place: usize, shard: usize) {
         self.shared.board.start_write(place);
-        self.flights.batch_for(shard).hot_writes.push(place as u8);
+        self.flights.batch_for(Lane::new(0, shard)).hot_writes.push(place as u8);
     }
 
     pub(super) fn errand_returned(&mut self, errand: Errand) {
@@ -197,7 +199,7 @@ impl Worker {
 
     fn drop_copy(&mut self, place: usize) {
         if let Some(Held { pin: (shard, pin), .. }) = self.hot.held[place].take() {
-            self.flights.batch_for(shard).pins.push(pin);
+            self.flights.batch_for(Lane::new(0, shard)).pins.push(pin);
         }
     }
 

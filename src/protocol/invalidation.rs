@@ -1,0 +1,80 @@
+//! Prefixes and tags, which the server knows only by their hashes. Should two collide, an item
+//! is forgotten early, and nothing worse.
+
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+
+use super::KEY_BYTES_MAX;
+use super::words::Words;
+
+pub const TAGS_MAX: usize = 8;
+pub const TAG_HASH_BYTES: usize = 8;
+/// Memory files hold the hashes of tags, so this never changes.
+const TAG_SEED: u64 = 1;
+
+/// What `flush_prefix` or `flush_tag` names.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Invalidation {
+    pub hash: u64,
+    /// 0 for a tag.
+    pub prefix_bytes: u8,
+}
+
+impl Invalidation {
+    #[inline]
+    pub fn of_prefix(prefix: &[u8]) -> Option<Self> {
+        (1..=KEY_BYTES_MAX)
+            .contains(&prefix.len())
+            .then(|| Self { hash: xxh3_64(prefix), prefix_bytes: prefix.len() as u8 })
+    }
+
+    pub fn of_tag(tag: &[u8]) -> Option<Self> {
+        ((1..=KEY_BYTES_MAX).contains(&tag.len()) && !tag.contains(&b','))
+            .then(|| Self { hash: xxh3_64_with_seed(tag, TAG_SEED), prefix_bytes: 0 })
+    }
+}
+
+/// The distinct tags of one item.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Tags {
+    len: usize,
+    hashes: [[u8; TAG_HASH_BYTES]; TAGS_MAX],
+}
+
+impl Tags {
+    /// The argument of a `G` flag. `None` if a tag is malformed, or there are too many.
+    pub fn parse(list: &[u8]) -> Option<Self> {
+        list.split(|&byte| byte == b',').try_fold(Self::default(), |tags, tag| {
+            tags.with(&Invalidation::of_tag(tag)?.hash.to_le_bytes())
+        })
+    }
+
+    /// Those among the flags of a meta set that has been checked.
+    pub fn in_flags(flags: &[u8]) -> Self {
+        let list = Words(flags).find_map(|word| word.strip_prefix(b"G"));
+        list.and_then(Self::parse).unwrap_or_default()
+    }
+
+    /// Adds what [`Self::as_bytes`] gave. `None` if that makes too many.
+    #[inline]
+    pub fn with(mut self, hashes: &[u8]) -> Option<Self> {
+        for hash in hashes.as_chunks().0 {
+            if !self.hashes[..self.len].contains(hash) {
+                *self.hashes.get_mut(self.len)? = *hash;
+                self.len += 1;
+            }
+        }
+        Some(self)
+    }
+
+    #[inline]
+    pub fn as_bytes(&self) -> &[u8] {
+        self.hashes[..self.len].as_flattened()
+    }
+}
+
+#[test]
+fn a_list_holds_up_to_eight_distinct_tags() {
+    let count = |list: &str| Tags::parse(list.as_bytes()).map(|tags| tags.len);
+    assert_eq!(["a", "a,b,a", "1,2,3,4,5,6,7,8,1"].map(count), [Some(1), Some(2), Some(8)]);
+    assert_eq!(["", "a,", "1,2,3,4,5,6,7,8,9", &"t".repeat(251)].map(count), [None; 4]);
+}

@@ -1,0 +1,218 @@
+//! What the hit ratio would be with more or less memory.
+//!
+//! A sample of the keys, chosen by hash, is played against a miniature cache for each size, which
+//! holds no values and is smaller by the sample's rate. The rate starts at all keys, and falls
+//! whenever the sample takes too much memory or time.
+
+mod miniature;
+
+use foldhash::HashMap;
+
+use super::Store;
+use crate::config::Policy;
+use crate::protocol::op::{Op, Outcome, Status};
+use crate::protocol::time::{Clock, Deadline};
+use crate::stats::{CURVE_SCALES, Counter, CurveReport};
+use miniature::{Key, Miniature};
+
+/// The header, the index, the eviction order and a slot's padding.
+const OVERHEAD_BYTES: usize = 22;
+/// A key takes about 55 bytes. Over all shards there are this many, or more in a large cache, but
+/// never so many that they matter beside a small one.
+const KEYS: usize = 8192;
+const CACHE_BYTES_PER_KEY_MAX: usize = 32 << 10;
+const CACHE_BYTES_PER_KEY_MIN: usize = 1 << 10;
+const KEYS_PER_SHARD_MAX: usize = 16_384;
+/// A shard plays this many requests a second, and can save up for a burst.
+const REQUESTS_PER_SEC: u32 = 12_000;
+const REQUESTS_SAVED_MAX: u32 = 200_000;
+/// The counts halve this often, so that the curve follows the traffic.
+const HALF_LIFE_SECS: u32 = 600;
+const ALL_KEYS: u64 = 1 << 32;
+
+pub struct Curve {
+    /// Keys whose [`sample_number`] is below this are played.
+    threshold: u64,
+    keys: Vec<Key>,
+    vacant: Vec<u16>,
+    places: HashMap<u32, u16>,
+    miniatures: [Miniature; CURVE_SCALES.len()],
+    requests_left: u32,
+    refilled_at: u32,
+    halved_at: u32,
+    report: CurveReport,
+    /// The shard's hits and misses when they were last added to the report.
+    counted: [u64; 2],
+}
+
+/// These bits of the hash have no other use.
+#[inline]
+fn sample_number(hash: u64) -> u32 {
+    (hash >> 8) as u32
+}
+
+impl Curve {
+    pub fn new(policy: Policy, now: u32) -> Self {
+        Self {
+            threshold: ALL_KEYS,
+            keys: Vec::new(),
+            vacant: Vec::new(),
+            places: HashMap::default(),
+            miniatures: std::array::from_fn(|number| Miniature::new(number, policy)),
+            requests_left: REQUESTS_SAVED_MAX,
+            refilled_at: now,
+            halved_at: now,
+            report: CurveReport::default(),
+            counted: [0; 2],
+        }
+    }
+
+    #[inline(always)]
+    pub fn is_sampled(&self, hash: u64) -> bool {
+        u64::from(sample_number(hash)) < self.threshold
+    }
+
+    fn rate(&self) -> f64 {
+        self.threshold as f64 / ALL_KEYS as f64
+    }
+
+    /// The item is gone whatever the memory.
+    #[inline]
+    pub fn forget(&mut self, hash: u64) {
+        if self.is_sampled(hash) {
+            self.remove(sample_number(hash));
+        }
+    }
+
+    pub fn forget_all(&mut self) {
+        self.thin_out(0);
+    }
+
+    fn remove(&mut self, number: u32) {
+        if let Some(place) = self.places.remove(&number) {
+            self.miniatures.iter_mut().for_each(|it| it.remove(&mut self.keys, place));
+            self.vacant.push(place);
+        }
+    }
+
+    fn thin_out(&mut self, threshold: u64) {
+        for (_, place) in self.places.extract_if(|&number, _| u64::from(number) >= threshold) {
+            self.miniatures.iter_mut().for_each(|it| it.remove(&mut self.keys, place));
+            self.vacant.push(place);
+        }
+    }
+
+    fn lower_rate(&mut self, eighths: u64) {
+        self.threshold = self.threshold / 8 * eighths;
+        self.thin_out(self.threshold);
+    }
+
+    /// Which of the miniatures hold a key.
+    fn holders(&mut self, number: u32, clock: Clock) -> [bool; CURVE_SCALES.len()] {
+        let Some(&place) = self.places.get(&number) else { return [false; _] };
+        if clock.has_passed(self.keys[usize::from(place)].deadline) {
+            self.remove(number);
+            return [false; _];
+        }
+        self.miniatures.each_mut().map(|it| it.touch(&mut self.keys, place))
+    }
+
+    /// A smaller cache would have missed this key, and its client would have stored it again.
+    fn store(&mut self, number: u32, bytes: u32, deadline: Deadline, shard_bytes: usize) {
+        let place = *self.places.entry(number).or_insert_with(|| {
+            let place = self.vacant.pop().unwrap_or(self.keys.len() as u16);
+            self.keys.resize_with(self.keys.len().max(usize::from(place) + 1), Key::default);
+            place
+        });
+        let key = &mut self.keys[usize::from(place)];
+        self.miniatures.iter_mut().for_each(|it| it.resize(key, bytes));
+        (key.number, key.bytes, key.deadline) = (number, bytes, deadline);
+        self.miniatures.iter_mut().for_each(|it| it.admit(&mut self.keys, place));
+        let sample_bytes = shard_bytes as f64 * self.rate();
+        for (miniature, scale) in self.miniatures.iter_mut().zip(CURVE_SCALES) {
+            miniature.trim(&mut self.keys, (sample_bytes * scale) as u64, |place, key| {
+                self.places.remove(&key.number);
+                self.vacant.push(place);
+            });
+        }
+    }
+}
+
+impl Store {
+    /// Plays an operation on a sampled key, which has just run.
+    pub fn note_for_curve(&mut self, key: super::Key, op: &Op, outcome: &Outcome) {
+        let (cache_bytes, shards) = (self.pool.limit_bytes(), self.pool.shards());
+        let item = self.index.find(key.hash, |slot| self.key_of(slot) == key.bytes);
+        let item = item.map(|slot| self.item(slot));
+        let (curve, number) = (&mut self.curve, sample_number(key.hash));
+        let holders = match op {
+            Op::Inspect => return,
+            Op::Delete(_) | Op::Oversized { .. } if item.is_none() => return curve.remove(number),
+            _ => curve.holders(number, self.clock),
+        };
+        if matches!(op, Op::Get(get) if get.touch.is_none()) {
+            // Until the miniatures have filled, a hit on a key that they never saw says nothing.
+            let is_unseen = outcome.status == Status::Done
+                && !curve.miniatures.iter().any(Miniature::has_evicted);
+            let weight = 1.0 / curve.rate();
+            curve.report.samples += 1.0;
+            for (misses, is_held) in curve.report.sample_misses.iter_mut().zip(holders) {
+                *misses += if is_held || is_unseen { 0.0 } else { weight };
+            }
+        }
+        if let Some(item) = item {
+            let bytes = key.bytes.len() + item.value_bytes as usize + OVERHEAD_BYTES;
+            curve.store(number, bytes as u32, item.meta.deadline, cache_bytes / shards);
+        }
+        let keys_max = KEYS
+            .max(cache_bytes / CACHE_BYTES_PER_KEY_MAX)
+            .min(cache_bytes / CACHE_BYTES_PER_KEY_MIN);
+        curve.requests_left -= 1;
+        if curve.requests_left == 0 {
+            curve.requests_left = REQUESTS_SAVED_MAX / 8;
+            curve.lower_rate(4);
+        } else if curve.places.len() > (keys_max / shards).min(KEYS_PER_SHARD_MAX) {
+            curve.lower_rate(7);
+        }
+    }
+
+    /// To be called when the second has changed.
+    pub(super) fn age_curve(&mut self) {
+        let (curve, now) = (&mut self.curve, self.clock.secs);
+        let secs = now - std::mem::replace(&mut curve.refilled_at, now);
+        curve.requests_left = curve
+            .requests_left
+            .saturating_add(secs.saturating_mul(REQUESTS_PER_SEC))
+            .min(REQUESTS_SAVED_MAX);
+        if now - curve.halved_at < HALF_LIFE_SECS {
+            return;
+        }
+        let report = self.curve_report();
+        let curve = &mut self.curve;
+        // A burst on few keys has left a rate that today's traffic does not call for.
+        if curve.threshold < ALL_KEYS
+            && curve.requests_left == REQUESTS_SAVED_MAX
+            && curve.places.len() * 8 < curve.keys.len().max(KEYS / self.settings.shards)
+        {
+            *curve = Curve { counted: curve.counted, ..Curve::new(self.settings.policy, now) };
+        } else {
+            (curve.report, curve.halved_at) = (report.halved(), now);
+        }
+    }
+
+    pub fn curve_report(&mut self) -> CurveReport {
+        let counts = [Counter::GetHits, Counter::GetMisses].map(|it| self.tally.get(it));
+        let curve = &mut self.curve;
+        let [hits, misses] = std::mem::replace(&mut curve.counted, counts);
+        curve.report.hits += (counts[0] - hits) as f64;
+        curve.report.misses += (counts[1] - misses) as f64;
+        curve.report.keys = curve.places.len() as u64;
+        curve.report.is_whole = curve.threshold == ALL_KEYS;
+        curve.report.clone()
+    }
+
+    pub fn reset_stats(&mut self) {
+        self.tally.reset();
+        (self.curve.report, self.curve.counted) = Default::default();
+    }
+}
