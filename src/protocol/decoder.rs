@@ -53,6 +53,14 @@ impl Decoder {
         }
     }
 
+    /// Gives up the rest of a `get`'s key list, and returns its length.
+    pub fn skip_gets(&mut self) -> usize {
+        match &mut self.dialect {
+            Dialect::Text(decoder) => decoder.skip_gets(),
+            _ => 0,
+        }
+    }
+
     /// Decodes one event, and says how many bytes of `input` it used up.
     #[inline]
     pub fn decode<'a>(

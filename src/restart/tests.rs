@@ -267,7 +267,7 @@ fn a_write_that_was_seen_brings_the_earlier_ones_of_its_connection() {
     rig.workers[0].receive(id, writes.as_bytes());
     // The delete runs, and the set waits in the other core's mailbox.
     rig.step(0, |_, _| {});
-    rig.workers.iter_mut().for_each(|worker| worker.drain());
+    crate::worker::Worker::drain(&mut rig.workers);
     let stores = rig.workers.iter_mut().flat_map(|worker| worker.stores_mut()).collect();
     let mut next = Cache(vec![parse(&saved(stores, &MasterKeys::default()), true).unwrap()]);
     assert_eq!((next.get(&lock), next.get(&data)), (None, Some(b"new".to_vec())));

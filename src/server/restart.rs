@@ -44,7 +44,7 @@ pub fn release_cores(
 
 /// `workers` are those of all cores, whose drivers have stopped.
 pub fn save(wiring: &Wiring, mut workers: Vec<Worker>, file: MemoryFile) -> Result<(), String> {
-    workers.iter_mut().for_each(Worker::drain);
+    Worker::drain(&mut workers);
     let (now, clock) = present(wiring);
     let mut stores: Vec<_> = workers.iter_mut().flat_map(Worker::stores_mut).collect();
     stores.iter_mut().for_each(|store| store.set_clock(clock));

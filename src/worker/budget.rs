@@ -21,18 +21,24 @@ pub struct Budget {
     /// For the buffers in use.
     pub limit_bytes: usize,
     used_bytes: AtomicUsize,
+    /// Commands that have room and are arriving.
+    pub grants: AtomicUsize,
+    /// By core: when the first came of those that wait for nothing but room.
+    pub blocked_since: Box<[AtomicU64]>,
     /// When a command last waited in vain for buffers, and a write for items on loan.
     pub buffers_wanted_at: AtomicU64,
     pub loans_wanted_at: AtomicU64,
 }
 
 impl Budget {
-    pub fn new(bytes: usize) -> Self {
+    pub fn new(bytes: usize, cores: usize) -> Self {
         let spare_bytes = (bytes / 8 * 3).min(SPARE_BYTES_MAX);
         Self {
             spare_bytes,
             limit_bytes: bytes - spare_bytes,
             used_bytes: 0.into(),
+grants: 0.into(),
+blocked_since: (0..cores).map(|_| u64::MAX.into()).collect(),
             buffers_wanted_at: 0.into(),
             loans_wanted_at: 0.into(),
         }

@@ -53,7 +53,6 @@ pub struct Connection {
     pub queue: Queue,
     /// How many requests may be under way. It is also the connection's share of a tick.
     pub requests_max: u32,
-    pub request_bytes: usize,
     /// The server second of the last input or answer.
     pub active_at: u32,
     /// A command that is answered once all before it are.
@@ -125,8 +124,8 @@ impl Connection {
     }
 
     #[inline]
-    pub fn has_byte_allowance(&self) -> bool {
-        self.request_bytes < REQUEST_BYTES_MAX
+    pub fn has_byte_allowance(&self, is_tight: bool) -> bool {
+        self.queue.bytes < if is_tight { SMALL_BYTES } else { REQUEST_BYTES_MAX }
     }
 
     #[inline]
@@ -155,15 +154,12 @@ impl Connection {
 
 /// Its memory.
 impl Connection {
-    /// One that is cut off counts for nothing, as its buffers are about to go.
     #[inline]
     pub fn buffer_bytes(&self) -> usize {
-        let output_bytes = self.output.as_ref().map_or(0, |output| output.capacity_bytes());
-        let bytes = self.backlog.capacity().max(self.room_bytes)
-            + self.request_bytes
-            + output_bytes
-            + (self.sending_heap_bytes + self.transport_bytes) as usize;
-        if self.is_cut_off { 0 } else { bytes }
+        self.backlog.capacity().max(self.room_bytes)
+            + self.queue.bytes
+            + self.output.as_ref().map_or(0, |output| output.capacity_bytes())
+            + (self.sending_heap_bytes + self.transport_bytes) as usize
     }
 
     /// What it has to send beyond its heap.
@@ -204,7 +200,7 @@ impl Connection {
 
     /// Zero unless it is the client that we wait for.
     pub fn stalled_millis(&self, now: u64) -> u64 {
-        let is_arriving = self.room_bytes > 0 || self.transport_bytes > 0 && !self.awaits_room;
+        let is_arriving = (self.backlog_bytes() > 0 || self.transport_bytes > 0) && !self.has_command() && !self.awaits_room && self.waiting.is_none();
         let is_due = self.sending_bytes > 0 || is_arriving;
         if is_due { now.saturating_sub(self.progressed_at) } else { 0 }
     }

@@ -18,12 +18,16 @@ const CALL_MILLIS: u64 = 50;
 const STALL_MILLIS: u64 = 500;
 const LOAN_STALL_MILLIS: u64 = 2000;
 const URGENT_LOAN_STALL_MILLIS: u64 = 50;
-/// By then it is the waiters' own buffers that leave no room.
+/// After a gap in its looks, a core first gives its clients this long to show their progress.
+const GAP_MILLIS: u64 = 100;
+const GRACE_MILLIS: u64 = 30;
+/// With no command arriving anywhere, by then it is the waiters' own buffers that leave no room.
 const DEADLOCK_MILLIS: u64 = 2000;
 
 #[derive(Default)]
 pub struct Culling {
     looked_at: u64,
+    grace_ends_at: u64,
     /// For the driver to shut down.
     descriptors: Vec<i32>,
 }
@@ -48,20 +52,28 @@ impl Worker {
             .map(|at| at > 0 && now < at + CALL_MILLIS);
         let cores = self.shared.mailboxes.len();
         if now >= self.culling.looked_at + INTERVAL_MILLIS {
-            self.culling.looked_at = now;
+            let is_wanted = wants_buffers || wants_loans;
+            if now >= std::mem::replace(&mut self.culling.looked_at, now) + GAP_MILLIS && is_wanted {
+                self.culling.grace_ends_at = now + GRACE_MILLIS;
+            }
             // The holders may be on a core that sleeps.
             if used_bytes > limit_bytes || self.turns.has_waiters() || self.starved_since.is_some()
             {
                 self.to_wake.extend(0..cores);
             }
         }
+        let is_deadlock = self.turns.stuck_since().is_some_and(|since| now >= since + DEADLOCK_MILLIS)
+            && budget.grants.load(Relaxed) == 0
+            && self.own_buffer_bytes() >= used_bytes / cores / 2;
         let held = |it: &Connection| it.counted_bytes;
         if used_bytes > limit_bytes {
             // Some core is over its share. A margin spares it a search in every tick.
             let own_excess = self.own_buffer_bytes().saturating_sub(limit_bytes / cores);
             let excess = own_excess.min(used_bytes - limit_bytes + limit_bytes / 32);
             self.cut_off_worst(excess, None, held, Counter::BufferKicks);
-        } else if self.turns.blocked_millis(now) >= DEADLOCK_MILLIS {
+        } else if now < self.culling.grace_ends_at {
+return;
+} else if is_deadlock {
             self.cut_off_worst(1, None, held, Counter::BufferKicks);
         } else if wants_buffers {
             let excess = used_bytes.saturating_sub(limit_bytes / 4);
@@ -88,6 +100,10 @@ impl Worker {
         held_bytes: impl Fn(&Connection) -> usize,
         counter: Counter,
     ) {
+        if excess_bytes > 0 {
+            let doomed = self.connections.iter().filter(|it| it.is_cut_off);
+            excess_bytes = excess_bytes.saturating_sub(doomed.map(&held_bytes).sum());
+        }
         if excess_bytes == 0 {
             return;
         }

@@ -43,6 +43,8 @@ pub struct Place {
 #[derive(Default)]
 pub struct Queue {
     pub len: u32,
+    /// Of those that have been charged.
+    pub bytes: usize,
     /// Some of them are not reads of local copies.
     pub is_in_order: bool,
     first: Place,
@@ -60,6 +62,7 @@ impl Queue {
 struct Link {
     connection: ConnectionId,
     next: Place,
+    bytes: u32,
 }
 
 #[derive(Default)]
@@ -156,9 +159,16 @@ impl Flights {
         queue.is_in_order = true;
         self.entries += 1;
         let flight = &mut self.flights[number as usize];
-        flight.links.push(Link { connection, next: place });
+        flight.links.push(Link { connection, next: place, bytes: 0 });
         flight.unclaimed += 1;
         &mut flight.parcel.as_mut().expect("a flight boards at home").content.requests
+    }
+
+    /// Counts the size of the queue's last request until it is claimed.
+    #[inline]
+    pub fn charge(&mut self, queue: &mut Queue, bytes: usize) {
+        self.flights[queue.last.flight as usize].links[queue.last.index as usize].bytes = bytes as u32;
+        queue.bytes += bytes;
     }
 
     pub fn destinations(&self) -> &[Lane] {
@@ -196,7 +206,8 @@ impl Flights {
     #[inline]
     pub fn claim(&mut self, queue: &mut Queue) -> bool {
         let flight = &mut self.flights[queue.first.flight as usize];
-        (queue.first, queue.len) = (flight.links[queue.first.index as usize].next, queue.len - 1);
+        let link = flight.links[queue.first.index as usize];
+        (queue.first, queue.len, queue.bytes) = (link.next, queue.len - 1, queue.bytes - link.bytes as usize);
         flight.unclaimed -= 1;
         self.entries -= 1;
         flight.unclaimed == 0

@@ -114,7 +114,10 @@ impl Worker {
             return;
         }
         let mut backlog = std::mem::take(&mut connection.backlog);
-        let start = std::mem::take(&mut connection.backlog_at);
+        let mut start = std::mem::take(&mut connection.backlog_at);
+        if connection.discards_output {
+            start += connection.decoder.skip_gets();
+        }
         let decoded = self.decode(id, &backlog[start..], start == 0);
         let end = start + decoded.bytes;
         let connection = &self.connections[id.index()];
@@ -149,7 +152,7 @@ impl Worker {
         self.connections[id.index()].bytes_needed = 0;
         while allowance > 0 && decoded.bytes < input.len() {
             let connection = &mut self.connections[id.index()];
-            if !connection.has_byte_allowance() {
+            if !connection.has_byte_allowance(self.holdings.is_tight) {
                 break;
             }
             let rest = &input[decoded.bytes..];
@@ -171,7 +174,6 @@ impl Worker {
                     self.start_get(id, key, Kind::Get { with_cas, last })
                 }
                 Event::Request(request) => {
-                    connection.request_bytes += used;
                     let route = self.route(id, request.key, is_plain_read(&request.op));
                     let fills_buffer = is_own_buffer && decoded.bytes == input.len();
                     let value_in_frame = (fills_buffer && request.value.len() >= FRAME_BYTES_MIN)
@@ -180,6 +182,7 @@ impl Worker {
                     self.send(id, route, |requests| {
                         requests.push_request(&request, value_in_frame)
                     });
+self.flights.charge(&mut self.connections[id.index()].queue, used);
                 }
                 Event::Incomplete { bytes_needed } => {
                     connection.bytes_needed = bytes_needed;

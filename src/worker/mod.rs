@@ -14,6 +14,8 @@ mod admin;
 mod affinity;
 mod batch;
 mod budget;
+#[cfg(test)]
+mod budget_tests;
 mod connection;
 mod culling;
 mod exchange;

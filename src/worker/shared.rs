@@ -67,7 +67,7 @@ impl Shared {
             inquiries: (0..cores).map(|_| SegQueue::new()).collect(),
             watchers: Arc::default(),
             residents: (0..cores).map(|_| 0.into()).collect(),
-            budget: Budget::new(config.buffer_bytes).into(),
+            budget: Budget::new(config.buffer_bytes, cores).into(),
             board: Box::default(),
             mailboxes: (0..cores).map(|_| CachePadded::default()).collect(),
             sequence: CachePadded::default(),

@@ -12,6 +12,9 @@ use crate::worker::{ConnectionId, Output, Worker};
 /// Four full records. No more is encrypted until the socket has taken them.
 const PLAINTEXT_BYTES_MAX: usize = 64 << 10;
 const TIGHT_PLAINTEXT_BYTES_MAX: usize = 8 << 10;
+/// The bounds of rustls's own buffer for what comes in.
+const INCOMING_BYTES_KEPT: usize = 4 << 10;
+const INCOMING_BYTES_MAX: usize = 64 << 10;
 const PLAINTEXT_PIECES_MAX: usize = 64;
 /// Emptied ciphertext buffers that a core keeps.
 const SPARE_BYTES_MAX: usize = 512 << 10;
@@ -25,6 +28,14 @@ enum Writing {
     Broken,
 }
 
+struct Blocked;
+
+impl io::Read for Blocked {
+    fn read(&mut self, _: &mut [u8]) -> io::Result<usize> {
+        Err(io::ErrorKind::WouldBlock.into())
+    }
+}
+
 pub struct Session {
     id: ConnectionId,
     tls: ServerConnection,
@@ -34,7 +45,8 @@ pub struct Session {
     /// The size of the ciphertext buffer that the driver holds, if any.
     sending_bytes: usize,
     framing: Framing,
-    /// rustls keeps a message of the handshake until it is whole, however many records it takes.
+    /// Since the last plaintext. rustls keeps a handshake message until it is whole, also one that
+    /// comes after the handshake.
     handshake_bytes: usize,
     has_input_begun: bool,
     has_input_ended: bool,
@@ -66,7 +78,8 @@ impl Session {
     pub fn receive(&mut self, worker: &mut Worker, mut ciphertext: &[u8]) {
         self.has_input_begun = true;
         self.framing.follow(ciphertext);
-        self.handshake_bytes += ciphertext.len();
+        self.handshake_bytes = (self.handshake_bytes + ciphertext.len()).min(INCOMING_BYTES_MAX);
+let is_large = self.handshake_bytes > INCOMING_BYTES_KEPT;
         while !ciphertext.is_empty() && !self.has_input_ended {
             let was_handshaking = self.tls.is_handshaking();
             let state = self
@@ -74,6 +87,7 @@ impl Session {
                 .read_tls(&mut ciphertext)
                 .and_then(|_| self.tls.process_new_packets().map_err(io::Error::other));
             if was_handshaking && !self.tls.is_handshaking() {
+self.handshake_bytes = ciphertext.len();
                 if self.tls.handshake_kind() != Some(HandshakeKind::Resumed) {
                     worker.count(Counter::SslNewSessions);
                 }
@@ -87,6 +101,7 @@ impl Session {
                 let bytes = plaintext.len();
                 worker.receive(self.id, plaintext);
                 reader.consume(bytes);
+self.handshake_bytes = ciphertext.len();
             }
             match state {
                 Ok(state) if state.peer_has_closed() => self.end_input(worker),
@@ -94,8 +109,9 @@ impl Session {
                 Err(error) => self.fail(worker, &error),
             }
         }
-        if !self.tls.is_handshaking() {
-            self.handshake_bytes = 0;
+        if is_large && self.framing.received_bytes == 0 {
+            // rustls shrinks its buffer only when it is about to read.
+            let _ = self.tls.read_tls(&mut Blocked);
         }
         self.report_holdings(worker);
         if self.tls.wants_write() {

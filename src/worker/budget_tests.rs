@@ -1,0 +1,171 @@
+//! Turns and culling, on virtual time.
+
+use super::*;
+use crate::config::Config;
+
+/// A client that sends at most so much each millisecond, as far as it is read.
+struct Sender {
+    core: usize,
+    id: ConnectionId,
+    input: Vec<u8>,
+    sent: usize,
+    bytes_per_milli: usize,
+    replies: Vec<u8>,
+}
+
+struct Scene {
+    rig: Rig,
+    senders: Vec<Sender>,
+    millis: u64,
+}
+
+fn set(value_bytes: usize) -> Vec<u8> {
+    [format!("ms k {value_bytes}\r\n").as_bytes(), &vec![b'v'; value_bytes], b"\r\n"].concat()
+}
+
+impl Scene {
+    fn new(flags: &str) -> Self {
+        let rig = Rig::new(Config::from_args(flags.split(' ')).unwrap()).unwrap();
+        Self { millis: u64::from(rig.clock.secs) * 1000, rig, senders: Vec::new() }
+    }
+
+    fn add(&mut self, input: &[u8], bytes_per_milli: usize) -> usize {
+        let core = self.senders.len() % self.rig.workers.len();
+        let id = self.rig.connect(core).unwrap();
+        self.senders.push(Sender { core, id, input: input.into(), sent: 0, bytes_per_milli, replies: Vec::new() });
+        self.senders.len() - 1
+    }
+
+    fn pass_milli(&mut self) {
+        self.millis += 1;
+        self.rig.clock.secs = (self.millis / 1000) as u32;
+        for core in 0..self.rig.workers.len() {
+            let worker = &mut self.rig.workers[core];
+            worker.set_uptime(Duration::from_millis(self.millis));
+            for sender in self.senders.iter_mut().filter(|it| it.core == core) {
+                let most = worker.read_bytes_max(sender.id).unwrap_or(64 << 10).min(sender.bytes_per_milli);
+                let end = sender.input.len().min(sender.sent + most);
+                if worker.wants_input(sender.id) && sender.sent < end {
+                    worker.receive(sender.id, &sender.input[sender.sent..end]);
+                    sender.sent = end;
+                }
+            }
+            self.rig.step(core, |id, piece| {
+                let sender = self.senders.iter_mut().find(|it| (it.core, it.id) == (core, id));
+                sender.unwrap().replies.extend(piece);
+            });
+            let worker = &mut self.rig.workers[core];
+            for gone in self.senders.extract_if(.., |it| it.core == core && worker.is_finished(it.id)).collect::<Vec<_>>() {
+                worker.close(gone.id);
+            }
+        }
+    }
+
+    /// Until each of the last `count` senders has this reply.
+    fn millis_until(&mut self, count: usize, reply: &[u8]) -> u64 {
+        let start = self.millis;
+        while !self.senders.iter().rev().take(count).all(|it| it.replies == reply) {
+            self.pass_milli();
+            assert!(self.millis < start + 100_000, "no reply");
+        }
+        self.millis - start
+    }
+
+    fn kicks(&self) -> u64 {
+        self.rig.workers.iter().map(|it| it.store.tally.get(Counter::BufferKicks)).sum()
+    }
+}
+
+#[test]
+fn a_crowd_that_never_finishes_delays_others_by_half_a_second_and_then_not_at_all() {
+    let mut scene = Scene::new("-t 1");
+    (0..300).for_each(|_| _ = scene.add(&set(900_000)[..100_000], 64 << 10));
+    for (pause_millis, wait_millis_max) in [(50, 600), (1500, 100)] {
+        (0..pause_millis).for_each(|_| scene.pass_milli());
+        scene.add(&set(100), usize::MAX);
+        assert_eq!(scene.millis_until(1, b"HD\r\n"), 1);
+        (0..3).for_each(|_| _ = scene.add(&set(900_000), 64 << 10));
+        assert!(scene.millis_until(3, b"HD\r\n") <= wait_millis_max);
+    }
+    assert!(scene.kicks() > 10 && scene.rig.workers[0].turns.has_waiters());
+}
+
+#[test]
+fn slow_uploads_on_many_cores_all_finish() {
+    let mut scene = Scene::new("-t 16");
+    (0..48).for_each(|_| _ = scene.add(&set(1_000_000), 400));
+    scene.millis_until(48, b"HD\r\n");
+    assert_eq!(scene.kicks(), 0);
+}
+
+#[test]
+fn long_key_lists_that_grow_side_by_side_all_finish() {
+    let mut scene = Scene::new("-t 2");
+    let list = format!("get{}\r\n", format!(" {}", "k".repeat(249)).repeat(4000));
+    (0..60).for_each(|_| _ = scene.add(list.as_bytes(), 20_000));
+    scene.millis_until(60, b"END\r\n");
+    assert_eq!(scene.kicks(), 0);
+}
+
+#[test]
+fn the_largest_item_fits_the_default_budget() {
+    let mut scene = Scene::new("-t 1 -m 256 -I 100m");
+    scene.add(&set((100 << 20) - 100), usize::MAX);
+    scene.millis_until(1, b"HD\r\n");
+}
+
+#[test]
+fn waiters_that_leave_no_room_themselves_are_thinned_out() {
+    let mut scene = Scene::new("-t 1 --buffer-budget 8");
+    (0..1000).for_each(|_| _ = scene.add(&set(900_000)[..4100], 4096));
+    scene.senders.iter_mut().for_each(|it| it.input.truncate(4096));
+    (0..20).for_each(|_| scene.pass_milli());
+    scene.add(&set(900_000), 64 << 10);
+    scene.millis_until(1, b"HD\r\n");
+    assert!(scene.kicks() > 0);
+}
+
+#[test]
+fn a_write_waits_for_a_stalled_reader_to_be_cut_off() {
+    let mut scene = Scene::new("-t 1 -m 8");
+    let (reader, mut keys) = (scene.rig.connect(0).unwrap(), String::new());
+    for number in 0..100 {
+        keys += &format!(" k{number}");
+        let set = format!("ms k{number} 100000 q\r\n{}\r\n", "v".repeat(100_000));
+        scene.rig.exchange(0, reader, set.as_bytes(), &mut Vec::new());
+    }
+    let worker = &mut scene.rig.workers[0];
+    worker.receive(reader, format!("get{keys}\r\n").as_bytes());
+    worker.tick(scene.rig.clock, drop);
+    let output = worker.take_output(reader).unwrap();
+    scene.add(&set(900_000), usize::MAX);
+    let start = scene.millis;
+    while scene.rig.workers[0].next_cut_off().is_none() {
+        scene.pass_milli();
+        assert!(scene.millis < start + 100 && scene.senders[0].replies.is_empty());
+    }
+    scene.rig.workers[0].sent(reader, output);
+    assert!(scene.millis_until(1, b"HD\r\n") < 10);
+}
+
+#[test]
+fn a_client_that_is_cut_off_leaves_no_key_list_behind() {
+    let mut scene = Scene::new("-t 1");
+    let (id, clock) = (scene.rig.connect(0).unwrap(), scene.rig.clock);
+    let worker = &mut scene.rig.workers[0];
+    worker.receive(id, format!("get{}\r\nms k 0\r\n\r\n", " k".repeat(1 << 20)).as_bytes());
+    worker.cut_off(id);
+    (0..3).for_each(|_| _ = worker.tick(clock, drop));
+    assert!(worker.is_finished(id) && worker.own_buffer_bytes() == 0);
+    assert_eq!(worker.store.gauges().items, 1);
+}
+
+#[test]
+fn a_stop_runs_the_commands_that_were_read() {
+    let mut rig = Scene::new("-t 3").rig;
+    let id = rig.connect(0).unwrap();
+    let sets: String = (0..3000).map(|number| format!("ms k{number} 0\r\n\r\nstats\r\n")).collect();
+    rig.workers[0].receive(id, sets.as_bytes());
+    Worker::drain(&mut rig.workers);
+    assert_eq!(rig.workers.iter().map(|it| it.store.gauges().items).sum::<u64>(), 3000);
+}
