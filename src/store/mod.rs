@@ -11,6 +11,8 @@ mod classes;
 mod curve;
 mod eviction;
 mod index;
+#[cfg(test)]
+mod invalidation_tests;
 mod invalidations;
 mod item;
 mod memory;

@@ -37,8 +37,8 @@ impl Budget {
             spare_bytes,
             limit_bytes: bytes - spare_bytes,
             used_bytes: 0.into(),
-grants: 0.into(),
-blocked_since: (0..cores).map(|_| u64::MAX.into()).collect(),
+            grants: 0.into(),
+            blocked_since: (0..cores).map(|_| u64::MAX.into()).collect(),
             buffers_wanted_at: 0.into(),
             loans_wanted_at: 0.into(),
         }

@@ -32,7 +32,14 @@ impl Scene {
     fn add(&mut self, input: &[u8], bytes_per_milli: usize) -> usize {
         let core = self.senders.len() % self.rig.workers.len();
         let id = self.rig.connect(core).unwrap();
-        self.senders.push(Sender { core, id, input: input.into(), sent: 0, bytes_per_milli, replies: Vec::new() });
+        self.senders.push(Sender {
+            core,
+            id,
+            input: input.into(),
+            sent: 0,
+            bytes_per_milli,
+            replies: Vec::new(),
+        });
         self.senders.len() - 1
     }
 
@@ -43,7 +50,10 @@ impl Scene {
             let worker = &mut self.rig.workers[core];
             worker.set_uptime(Duration::from_millis(self.millis));
             for sender in self.senders.iter_mut().filter(|it| it.core == core) {
-                let most = worker.read_bytes_max(sender.id).unwrap_or(64 << 10).min(sender.bytes_per_milli);
+                let most = worker
+                    .read_bytes_max(sender.id)
+                    .unwrap_or(64 << 10)
+                    .min(sender.bytes_per_milli);
                 let end = sender.input.len().min(sender.sent + most);
                 if worker.wants_input(sender.id) && sender.sent < end {
                     worker.receive(sender.id, &sender.input[sender.sent..end]);
@@ -55,7 +65,11 @@ impl Scene {
                 sender.unwrap().replies.extend(piece);
             });
             let worker = &mut self.rig.workers[core];
-            for gone in self.senders.extract_if(.., |it| it.core == core && worker.is_finished(it.id)).collect::<Vec<_>>() {
+            for gone in self
+                .senders
+                .extract_if(.., |it| it.core == core && worker.is_finished(it.id))
+                .collect::<Vec<_>>()
+            {
                 worker.close(gone.id);
             }
         }

@@ -200,7 +200,10 @@ impl Connection {
 
     /// Zero unless it is the client that we wait for.
     pub fn stalled_millis(&self, now: u64) -> u64 {
-        let is_arriving = (self.backlog_bytes() > 0 || self.transport_bytes > 0) && !self.has_command() && !self.awaits_room && self.waiting.is_none();
+        let is_arriving = (self.backlog_bytes() > 0 || self.transport_bytes > 0)
+            && !self.has_command()
+            && !self.awaits_room
+            && self.waiting.is_none();
         let is_due = self.sending_bytes > 0 || is_arriving;
         if is_due { now.saturating_sub(self.progressed_at) } else { 0 }
     }

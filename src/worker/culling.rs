@@ -53,7 +53,8 @@ impl Worker {
         let cores = self.shared.mailboxes.len();
         if now >= self.culling.looked_at + INTERVAL_MILLIS {
             let is_wanted = wants_buffers || wants_loans;
-            if now >= std::mem::replace(&mut self.culling.looked_at, now) + GAP_MILLIS && is_wanted {
+            if now >= std::mem::replace(&mut self.culling.looked_at, now) + GAP_MILLIS && is_wanted
+            {
                 self.culling.grace_ends_at = now + GRACE_MILLIS;
             }
             // The holders may be on a core that sleeps.
@@ -62,9 +63,10 @@ impl Worker {
                 self.to_wake.extend(0..cores);
             }
         }
-        let is_deadlock = self.turns.stuck_since().is_some_and(|since| now >= since + DEADLOCK_MILLIS)
-            && budget.grants.load(Relaxed) == 0
-            && self.own_buffer_bytes() >= used_bytes / cores / 2;
+        let is_deadlock =
+            self.turns.stuck_since().is_some_and(|since| now >= since + DEADLOCK_MILLIS)
+                && budget.grants.load(Relaxed) == 0
+                && self.own_buffer_bytes() >= used_bytes / cores / 2;
         let held = |it: &Connection| it.counted_bytes;
         if used_bytes > limit_bytes {
             // Some core is over its share. A margin spares it a search in every tick.
@@ -72,8 +74,8 @@ impl Worker {
             let excess = own_excess.min(used_bytes - limit_bytes + limit_bytes / 32);
             self.cut_off_worst(excess, None, held, Counter::BufferKicks);
         } else if now < self.culling.grace_ends_at {
-return;
-} else if is_deadlock {
+            return;
+        } else if is_deadlock {
             self.cut_off_worst(1, None, held, Counter::BufferKicks);
         } else if wants_buffers {
             let excess = used_bytes.saturating_sub(limit_bytes / 4);

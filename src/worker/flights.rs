@@ -167,7 +167,8 @@ impl Flights {
     /// Counts the size of the queue's last request until it is claimed.
     #[inline]
     pub fn charge(&mut self, queue: &mut Queue, bytes: usize) {
-        self.flights[queue.last.flight as usize].links[queue.last.index as usize].bytes = bytes as u32;
+        self.flights[queue.last.flight as usize].links[queue.last.index as usize].bytes =
+            bytes as u32;
         queue.bytes += bytes;
     }
 
@@ -207,7 +208,8 @@ impl Flights {
     pub fn claim(&mut self, queue: &mut Queue) -> bool {
         let flight = &mut self.flights[queue.first.flight as usize];
         let link = flight.links[queue.first.index as usize];
-        (queue.first, queue.len, queue.bytes) = (link.next, queue.len - 1, queue.bytes - link.bytes as usize);
+        (queue.first, queue.len, queue.bytes) =
+            (link.next, queue.len - 1, queue.bytes - link.bytes as usize);
         flight.unclaimed -= 1;
         self.entries -= 1;
         flight.unclaimed == 0

@@ -59,7 +59,9 @@ impl Worker {
         if let Some(core) = connection.moving_to.take_if(|_| stays) {
             self.shared.residents[usize::from(core)].fetch_sub(1, Relaxed);
         }
-        if connection.queue.len == 0 && let Some(waiting) = connection.waiting.take() {
+        if connection.queue.len == 0
+            && let Some(waiting) = connection.waiting.take()
+        {
             self.advance_waiting(id, waiting);
         }
         let connection = &mut self.connections[id.index()];
@@ -71,7 +73,10 @@ impl Worker {
         self.recount(id);
         let connection = &mut self.connections[id.index()];
         let can_run = connection.has_command() && connection.allowance(self.holdings.is_tight) > 0;
-        if can_run && connection.has_byte_allowance(self.holdings.is_tight) && !connection.is_runnable {
+        if can_run
+            && connection.has_byte_allowance(self.holdings.is_tight)
+            && !connection.is_runnable
+        {
             connection.is_runnable = true;
             self.runnable.push_back(id);
         }

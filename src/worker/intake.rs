@@ -182,7 +182,7 @@ impl Worker {
                     self.send(id, route, |requests| {
                         requests.push_request(&request, value_in_frame)
                     });
-self.flights.charge(&mut self.connections[id.index()].queue, used);
+                    self.flights.charge(&mut self.connections[id.index()].queue, used);
                 }
                 Event::Incomplete { bytes_needed } => {
                     connection.bytes_needed = bytes_needed;

@@ -44,7 +44,9 @@ impl Worker {
     #[inline]
     pub(super) fn seek_room(&mut self, id: ConnectionId, backlog_bytes: usize) {
         let connection = &self.connections[id.index()];
-        if let Some(bytes) = connection.room_wanted(backlog_bytes).filter(|_| !connection.awaits_room) {
+        if let Some(bytes) =
+            connection.room_wanted(backlog_bytes).filter(|_| !connection.awaits_room)
+        {
             self.ask_for_room(id, bytes);
         }
     }
@@ -88,9 +90,13 @@ impl Worker {
             }
             if !self.try_turn(id, false) {
                 // Otherwise the cores that have lanes would keep all the room among themselves.
-                let is_first = self.shared.budget.blocked_since.iter().enumerate().all(|(core, since)| {
-                    core == self.core || since.load(Relaxed) >= came_at
-                });
+                let is_first = self
+                    .shared
+                    .budget
+                    .blocked_since
+                    .iter()
+                    .enumerate()
+                    .all(|(core, since)| core == self.core || since.load(Relaxed) >= came_at);
                 if self.turns.oldest_lane.is_some() || !is_first || !self.try_turn(id, true) {
                     break;
                 }
@@ -128,7 +134,8 @@ impl Worker {
 
     fn fits(&mut self, id: ConnectionId, bytes: usize, in_lane: bool) -> bool {
         let (connection, limit) = (&self.connections[id.index()], self.shared.budget.limit_bytes);
-        let more_bytes = bytes.saturating_sub(connection.backlog.capacity().max(connection.room_bytes));
+        let more_bytes =
+            bytes.saturating_sub(connection.backlog.capacity().max(connection.room_bytes));
         let ceiling = if in_lane { limit - (limit / 8).min(HEADROOM_BYTES_MAX) } else { limit / 2 };
         self.used_buffer_bytes() + more_bytes <= ceiling
     }

@@ -196,10 +196,10 @@ impl Link {
             left -= piece.len();
         }
         output.advance(bytes);
-        worker.note_progress(self.id);
         if output.is_empty() {
             worker.sent(self.id, output);
         } else {
+            worker.note_progress(self.id, &mut output);
             self.unsent = Some(output);
         }
     }

@@ -32,8 +32,11 @@ impl Authority {
     }
 
     pub fn issue(&self) -> Identity {
+        self.issue_for(CertificateParams::new([HOST.to_owned()]).unwrap())
+    }
+
+    pub fn issue_for(&self, params: CertificateParams) -> Identity {
         let key = KeyPair::generate().unwrap();
-        let params = CertificateParams::new([HOST.to_owned()]).unwrap();
         Identity { certificate: params.signed_by(&key, &self.0).unwrap(), key }
     }
 

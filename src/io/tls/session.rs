@@ -79,7 +79,7 @@ impl Session {
         self.has_input_begun = true;
         self.framing.follow(ciphertext);
         self.handshake_bytes = (self.handshake_bytes + ciphertext.len()).min(INCOMING_BYTES_MAX);
-let is_large = self.handshake_bytes > INCOMING_BYTES_KEPT;
+        let is_large = self.handshake_bytes > INCOMING_BYTES_KEPT;
         while !ciphertext.is_empty() && !self.has_input_ended {
             let was_handshaking = self.tls.is_handshaking();
             let state = self
@@ -87,7 +87,7 @@ let is_large = self.handshake_bytes > INCOMING_BYTES_KEPT;
                 .read_tls(&mut ciphertext)
                 .and_then(|_| self.tls.process_new_packets().map_err(io::Error::other));
             if was_handshaking && !self.tls.is_handshaking() {
-self.handshake_bytes = ciphertext.len();
+                self.handshake_bytes = ciphertext.len();
                 if self.tls.handshake_kind() != Some(HandshakeKind::Resumed) {
                     worker.count(Counter::SslNewSessions);
                 }
@@ -101,7 +101,7 @@ self.handshake_bytes = ciphertext.len();
                 let bytes = plaintext.len();
                 worker.receive(self.id, plaintext);
                 reader.consume(bytes);
-self.handshake_bytes = ciphertext.len();
+                self.handshake_bytes = ciphertext.len();
             }
             match state {
                 Ok(state) if state.peer_has_closed() => self.end_input(worker),

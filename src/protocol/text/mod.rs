@@ -84,7 +84,9 @@ impl Decoder {
     }
 
     pub fn skip_gets(&mut self) -> usize {
-        let State::Keys { list: KeyList { touch: None, .. }, list_bytes, line_end_bytes } = self.state else {
+        let State::Keys { list: KeyList { touch: None, .. }, list_bytes, line_end_bytes } =
+            self.state
+        else {
             return 0;
         };
         self.state = State::default();

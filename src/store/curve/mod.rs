@@ -5,6 +5,8 @@
 //! whenever the sample takes too much memory or time.
 
 mod miniature;
+#[cfg(test)]
+mod tests;
 
 use foldhash::HashMap;
 
