@@ -23,6 +23,7 @@ pub struct Budget {
     used_bytes: AtomicUsize,
     /// Commands that have room and are arriving.
     pub grants: AtomicUsize,
+    pub grant_ended_at: AtomicU64,
     /// By core: when the first came of those that wait for nothing but room.
     pub blocked_since: Box<[AtomicU64]>,
     /// When a command last waited in vain for buffers, and a write for items on loan.
@@ -38,6 +39,7 @@ impl Budget {
             limit_bytes: bytes - spare_bytes,
             used_bytes: 0.into(),
             grants: 0.into(),
+            grant_ended_at: 0.into(),
             blocked_since: (0..cores).map(|_| u64::MAX.into()).collect(),
             buffers_wanted_at: 0.into(),
             loans_wanted_at: 0.into(),

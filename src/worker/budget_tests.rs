@@ -49,13 +49,15 @@ impl Scene {
         for core in 0..self.rig.workers.len() {
             let worker = &mut self.rig.workers[core];
             worker.set_uptime(Duration::from_millis(self.millis));
+            let mut read_bytes = 0;
             for sender in self.senders.iter_mut().filter(|it| it.core == core) {
                 let most = worker
                     .read_bytes_max(sender.id)
                     .unwrap_or(64 << 10)
                     .min(sender.bytes_per_milli);
                 let end = sender.input.len().min(sender.sent + most);
-                if worker.wants_input(sender.id) && sender.sent < end {
+                if worker.wants_input(sender.id) && sender.sent < end && read_bytes < 1 << 20 {
+                    read_bytes += end - sender.sent;
                     worker.receive(sender.id, &sender.input[sender.sent..end]);
                     sender.sent = end;
                 }
@@ -99,7 +101,8 @@ fn a_crowd_that_never_finishes_delays_others_by_half_a_second_and_then_not_at_al
         scene.add(&set(100), usize::MAX);
         assert_eq!(scene.millis_until(1, b"HD\r\n"), 1);
         (0..3).for_each(|_| _ = scene.add(&set(900_000), 64 << 10));
-        assert!(scene.millis_until(3, b"HD\r\n") <= wait_millis_max);
+        let millis = scene.millis_until(3, b"HD\r\n");
+        assert!(millis <= wait_millis_max, "{millis} ms");
     }
     assert!(scene.kicks() > 10 && scene.rig.workers[0].turns.has_waiters());
 }
@@ -131,12 +134,10 @@ fn the_largest_item_fits_the_default_budget() {
 #[test]
 fn waiters_that_leave_no_room_themselves_are_thinned_out() {
     let mut scene = Scene::new("-t 1 --buffer-budget 8");
-    (0..1000).for_each(|_| _ = scene.add(&set(900_000)[..4100], 4096));
-    scene.senders.iter_mut().for_each(|it| it.input.truncate(4096));
+    (0..1000).for_each(|_| _ = scene.add(&set(900_000)[..4096], 4096));
     (0..20).for_each(|_| scene.pass_milli());
     scene.add(&set(900_000), 64 << 10);
-    scene.millis_until(1, b"HD\r\n");
-    assert!(scene.kicks() > 0);
+    assert!(scene.millis_until(1, b"HD\r\n") < 1000 && scene.kicks() > 0);
 }
 
 #[test]

@@ -22,7 +22,7 @@ const URGENT_LOAN_STALL_MILLIS: u64 = 50;
 const GAP_MILLIS: u64 = 100;
 const GRACE_MILLIS: u64 = 30;
 /// With no command arriving anywhere, by then it is the waiters' own buffers that leave no room.
-const DEADLOCK_MILLIS: u64 = 2000;
+const DEADLOCK_MILLIS: u64 = 600;
 
 #[derive(Default)]
 pub struct Culling {
@@ -63,10 +63,10 @@ impl Worker {
                 self.to_wake.extend(0..cores);
             }
         }
-        let is_deadlock =
-            self.turns.stuck_since().is_some_and(|since| now >= since + DEADLOCK_MILLIS)
-                && budget.grants.load(Relaxed) == 0
-                && self.own_buffer_bytes() >= used_bytes / cores / 2;
+        let is_deadlock = self.turns.waited_since().is_some_and(|since| {
+            now >= since.max(budget.grant_ended_at.load(Relaxed)) + DEADLOCK_MILLIS
+        }) && budget.grants.load(Relaxed) == 0
+            && self.own_buffer_bytes() >= used_bytes / cores / 2;
         let held = |it: &Connection| it.counted_bytes;
         if used_bytes > limit_bytes {
             // Some core is over its share. A margin spares it a search in every tick.
@@ -76,7 +76,7 @@ impl Worker {
         } else if now < self.culling.grace_ends_at {
             return;
         } else if is_deadlock {
-            self.cut_off_worst(1, None, held, Counter::BufferKicks);
+            self.cut_off_worst(limit_bytes / 8 / cores, None, held, Counter::BufferKicks);
         } else if wants_buffers {
             let excess = used_bytes.saturating_sub(limit_bytes / 4);
             self.cut_off_worst(excess, Some(STALL_MILLIS), held, Counter::BufferKicks);

@@ -24,7 +24,6 @@ pub struct Turns {
     waiters: VecDeque<(ConnectionId, u64)>,
     oldest_lane: Option<ConnectionId>,
     newcomer_lane: Option<ConnectionId>,
-    granted_at: u64,
 }
 
 impl Turns {
@@ -33,9 +32,8 @@ impl Turns {
         !self.waiters.is_empty()
     }
 
-    /// Since when someone has waited without any turn being given.
-    pub fn stuck_since(&self) -> Option<u64> {
-        self.waiters.front().map(|&(_, came_at)| came_at.max(self.granted_at))
+    pub fn waited_since(&self) -> Option<u64> {
+        self.waiters.front().map(|&(_, came_at)| came_at)
     }
 }
 
@@ -71,6 +69,7 @@ impl Worker {
     pub(super) fn give_up_room(&mut self, id: ConnectionId) {
         let connection = &mut self.connections[id.index()];
         if std::mem::take(&mut connection.room_bytes) > 0 {
+            self.shared.budget.grant_ended_at.store(self.millis, Relaxed);
             self.shared.budget.grants.fetch_sub(1, Relaxed);
         }
         if std::mem::take(&mut connection.awaits_room) {
@@ -84,6 +83,14 @@ impl Worker {
 
     #[cold]
     pub(super) fn give_turns(&mut self) {
+        if let Some(&(id, came_at)) = self.turns.waiters.back()
+            && self.millis < came_at + NEWCOMER_MILLIS
+            && self.turns.newcomer_lane.is_none()
+            && self.try_turn(id, true)
+        {
+            self.turns.newcomer_lane = Some(id);
+            self.turns.waiters.pop_back();
+        }
         while let Some(&(id, came_at)) = self.turns.waiters.front() {
             if self.millis >= came_at + PATIENCE_MILLIS {
                 self.shared.budget.buffers_wanted_at.store(self.millis, Relaxed);
@@ -103,14 +110,6 @@ impl Worker {
                 self.turns.oldest_lane = Some(id);
             }
             self.turns.waiters.pop_front();
-        }
-        if let Some(&(id, came_at)) = self.turns.waiters.back()
-            && self.millis < came_at + NEWCOMER_MILLIS
-            && self.turns.newcomer_lane.is_none()
-            && self.try_turn(id, true)
-        {
-            self.turns.newcomer_lane = Some(id);
-            self.turns.waiters.pop_back();
         }
         self.publish_wait();
     }
@@ -145,7 +144,7 @@ impl Worker {
         if std::mem::replace(&mut connection.room_bytes, bytes) == 0 {
             self.shared.budget.grants.fetch_add(1, Relaxed);
         }
-        (connection.progressed_at, self.turns.granted_at) = (self.millis, self.millis);
+        connection.progressed_at = self.millis;
         connection.awaits_room = false;
         self.recount(id);
     }

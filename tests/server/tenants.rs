@@ -196,8 +196,10 @@ fn a_binary_client_logs_in_to_the_same_space_and_no_other() {
     };
     assert_eq!(log_in("jobs", "jobs-secret"), (0, b"Not found".into(), 0));
     assert_eq!(log_in("web", "web-secret"), (0, b"of web".into(), 0));
-    let refusal = client.ask(&Packet::keyed(op::SASL_AUTH, "PLAIN").value("\0web\0jobs-secret"));
-    assert_eq!((refusal.status, client.ask(&Packet::keyed(op::GET, "k")).status), (0x20, 0x20));
+    let wrong = Packet::keyed(op::SASL_AUTH, "PLAIN").value("\0web\0jobs-secret");
+    let mut wire = site.server.connect();
+    wire.send([wrong.encode(), Packet::keyed(op::GET, "k").encode()].concat());
+    assert_eq!([(); 2].map(|()| Packet::read(&mut wire).status), [0x20; 2]);
 }
 
 #[test]
@@ -215,7 +217,8 @@ fn a_certificate_names_its_tenant() {
     connect("WEB.example", "x").check("ms k 1\r\nw\r\n", "HD\r\n");
     connect("x.example", "Batch Jobs").check("mg k\r\nms k 1\r\nj\r\n", "EN\r\nHD\r\n");
     let mut stranger = connect("x.example", "x");
-    stranger.check("mg k\r\n", "CLIENT_ERROR unauthenticated\r\n");
+    stranger.send("mg k\r\n");
+    stranger.expect("CLIENT_ERROR unauthenticated\r\n");
     stranger.check("set a 0 0 14\r\nweb web-secret\r\nmg k v\r\n", "STORED\r\nVA 1\r\nw\r\n");
 }
 
