@@ -3,6 +3,7 @@
 //! The `corecache` program is the usual way to run it. [`Server`] runs one inside your own
 //! process, such as a test.
 
+mod admin;
 mod bench;
 mod cgroup;
 mod config;

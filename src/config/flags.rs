@@ -1,6 +1,7 @@
 //! The command line.
 
 use std::ffi::OsString;
+use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use clap::{ArgAction, Parser, ValueEnum};
@@ -9,7 +10,7 @@ use super::interfaces::{self, Interfaces};
 use super::manual::Document;
 use super::options::{self, Options};
 use super::values::{self, CpuList, Port, within};
-use super::{ConfigError, Driver, Protocols, THREADS_MAX};
+use super::{ConfigError, Driver, Protocols, THREADS_MAX, metrics};
 
 /// A thread-per-core memcached replacement
 #[derive(Parser)]
@@ -163,6 +164,12 @@ pub struct Flags {
     /// Which items to evict; adaptive resists scans and takes less memory
     #[arg(long, value_name = "POLICY", default_value = "adaptive")]
     pub eviction: Policy,
+    /// Serve Prometheus metrics, a health check and a status page over HTTP at HOST:PORT
+    #[arg(long, value_name = "ADDR", value_parser = metrics::address)]
+    pub metrics: Option<SocketAddr>,
+    /// Show the hottest keys on the status page, which has no login
+    #[arg(long)]
+    pub metrics_keys: bool,
     /// Print the man page, or completions for a shell
     #[arg(long, value_name = "WHAT")]
     pub generate: Option<Document>,

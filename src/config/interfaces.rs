@@ -61,7 +61,7 @@ fn take_prefix<'a>(text: &mut &'a str, open: &str, close: &str) -> Option<&'a st
     Some(name)
 }
 
-fn host_and_port(text: &str) -> Result<(&str, Option<&str>), String> {
+pub fn host_and_port(text: &str) -> Result<(&str, Option<&str>), String> {
     if let Some(rest) = text.strip_prefix('[') {
         let with_port = rest.split_once("]:").map(|(host, port)| (host, Some(port)));
         let parts = with_port.or(rest.strip_suffix(']').map(|host| (host, None)));
@@ -73,7 +73,8 @@ fn host_and_port(text: &str) -> Result<(&str, Option<&str>), String> {
     })
 }
 
-fn resolve(host: &str) -> Result<Vec<SocketAddr>, String> {
+/// Never empty.
+pub fn resolve(host: &str) -> Result<Vec<SocketAddr>, String> {
     let mut found: Vec<SocketAddr> = match host {
         "*" => vec![(Ipv4Addr::UNSPECIFIED, 0).into(), (Ipv6Addr::UNSPECIFIED, 0).into()],
         _ if isolation::is_on() => {

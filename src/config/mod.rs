@@ -8,6 +8,7 @@ mod interfaces;
 pub mod isolation;
 mod listeners;
 mod manual;
+mod metrics;
 mod options;
 mod restart;
 mod tenants;
@@ -33,6 +34,7 @@ use crate::sys;
 use access::Access;
 use file::ConfigFile;
 use flags::Flags;
+use metrics::Metrics;
 use options::Options;
 
 const REQUESTS_PER_TURN_MAX: u32 = 256;
@@ -94,6 +96,7 @@ pub struct Config {
     /// How long to poll before sleeping. `None` leaves it to each core.
     pub(crate) busy_poll: Option<Duration>,
     pub(crate) restart: Option<Restart>,
+    pub(crate) metrics: Option<Metrics>,
     pub(crate) process: Process,
     /// What to log at the start about these settings.
     pub(crate) notices: Vec<(Level, String)>,
@@ -203,6 +206,8 @@ impl Config {
         flags.napi_ids.iter().try_for_each(|value| options.add("-N", value))?;
         let mut access = Access::check(&flags, &options)?;
         flags.shard_ports.map_or(Ok(()), |base| access.add_shard_ports(base, threads))?;
+        let metrics = Metrics::check(&flags)?;
+        access.warnings.extend(metrics.as_ref().and_then(Metrics::warning));
 
         if flags.memory_file_key.is_some() && flags.memory_file.is_none() {
             return Err("--memory-file-key needs -e (memory-file)".into());
@@ -264,6 +269,7 @@ impl Config {
             driver: flags.io.driver(),
             busy_poll: flags.busy_poll.map(Duration::from_micros),
             restart: flags.memory_file.map(|path| Restart { path, keys }),
+            metrics,
             process: Process {
                 only_checks: flags.check,
                 only_rekeys: flags.rekey,

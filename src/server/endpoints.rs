@@ -1,11 +1,12 @@
 //! The sockets of every listener, and each core's share of them.
 
 use std::io;
-use std::net::{SocketAddr, UdpSocket};
+use std::net::{SocketAddr, TcpListener, UdpSocket};
 
 use socket2::Socket;
 
 use super::{StartError, cannot};
+use crate::admin;
 use crate::config::{Address, Config};
 use crate::io::listen::{self, SocketFile};
 
@@ -73,6 +74,13 @@ impl Endpoints {
         }
         Ok(copy)
     }
+}
+
+/// As [`Endpoints::bind_ports`], for `--metrics`.
+pub fn bind_metrics(config: &mut Config) -> Result<Option<TcpListener>, StartError> {
+    let Some(metrics) = &mut config.metrics else { return Ok(None) };
+    let failed = cannot(format!("listen on {} for --metrics", metrics.address));
+    admin::bind(&mut metrics.address).map(Some).map_err(failed)
 }
 
 /// "Every address" includes `[::]`, which must not stop a server whose kernel lacks IPv6.

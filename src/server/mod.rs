@@ -15,6 +15,7 @@ use std::thread::{self, JoinHandle};
 
 pub use program::main;
 
+use crate::admin::{self, Admin};
 use crate::config::{Address, Config, Driver};
 use crate::io::listen::SocketFile;
 use crate::io::tls::Certificates;
@@ -54,6 +55,7 @@ pub struct Server {
     /// Each returns its worker, if there is a memory file to save it to.
     threads: Vec<JoinHandle<Option<Worker>>>,
     control: Control,
+    admin: Option<Admin>,
     socket_files: Vec<SocketFile>,
     /// Set once the load is complete.
     memory_file: Option<MemoryFile>,
@@ -73,10 +75,12 @@ impl Server {
     pub fn start(mut config: Config) -> Result<Self, StartError> {
         let shared_listeners = config.listeners.iter().filter(|listener| listener.core.is_none());
         let files_per_core = FILES_PER_CORE + (shared_listeners.count() + 1) * FILES_PER_LISTENER;
-        let files = (config.connections_max + config.threads * files_per_core + FILES_OTHER) as u64;
+        let other_files = FILES_OTHER + config.metrics.map_or(0, |_| admin::FILES);
+        let files = (config.connections_max + config.threads * files_per_core + other_files) as u64;
         let limit = sys::raise_file_limit(files).map_err(cannot("read the open-file limit"))?;
         // Low ports and keys may need root, but a socket file should belong to the user.
         let mut endpoints = Endpoints::bind_ports(&mut config)?;
+        let http_listener = endpoints::bind_metrics(&mut config)?;
         let certificates = Arc::new(Certificates::read(&config).map_err(StartError)?);
         if let Some(user) = config.user.as_ref().filter(|_| sys::is_root()) {
             sys::become_user(user).map_err(cannot(format!("run as user {user:?}")))?;
@@ -95,6 +99,11 @@ impl Server {
         // No core serves until all can, or a client's request could wait for one that never comes.
         restart::release_cores(&server.wiring, cores, memory_file.as_mut()).map_err(StartError)?;
         server.memory_file = memory_file;
+        if let Some((listener, metrics)) = http_listener.zip(config.metrics) {
+            let admin = Admin::start(listener, &server.wiring, metrics.shows_keys);
+            server.admin = Some(admin.map_err(cannot("serve --metrics"))?);
+            log::info!("metrics and status at http://{}/", metrics.address);
+        }
         if limit < files {
             log::warn!(
                 "the limit of {limit} open files is too low for -c {}",
@@ -146,6 +155,8 @@ impl Server {
     pub(crate) fn stop(&mut self) -> Result<(), String> {
         // While their sockets are open, no new server can have replaced the files.
         self.socket_files.clear();
+        // Before the cores, which it would otherwise wait for and report as stuck.
+        self.admin = None;
         self.wiring.stop_cores();
         let workers: Vec<_> = self.threads.drain(..).map(|it| it.join().ok().flatten()).collect();
         let file = self.memory_file.take().filter(|_| !self.control.was_shut_down_abruptly());
@@ -175,6 +186,7 @@ impl Server {
             wiring,
             threads: Vec::new(),
             control,
+            admin: None,
             socket_files: Vec::new(),
             memory_file: None,
         };

@@ -29,6 +29,7 @@ mod meta_arithmetic;
 mod meta_get;
 mod meta_set;
 mod meta_syntax;
+mod metrics;
 mod pipelines;
 mod procfs;
 mod restart;

@@ -1,0 +1,100 @@
+//! The metrics that memcached does not have.
+
+use super::exposition::{Exposition, Table, counter, gauge, histogram};
+use crate::admin::sheet::{Fields, Sheet};
+
+const MICROS_PER_SEC: f64 = 1e6;
+
+#[rustfmt::skip]
+const GENERAL: Table = &[
+    ("hash_bytes", gauge("corecache_index_bytes", "Bytes of the index and the eviction order.")),
+    ("buffer_bytes", gauge("corecache_buffer_bytes", "Bytes of connections' buffers in use.")),
+    ("buffer_budget", gauge("corecache_buffer_budget_bytes", "The limit of --buffer-budget.")),
+    ("buffer_kicks", counter("corecache_buffer_kicks_total",
+        "Connections closed to keep to the buffer budget.")),
+    ("stalled_kicks", counter("corecache_stalled_kicks_total",
+        "Stalled readers closed to free the items lent to them.")),
+];
+
+#[rustfmt::skip]
+const SHARDS: Table = &[
+    ("items", gauge("corecache_shard_items", "Items in the shard.")),
+    ("bytes", gauge("corecache_shard_bytes", "Bytes of the shard's pages and index.")),
+    ("connections", gauge("corecache_shard_connections", "Connections on the core.")),
+    ("load", counter("corecache_shard_keys_served_total", "Keys that the core ran.")),
+    ("requests", counter("corecache_shard_keys_received_total",
+        "Keys that the core's connections sent.")),
+    ("forwarded", counter("corecache_shard_keys_forwarded_total",
+        "Keys passed on to another core.")),
+    ("hot_copy_hits", counter("corecache_shard_hot_copy_hits_total",
+        "Reads served from a copy of another core's hot key.")),
+];
+
+#[rustfmt::skip]
+const TENANTS: Table = &[
+    ("limit_maxbytes", gauge("corecache_tenant_limit_bytes", "The tenant's quota.")),
+    ("bytes", gauge("corecache_tenant_bytes", "Bytes of the tenant's items.")),
+    ("curr_items", gauge("corecache_tenant_items", "The tenant's items.")),
+    ("curr_connections", gauge("corecache_tenant_connections",
+        "Connections logged in as the tenant.")),
+    ("get_hits", counter("corecache_tenant_get_hits_total", "Reads that found an item.")),
+    ("get_misses", counter("corecache_tenant_get_misses_total", "Reads that found none.")),
+    ("cmd_set", counter("corecache_tenant_sets_total", "Storage commands.")),
+    ("evictions", counter("corecache_tenant_evictions_total", "Live items removed to make room.")),
+];
+
+#[rustfmt::skip]
+const CURVE: Table = &[
+    ("samples", gauge("corecache_mrc_samples", "Reads that the miss-ratio curve rests on.")),
+    ("sampled_keys", gauge("corecache_mrc_sampled_keys", "Keys that the curve follows.")),
+];
+
+#[rustfmt::skip]
+const CURVE_POINTS: Table = &[
+    ("bytes", gauge("corecache_mrc_memory_bytes", "This multiple of the memory.")),
+    ("hit_ratio", gauge("corecache_mrc_hit_ratio",
+        "The hit ratio to expect with this multiple of the memory.")),
+];
+
+pub fn general(out: &mut Exposition, general: &Fields) {
+    out.begin(gauge("corecache_build_info", "The release of corecache."));
+    out.sample(&[("version", env!("CARGO_PKG_VERSION"))], Some(1.0));
+    out.table(GENERAL, general);
+}
+
+pub fn latency(out: &mut Exposition, commands: &Sheet) {
+    out.begin(histogram("corecache_command_duration_seconds", "Time spent in the server."));
+    for (name, fields) in commands.groups() {
+        let (command, count) = (("command", name), fields.number("count"));
+        for (bound_us, within) in fields.latency_buckets() {
+            let bound = (f64::from(bound_us) / MICROS_PER_SEC).to_string();
+            out.suffixed_sample("_bucket", &[command, ("le", &bound)], Some(within));
+        }
+        out.suffixed_sample("_bucket", &[command, ("le", "+Inf")], count);
+        out.suffixed_sample("_sum", &[command], secs(fields, "sum_us"));
+        out.suffixed_sample("_count", &[command], count);
+    }
+}
+
+pub fn shards(out: &mut Exposition, shards: &Sheet) {
+    out.table_by("shard", SHARDS, shards);
+    out.begin(gauge("corecache_shard_longest_tick_seconds", "The core's longest turn of work."));
+    for (shard, fields) in shards.groups() {
+        out.sample(&[("shard", shard)], secs(fields, "longest_tick_us"));
+    }
+}
+
+pub fn tenants(out: &mut Exposition, tenants: &Sheet) {
+    out.table_by("tenant", TENANTS, tenants);
+}
+
+pub fn miss_curve(out: &mut Exposition, curve: &Sheet) {
+    out.begin(gauge("corecache_mrc_ready", "Whether the miss-ratio curve has enough samples."));
+    out.sample(&[], Some((curve.overall.text("status") == Some("ok")).into()));
+    out.table(CURVE, &curve.overall);
+    out.table_by("multiple", CURVE_POINTS, curve);
+}
+
+fn secs(fields: &Fields, micros_field: &str) -> Option<f64> {
+    fields.number(micros_field).map(|micros| micros / MICROS_PER_SEC)
+}
