@@ -1,0 +1,52 @@
+#!/usr/bin/env bash
+# Checks --metrics with promtool, Prometheus and Chromium, and lints the status page.
+# On Debian it fetches those first.
+#
+# usage: scripts/check-metrics.sh [SERVER_BINARY [PYTEST_ARGUMENT...]]
+set -euo pipefail
+
+SERVER_BINARY=
+if (($# > 0)); then
+    SERVER_BINARY=$(realpath -e "$(command -v "$1" || echo "$1")")
+    shift
+fi
+cd "$(dirname "$0")/.."
+if [[ -z $SERVER_BINARY ]]; then
+    cargo build --locked --bin corecache
+    SERVER_BINARY=$(realpath -e "${CARGO_TARGET_DIR:-target}/debug/corecache")
+fi
+export SERVER_BINARY
+
+packages=(chromium python3-venv)
+command -v npm >/dev/null || packages+=(npm)
+scripts/install-debian-packages.sh "${packages[@]}"
+
+tools=$PWD/target/metrics-tools
+mkdir -p "$tools"
+# Unpacked, because installing the package would enable its service for the next boot.
+if [[ ! -x $tools/prometheus/usr/bin/promtool ]]; then
+    (
+        cd "$tools"
+        apt-get download -qq prometheus || { apt-get update -qq && apt-get download -qq prometheus; }
+        dpkg-deb --extract prometheus_*.deb prometheus
+        rm prometheus_*.deb
+    )
+fi
+cd tests/metrics
+if ! cmp -s requirements.txt "$tools/venv/installed.txt"; then
+    /usr/bin/python3 -m venv --clear "$tools/venv"
+    "$tools/venv/bin/pip" install --quiet --no-compile --requirement requirements.txt
+    cp requirements.txt "$tools/venv/installed.txt"
+fi
+if ! cmp -s package.json "$tools/installed.json"; then
+    cp package.json "$tools"
+    npm install --prefix "$tools" --silent --ignore-scripts --no-audit --no-fund
+    cp package.json "$tools/installed.json"
+fi
+PATH=$tools/prometheus/usr/bin:$tools/venv/bin:$tools/node_modules/.bin:$PATH
+
+tsc --project tsconfig.json
+biome check --error-on-warnings --config-path biome.json ../../src/admin/page
+ruff check --no-cache
+ruff format --no-cache --check
+pytest "$@"
