@@ -7,6 +7,7 @@ mod admin;
 mod bench;
 mod cgroup;
 mod config;
+mod ctl;
 mod io;
 mod logging;
 mod protocol;
@@ -15,6 +16,7 @@ mod server;
 mod stats;
 mod store;
 mod sys;
+mod units;
 mod worker;
 
 pub use config::{Config, ConfigError};
@@ -24,11 +26,16 @@ pub use server::{Server, StartError};
 #[doc(hidden)]
 pub mod internal {
     pub use crate::bench::main as bench_main;
+    pub use crate::ctl::main as ctl_main;
     pub use crate::server::main as server_main;
 
     pub mod config {
         pub use crate::config::Protocols;
         pub use crate::config::isolation::{Reading, read_isolated};
+    }
+
+    pub mod ctl {
+        pub use crate::ctl::{Dashboard, Pace, Page, Reading};
     }
 
     pub mod protocol {

@@ -24,7 +24,6 @@ mod soak;
 mod tail;
 mod tally;
 mod transport;
-mod units;
 mod workload;
 
 use std::io::{self, Write};
@@ -32,6 +31,7 @@ use std::process::ExitCode;
 
 use clap::Parser;
 
+use crate::units;
 use cli::{Cli, LoadArgs, Mode};
 use error::Error;
 use load::Load;

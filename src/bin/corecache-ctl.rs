@@ -1,0 +1,5 @@
+//! The operator's tool, for corecache and memcached.
+
+fn main() -> std::process::ExitCode {
+    corecache::internal::ctl_main()
+}

@@ -1,0 +1,55 @@
+//! The servers named on the command line.
+
+use std::thread;
+
+use super::connection::{Connection, Endpoint};
+use super::error::Error;
+
+/// Each takes a thread and a file descriptor.
+pub const SERVERS_MAX: usize = 512;
+
+pub struct Pool {
+    pub endpoints: Vec<Endpoint>,
+}
+
+impl Pool {
+    pub fn new(endpoints: Vec<Endpoint>) -> Result<Self, Error> {
+        if endpoints.len() > SERVERS_MAX {
+            return Err(Error::Local(format!("a pool has at most {SERVERS_MAX} servers")));
+        }
+        for (index, Endpoint { address, .. }) in endpoints.iter().enumerate() {
+            if endpoints[..index].iter().any(|earlier| earlier.address == *address) {
+                return Err(Error::Local(format!("{address} is named twice")));
+            }
+        }
+        Ok(Self { endpoints })
+    }
+
+    pub fn names(&self) -> Vec<String> {
+        self.endpoints.iter().map(|endpoint| endpoint.address.to_string()).collect()
+    }
+
+    /// Connects to each server and runs `request` there.
+    pub fn ask<T: Send>(
+        &self,
+        request: impl Fn(&mut Connection) -> Result<T, Error> + Sync,
+    ) -> Vec<Result<T, Error>> {
+        side_by_side(&self.endpoints, |endpoint| request(&mut Connection::open(endpoint)?))
+    }
+}
+
+/// Runs all jobs at once, so that dead servers cost one timeout together.
+pub fn side_by_side<J: Send, T: Send>(
+    jobs: impl IntoIterator<Item = J>,
+    work: impl Fn(J) -> Result<T, Error> + Sync,
+) -> Vec<Result<T, Error>> {
+    thread::scope(|scope| {
+        let start = |job| thread::Builder::new().spawn_scoped(scope, || work(job));
+        let threads: Vec<_> = jobs.into_iter().map(start).collect();
+        let finish = |thread: std::io::Result<thread::ScopedJoinHandle<_>>| {
+            let thread = thread.map_err(Error::cannot("start a thread"))?;
+            thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+        };
+        threads.into_iter().map(finish).collect()
+    })
+}
