@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Builds a .deb and prints its path. Needs dpkg-dev.
 # Usage: scripts/build-deb.sh [BINARY [DIRECTORY]]
+# corecache-ctl must lie beside BINARY.
 # By default it packs a new release build into target/debian. DEB_MAINTAINER sets that field.
 set -euo pipefail
 umask 022
@@ -11,9 +12,10 @@ cd "$(dirname "$0")/.."
 target=$(realpath -m "${CARGO_TARGET_DIR:-target}")
 out=${out:-$target/debian}
 if [[ -z $binary ]]; then
-    cargo build --locked --release --bin corecache
+    cargo build --locked --release --bin corecache --bin corecache-ctl
     binary=$target/release/corecache
 fi
+ctl=$(realpath -e "$(dirname "$binary")/corecache-ctl")
 
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
@@ -26,6 +28,7 @@ put() {
 }
 
 install -D --strip "$binary" "$root/usr/bin/corecache"
+install -D --strip "$ctl" "$root/usr/bin/corecache-ctl"
 put etc/corecache.conf <packaging/corecache.conf
 put usr/lib/systemd/system/corecache.service <packaging/corecache.service
 put usr/share/doc/corecache/copyright <LICENSE
@@ -38,7 +41,7 @@ install -m 644 docs/*.md "$root/usr/share/doc/corecache"
 # dpkg-shlibdeps insists on a source package around it.
 mkdir "$work/debian"
 touch "$work/debian/control"
-depends=$(cd "$work" && dpkg-shlibdeps -O "$binary")
+depends=$(cd "$work" && dpkg-shlibdeps -O "$binary" "$ctl")
 version=$("$binary" --version)
 version=${version#corecache }
 architecture=$(dpkg --print-architecture)
@@ -55,6 +58,7 @@ Section: web
 Priority: optional
 Description: thread-per-core memcached replacement
  An in-memory cache that speaks memcached's protocols and takes its flags.
+ corecache-ctl inspects, checks and warms corecache and memcached servers.
 CONTROL
 echo /etc/corecache.conf | put DEBIAN/conffiles
 for script in postinst prerm postrm; do

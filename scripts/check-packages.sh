@@ -31,7 +31,8 @@ clean_up() {
 }
 trap clean_up EXIT
 
-# Starts the command on a free loopback port, stores and fetches a value, and stops it.
+# Starts the command on a free loopback port, stores and fetches a value, reads it with the
+# corecache-ctl beside it, and stops it.
 serves() {
     MEMCACHED_PORT_FILENAME=$work/ports "$@" -l 127.0.0.1 -p -1 -d -P "$work/pid"
     local port reply
@@ -41,6 +42,7 @@ serves() {
     reply=$(timeout 30 tr -d '\r' <&3)
     exec 3<&-
     [[ $reply == $'STORED\nVALUE k 0 2\nhi\nEND' ]] || fail "$1 answered: $reply"
+    [[ $("$1-ctl" -s "127.0.0.1:$port" get k) == hi ]] || fail "$1-ctl did not read the value"
     kill "$(<"$work/pid")"
     for _ in {1..300}; do
         [[ -e $work/pid ]] || return 0
