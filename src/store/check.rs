@@ -25,4 +25,9 @@ impl Store {
     pub fn has_pins(&self) -> bool {
         self.pins.len() > 0 || self.arena.pinned_pages() > 0
     }
+
+    /// Whether a purge is under way that too many records started before its time.
+    pub fn has_forced_purge(&self) -> bool {
+        self.invalidations.is_purging() && self.clock.secs < self.invalidations.rests_until
+    }
 }

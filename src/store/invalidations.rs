@@ -36,7 +36,7 @@ pub struct Invalidations {
     old: Generation,
     /// The page that the purge comes to next.
     purge_at: Option<PageId>,
-    rests_until: u32,
+    pub rests_until: u32,
 }
 
 impl Generation {

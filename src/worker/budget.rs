@@ -12,7 +12,7 @@ use super::{ConnectionId, Worker};
 /// Emptied buffers take three eighths of the budget, up to this.
 const SPARE_BYTES_MAX: usize = 12 << 20;
 /// A core tells the others of a change this large.
-const PUBLISH_BYTES: usize = 32 << 10;
+pub const PUBLISH_BYTES: usize = 32 << 10;
 /// Switching costs the `uring` driver a request for each connection.
 const TIGHT_MILLIS_MIN: u64 = 1000;
 

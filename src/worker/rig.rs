@@ -1,7 +1,10 @@
 //! Workers without sockets or threads, for benchmarks and tests.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, mpsc};
 
+use super::budget::PUBLISH_BYTES;
+use super::turns::Turns;
 use super::{ConnectionId, ENTRIES_IN_FLIGHT_MAX, Origin, Shared, Worker};
 use crate::config::{Config, Driver};
 use crate::protocol::time::Clock;
@@ -60,6 +63,11 @@ impl Worker {
         &self.store
     }
 
+    /// Its own, and then each tenant's.
+    pub fn stores(&self) -> impl Iterator<Item = &Store> {
+        std::iter::once(self.store()).chain(self.spaces.list.iter().map(|space| &*space.store))
+    }
+
     pub fn shared(&self) -> &Arc<Shared> {
         &self.shared
     }
@@ -81,14 +89,31 @@ impl Worker {
         self.flights.entries >= ENTRIES_IN_FLIGHT_MAX && !self.runnable.is_empty()
     }
 
-    /// Panics if anything is left of any client.
+    pub fn has_waiters_for_turns(&self) -> bool {
+        self.turns.has_waiters()
+    }
+
+    /// Panics if anything is left of any client. All cores must be at rest.
     pub fn check_deserted(&self) {
-        use std::sync::atomic::Ordering::Relaxed;
         assert_eq!(self.vacant_ids.len(), self.connections.len(), "a connection is left");
         assert_eq!(self.shared.connections.load(Relaxed), 0, "a connection is still counted");
         assert_eq!(self.shared.residents[self.core].load(Relaxed), 0, "a resident is left");
         assert_eq!((self.flights.entries, self.outputs_out), (0, 0), "a reply is left");
         assert!(self.arrivals.is_empty() && self.ready.is_empty(), "a batch is left");
-        assert!(!self.store.has_pins(), "a pin is left");
+        assert!(!self.stores().any(Store::has_pins), "a pin is left");
+        let logins = self.shared.tenants.all().map(|tenant| tenant.connections.load(Relaxed));
+        assert_eq!(logins.max().unwrap_or(0), 0, "a tenant still counts a connection");
+        self.check_budget_returned();
+    }
+
+    fn check_budget_returned(&self) {
+        let budget = &self.shared.budget;
+        assert_eq!(self.own_buffer_bytes(), 0, "a holding is left");
+        // Each core keeps a smaller change to itself.
+        let unpublished_bytes = PUBLISH_BYTES * self.shared.mailboxes.len();
+        assert!(budget.used_bytes() < unpublished_bytes, "a published holding is left");
+        assert_eq!(budget.grants.load(Relaxed), 0, "a grant is left");
+        assert!(self.turns == Turns::default(), "a waiter or a lane is left");
+        assert_eq!(budget.blocked_since[self.core].load(Relaxed), u64::MAX, "a wait is left");
     }
 }

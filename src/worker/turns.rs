@@ -18,7 +18,7 @@ const NEWCOMER_MILLIS: u64 = 1000;
 /// The lanes leave an eighth of the budget to replies, or this much.
 const HEADROOM_BYTES_MAX: usize = 3 << 20;
 
-#[derive(Default)]
+#[derive(Default, PartialEq)]
 pub struct Turns {
     /// Each with the millisecond at which it came.
     waiters: VecDeque<(ConnectionId, u64)>,

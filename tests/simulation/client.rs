@@ -7,6 +7,7 @@ use fastrand::Rng;
 
 use crate::history::{Moment, Op, OpId, Outcome};
 use crate::scenario::Scenario;
+use crate::tenants::{self, Space};
 use crate::wire::{Encoder, Form, Reply, binary, text};
 use crate::workload::Token;
 
@@ -32,7 +33,12 @@ pub struct Client {
     pub is_binary: bool,
     /// It reads nothing before this step.
     pub deaf_until: u32,
+    /// Before this step, the end of what it has sent does not arrive.
+    mute_until: u32,
+    withheld_bytes: usize,
     pub token: Option<Token>,
+    /// What is still to come of the reply to its login.
+    welcome: Vec<u8>,
     /// What the server has not read is at the end.
     outgoing: Vec<u8>,
     unread_bytes: usize,
@@ -47,6 +53,16 @@ pub struct Client {
 impl Client {
     pub fn new(is_binary: bool) -> Self {
         Self { is_binary, ..Self::default() }
+    }
+
+    /// It sends its commands without waiting for the reply.
+    pub fn log_in(&mut self, space: Space) {
+        (self.outgoing, self.welcome) = tenants::login(space, self.is_binary);
+        self.unread_bytes = self.outgoing.len();
+    }
+
+    pub fn stall(&mut self, rng: &mut Rng, until: u32) {
+        (self.mute_until, self.withheld_bytes) = (until, rng.usize(..=self.unread_bytes));
     }
 
     /// Commands that the server has not finished.
@@ -99,6 +115,8 @@ impl Client {
 
     /// Takes replies. Each also ends every operation before it.
     pub fn hear(&mut self, bytes: &[u8], scenario: &Scenario, history: &mut [Op], now: Moment) {
+        let (welcome, bytes) = bytes.split_at(self.welcome.len().min(bytes.len()));
+        assert_eq!(welcome, self.welcome.drain(..welcome.len()).as_slice(), "a login failed");
         self.incoming.extend_from_slice(bytes);
         let mut used = 0;
         while used < self.incoming.len() {
@@ -129,8 +147,13 @@ impl Client {
 
 /// What the server does.
 impl Client {
-    pub fn unread_bytes(&self) -> usize {
-        self.unread_bytes
+    pub fn readable_bytes(&self, step: u32) -> usize {
+        let withheld_bytes = if step < self.mute_until { self.withheld_bytes } else { 0 };
+        self.unread_bytes.saturating_sub(withheld_bytes)
+    }
+
+    pub fn is_at_end(&self) -> bool {
+        self.state != State::Open && self.unread_bytes == 0
     }
 
     pub fn read(&mut self, bytes: usize) -> &[u8] {
@@ -156,8 +179,7 @@ impl Client {
         self.under_way.drain(..).for_each(|it| _ = history[it.op as usize].end.get_or_insert(now));
     }
 
-    pub fn note_cut_off(&mut self, history: &mut [Op]) {
-        self.undecoded.iter().for_each(|it| history[it.op as usize].is_optional = true);
+    pub fn note_cut_off(&mut self) {
         (self.state, self.unread_bytes) = (State::Reset, 0);
     }
 

@@ -3,11 +3,14 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use corecache::internal::stats::Counter;
+use corecache::internal::store::Store;
 use corecache::internal::worker::{ConnectionId, Migrant, Origin, Output, Sleep, Worker};
 
 use crate::client::{Client, State};
 use crate::faults::Fault;
 use crate::history::Moment;
+use crate::scenario::Scenario;
 use crate::world::World;
 
 const READ_BYTES_MAX: usize = 64 << 10;
@@ -55,6 +58,7 @@ impl Core {
         }
         world.nesting += 1;
         world.faults.add(Fault::WakeUp, world.doorbells[self.number].take());
+        self.worker.set_uptime(world.time.uptime());
         self.admit(world);
         world.rng.shuffle(&mut self.links);
         for link in &mut self.links {
@@ -67,6 +71,11 @@ impl Core {
         world.pause();
         self.sleep = self.worker.prepare_to_sleep();
         world.nesting -= 1;
+    }
+
+    /// Over all spaces.
+    pub fn count(&self, counter: Counter) -> u64 {
+        self.worker.stores().map(|store| store.tally.get(counter)).sum()
     }
 
     fn admit(&mut self, world: &mut World) {
@@ -85,6 +94,8 @@ impl Core {
         let (since, clock) = (world.time.now(), world.time.clock());
         world.pause();
         world.faults.add(Fault::PleaForPages, self.worker.store().has_plea());
+        let is_forced = self.worker.stores().any(Store::has_forced_purge);
+        let moved_pages = self.count(Counter::SlabsMoved);
         let doorbells = world.doorbells.clone();
         let pause = || {
             let is_switched = world.pause();
@@ -93,9 +104,17 @@ impl Core {
         self.worker.tick_with_pauses(clock, |core| doorbells[core].set(true), pause);
         world.faults.add(Fault::LaggingClock, clock != world.time.clock());
         world.faults.add(Fault::FlightLimit, self.worker.is_at_flight_limit());
+        world.faults.add(Fault::TightMemory, self.worker.is_tight());
+        world.faults.add(Fault::WaitForTurn, self.worker.has_waiters_for_turns());
+        if is_forced {
+            world.faults.add(Fault::ForcedPurge, true);
+            world.faults.add(Fault::PageMoveInPurge, self.count(Counter::SlabsMoved) - moved_pages);
+        }
         while let Some(fd) = self.worker.next_cut_off() {
+            let Scenario { has_pressure, has_small_budget, .. } = world.scenario;
+            assert!(has_pressure || has_small_budget, "a client was cut off with memory to spare");
             let client = world.clients[fd as usize].as_mut().expect("a closed client was cut off");
-            client.note_cut_off(&mut world.history);
+            client.note_cut_off();
             world.faults.add(Fault::CutOff, true);
         }
         self.links.iter().for_each(|link| link.note_progress(&self.worker, world, since));
@@ -152,7 +171,7 @@ impl Link {
 
     fn can_read(&self, world: &World) -> bool {
         let client = self.client(world);
-        self.is_reading && (client.unread_bytes() > 0 || client.state != State::Open)
+        self.is_reading && (client.readable_bytes(world.time.step) > 0 || client.is_at_end())
     }
 
     fn can_write(&self, world: &World) -> bool {
@@ -166,9 +185,11 @@ impl Link {
         if !self.can_read(world) {
             return;
         }
-        let bytes = self.client(world).unread_bytes().min(READ_BYTES_MAX);
+        let bytes = self.client(world).readable_bytes(world.time.step).min(READ_BYTES_MAX);
+        let bytes_max = worker.read_bytes_max(self.id).unwrap_or(bytes);
+        world.faults.add(Fault::TightRead, bytes_max < bytes);
         let since = world.time.now();
-        match transfer(world, bytes, Fault::SplitRead) {
+        match transfer(world, bytes.min(bytes_max), Fault::SplitRead) {
             0 => worker.end_input(self.id),
             bytes => {
                 worker.receive(self.id, world.clients[self.client].as_mut().unwrap().read(bytes))

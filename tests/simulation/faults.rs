@@ -21,6 +21,12 @@ faults! {
     ResetInCommand,
     CloseWithCommandsUnderWay,
     CutOff,
+    StalledUpload,
+    TightMemory,
+    TightRead,
+    WaitForTurn,
+    BufferKick,
+    LoanKick,
     Move,
     HotCopyHit,
     Eviction,
@@ -30,11 +36,23 @@ faults! {
     PleaForPages,
     ExpiredFind,
     Flush,
+    FlushPrefix,
+    FlushTag,
+    FlushedFind,
+    ForcedPurge,
+    PageMoveInPurge,
+    TenantHit,
+    FlushOfAllTenants,
     WallClockJump,
 }
 
-#[derive(Default)]
 pub struct Faults([u64; ALL.len()]);
+
+impl Default for Faults {
+    fn default() -> Self {
+        Self([0; _])
+    }
+}
 
 impl Faults {
     pub fn add(&mut self, fault: Fault, count: impl Into<u64>) {

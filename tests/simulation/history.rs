@@ -4,7 +4,13 @@ use crate::value::Content;
 
 /// An index into the history. A client's operations have rising ones.
 pub type OpId = u32;
+/// A name, which is a key of its own in each space.
 pub type KeyId = usize;
+
+/// Items carry the tags below this number. It is more than one item may have.
+pub const TAGS: u32 = 10;
+/// A bit for each tag.
+pub type Tags = u16;
 
 /// A point of virtual time.
 #[derive(Debug, Clone, Copy, PartialEq, Hash)]
@@ -48,6 +54,19 @@ pub enum Mode {
 #[derive(Debug, Clone, Copy, PartialEq, Hash)]
 pub enum Scope {
     All,
+    /// So many bytes of the operation's key.
+    Prefix(usize),
+    Tag(u32),
+}
+
+impl Scope {
+    /// For an item under a key that the flush reaches.
+    pub fn covers(self, tags: Tags) -> bool {
+        match self {
+            Self::All | Self::Prefix(_) => true,
+            Self::Tag(tag) => tag < TAGS && tags >> tag & 1 != 0,
+        }
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Hash)]
@@ -58,7 +77,7 @@ pub enum Action {
     Put(Mode, Content, Ttl),
     Incr(u64),
     Delete,
-    /// It joins the history of every key.
+    /// It joins the history of every key that it reaches.
     Flush(Scope),
 }
 
@@ -75,22 +94,21 @@ pub enum Outcome {
 #[derive(Debug, Clone, Copy, Hash)]
 pub struct Op {
     pub client: usize,
-    /// Means nothing for a flush.
     pub key: KeyId,
     pub action: Action,
+    /// Only a put has any.
+    pub tags: Tags,
     /// Unknown with `noreply`, or if the reply was lost.
     pub outcome: Option<Outcome>,
     /// It had no effect before this. Absent if the server never got all of it.
     pub start: Option<Moment>,
     /// It had taken effect by then.
     pub end: Option<Moment>,
-    /// The server cut the client off first, and owes it nothing.
-    pub is_optional: bool,
 }
 
 impl Op {
     pub fn new(client: usize, key: KeyId, action: Action) -> Self {
-        Self { client, key, action, outcome: None, start: None, end: None, is_optional: false }
+        Self { client, key, action, tags: 0, outcome: None, start: None, end: None }
     }
 
     /// Whether it says anything about the cache.

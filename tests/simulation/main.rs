@@ -8,6 +8,7 @@ mod driver;
 mod faults;
 mod history;
 mod scenario;
+mod tenants;
 mod time;
 mod value;
 mod wire;

@@ -6,11 +6,14 @@ use corecache::Config;
 use corecache::internal::protocol::shard_of;
 use fastrand::Rng;
 
-use crate::history::KeyId;
+use crate::history::{Action, KeyId, Op, Scope};
+use crate::tenants::{self, Space, USERS};
 
 pub const ITEM_BYTES_MAX: usize = 512 << 10;
 /// With 256 requests each, they exceed what one core may have under way.
 const FLOODERS: usize = 24;
+/// The least that the server takes.
+const SMALL_BUDGET_MEBIBYTES: usize = 8;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Role {
@@ -28,7 +31,11 @@ pub enum Role {
     Hoarder,
     /// Sends long multigets to core 0.
     Flooder,
-    /// Reads every key at the end.
+    /// Sends large values, and often stops in the middle of one.
+    Uploader,
+    /// Sends more invalidations than a shard keeps records of.
+    Stormer,
+    /// Reads every key of its space at the end.
     Auditor,
 }
 
@@ -42,10 +49,17 @@ pub struct Scenario {
     pub ops: usize,
     pub has_pressure: bool,
     pub has_flushes: bool,
+    pub has_invalidations: bool,
     pub has_large_values: bool,
+    pub has_small_budget: bool,
+    pub has_tenants: bool,
+    /// For each space.
     mebibytes: usize,
+    /// The flag that says what goes when memory is full.
     policy: &'static str,
+    /// Both by client.
     pub roles: Vec<Role>,
+    pub spaces: Vec<Space>,
     pub keys: Vec<Key>,
     pub contended: Range<KeyId>,
     /// By client. Only it writes them, and without a TTL.
@@ -60,6 +74,7 @@ pub struct Scenario {
     pub pauses_per_switch: u32,
     pub transfers_per_split: u32,
     pub bursts_per_close: u32,
+    pub ops_per_invalidation: u32,
 }
 
 fn add_keys(keys: &mut Vec<Key>, names: impl Iterator<Item = String>) -> Range<KeyId> {
@@ -70,6 +85,27 @@ fn add_keys(keys: &mut Vec<Key>, names: impl Iterator<Item = String>) -> Range<K
 
 fn one_of<T: Copy, const N: usize>(rng: &mut Rng, choices: [T; N]) -> T {
     choices[rng.usize(..N)]
+}
+
+/// With tenants, it adds clients so that every space is used and audited.
+fn assign_spaces(rng: &mut Rng, roles: &mut Vec<Role>, has_tenants: bool) -> Vec<Space> {
+    if !has_tenants {
+        return vec![0; roles.len()];
+    }
+    // Most share one space, so that they still contend.
+    let busy = rng.usize(..USERS.len());
+    let space_of = |&role| match role {
+        Role::Auditor => 0,
+        Role::Stormer => busy,
+        _ if rng.u32(..3) > 0 => busy,
+        _ => rng.usize(..USERS.len()),
+    };
+    let mut spaces: Vec<_> = roles.iter().map(space_of).collect();
+    for space in 0..USERS.len() {
+        roles.extend([Role::Mixed, if space == 0 { Role::Follower } else { Role::Auditor }]);
+        spaces.extend([space; 2]);
+    }
+    spaces
 }
 
 impl Scenario {
@@ -84,6 +120,16 @@ impl Scenario {
         roles.extend(vec![Role::Follower; one_of(rng, [0, 0, 8])]);
         let has_flood = rng.u32(..12) == 0;
         roles.extend(vec![Role::Flooder; if has_flood { FLOODERS } else { 0 }]);
+        let has_invalidations = rng.bool();
+        let has_storms = has_invalidations && (has_pressure || rng.u32(..8) == 0);
+        roles.extend(has_storms.then_some(Role::Stormer));
+        let has_small_budget = !has_flood && rng.u32(..8) == 0;
+        if has_small_budget {
+            roles.extend(vec![Role::Uploader; rng.usize(20..64)]);
+            roles.push(Role::Hoarder);
+        }
+        let has_tenants = rng.u32(..5) == 0;
+        let spaces = assign_spaces(rng, &mut roles, has_tenants);
 
         let (mut keys, salt) = (Vec::new(), rng.u16(..));
         let kind = |n| if n % 4 == 3 { "count" } else { "key" };
@@ -99,16 +145,31 @@ impl Scenario {
         let names = (0..).map(|n| format!("near:{n}"));
         let names = names.filter(|name| shard_of(name.as_bytes(), cores) == shard);
         let neighbours = add_keys(&mut keys, names.take(200));
-        let count = if has_pressure { one_of(rng, [60, 3000]) } else { 0 };
+        let count = match has_pressure {
+            true => one_of(rng, [60, 3000]),
+            false => 20 * usize::from(has_small_budget),
+        };
         let filling = add_keys(&mut keys, (0..count).map(|n| format!("fill:{n:0>0$}", n % 90)));
         Self {
             cores,
-            ops: if has_flood { 60_000 } else { 20_000 },
+            ops: match (has_flood, has_small_budget) {
+                (true, _) => 60_000,
+                (_, true) => 5000,
+                _ => 16_000,
+            },
+            has_invalidations,
+            has_small_budget,
+            has_tenants,
+            spaces,
             has_pressure,
             has_flushes: rng.u32(..3) == 0,
             has_large_values: rng.u32(..3) == 0,
-            mebibytes: if has_pressure { rng.usize(2..=4) } else { 256 },
-            policy: one_of(rng, ["adaptive", "adaptive", "lru"]),
+            mebibytes: if has_pressure { rng.usize(1..=4) } else { 256 },
+            policy: match rng.u32(..8) {
+                0 => "-M",
+                1..3 => "--eviction=lru",
+                _ => "--eviction=adaptive",
+            },
             hot: vec![contended.start, contended.start + 3, owned[1].start],
             roles,
             keys,
@@ -116,17 +177,50 @@ impl Scenario {
             owned,
             neighbours,
             filling,
-            steps_per_second: one_of(rng, [300, 3000, 30_000]),
+            // A stall must last long enough to count.
+            steps_per_second: one_of(
+                rng,
+                [300, 3000, if has_small_budget { 1000 } else { 30_000 }],
+            ),
             steps_per_freeze: if has_flood { 100 } else { one_of(rng, [200, 2000]) },
             pauses_per_switch: one_of(rng, [3, 20, 200]),
             transfers_per_split: one_of(rng, [2, 5, 50]),
             bursts_per_close: one_of(rng, [20, 200, 2000]),
+            ops_per_invalidation: one_of(rng, [30, 300]),
         }
     }
 
     pub fn config(&self) -> Config {
-        let Self { cores, mebibytes, policy, .. } = self;
-        let flags = format!("-t {cores} -m {mebibytes} -I {ITEM_BYTES_MAX} --eviction {policy}");
-        Config::from_args(flags.split(' ')).unwrap()
+        let Self { cores, mut mebibytes, policy, .. } = *self;
+        let flags = format!("-t {cores} -I {ITEM_BYTES_MAX} {policy}");
+        let mut flags: Vec<_> = flags.split(' ').map(String::from).collect();
+        let directory = self.has_tenants.then(|| tempfile::tempdir().unwrap());
+        if let Some(directory) = &directory {
+            // A tenant must have 256 KiB for each core.
+            let quota_mebibytes = mebibytes.max(cores.div_ceil(4));
+            flags.extend(tenants::write_files(directory, quota_mebibytes));
+            mebibytes += quota_mebibytes * (USERS.len() - 1);
+        }
+        flags.push(format!("-m{mebibytes}"));
+        flags.extend(
+            self.has_small_budget.then(|| format!("--buffer-budget={SMALL_BUDGET_MEBIBYTES}")),
+        );
+        Config::from_args(flags).unwrap()
+    }
+
+    pub fn space_count(&self) -> usize {
+        if self.has_tenants { USERS.len() } else { 1 }
+    }
+
+    /// Whether a flush can remove this key from this space.
+    pub fn reaches(&self, flush: &Op, space: Space, key: KeyId) -> bool {
+        let own = self.spaces[flush.client];
+        match flush.action {
+            Action::Flush(Scope::All) => space == own || tenants::is_admin(own),
+            Action::Flush(Scope::Prefix(bytes)) => {
+                space == own && self.keys[key].name.starts_with(&self.keys[flush.key].name[..bytes])
+            }
+            _ => space == own,
+        }
     }
 }

@@ -2,9 +2,10 @@
 
 use std::ops::Range;
 
+use corecache::internal::protocol::TAGS_MAX;
 use fastrand::Rng;
 
-use crate::history::{Action, KeyId, Mode, Op, OpId, Scope, Ttl};
+use crate::history::{Action, KeyId, Mode, Op, OpId, Scope, TAGS, Tags, Ttl};
 use crate::scenario::{Role, Scenario};
 use crate::value::{Content, PART_BYTES_MAX, PART_BYTES_MIN};
 
@@ -24,6 +25,8 @@ pub struct Workload<'a> {
     pub client: usize,
     pub token: &'a mut Option<Token>,
     pub unix_secs: u32,
+    /// It sends tags and invalidations, which the binary protocol lacks.
+    pub invalidates: bool,
 }
 
 impl Workload<'_> {
@@ -35,6 +38,8 @@ impl Workload<'_> {
             }
             Role::Flooder => self.rng.usize(256..400),
             Role::Follower if self.rng.bool() => return self.read_hot_keys(),
+            Role::Stormer if self.rng.u32(..8) == 0 => return self.storm(),
+            Role::Uploader => self.rng.usize(1..3),
             Role::Hoarder => self.rng.usize(1..60),
             Role::Loyal => self.rng.usize(1..80),
             Role::Publisher => self.rng.usize(1..6),
@@ -48,6 +53,7 @@ impl Workload<'_> {
                 Role::Publisher => self.publish(),
                 Role::Follower => self.follow(),
                 Role::Filler => self.fill(),
+                Role::Uploader => self.upload(),
                 Role::Loyal if self.rng.u32(..20) > 0 => {
                     let key = self.rng.usize(scenario.neighbours.clone());
                     self.anything(key);
@@ -61,7 +67,50 @@ impl Workload<'_> {
     }
 
     fn push(&mut self, key: KeyId, action: Action) {
-        self.history.push(Op::new(self.client, key, action));
+        let has_tags = self.invalidates && matches!(action, Action::Put(..));
+        let tags = if has_tags { self.tags() } else { 0 };
+        self.history.push(Op { tags, ..Op::new(self.client, key, action) });
+    }
+
+    fn tags(&mut self) -> Tags {
+        let count = if self.rng.u32(..16) == 0 { TAGS_MAX } else { self.rng.usize(..3) };
+        (0..count).fold(0, |tags, _| tags | 1 << self.rng.u32(..TAGS))
+    }
+
+    fn is_invalidation_due(&mut self) -> bool {
+        self.invalidates && self.rng.u32(..self.scenario.ops_per_invalidation) == 0
+    }
+
+    fn invalidate(&mut self, key: KeyId) {
+        let bytes = self.scenario.keys[key].name.len();
+        let scope = match self.rng.bool() {
+            true => Scope::Tag(self.rng.u32(..TAGS)),
+            // Mostly long, since a short one leaves nothing to be wrong about.
+            false => Scope::Prefix(bytes - (self.rng.usize(..bytes) >> self.rng.u32(..6))),
+        };
+        self.push(key, Action::Flush(scope));
+    }
+
+    /// Tags that no item has push the records of the few real invalidations out, and the
+    /// writes between them move pages during the purge.
+    fn storm(&mut self) {
+        for _ in 0..self.rng.u32(20..300) {
+            let key = self.rng.usize(..self.scenario.keys.len());
+            if self.rng.u32(..64) == 0 {
+                self.invalidate(key);
+            } else if self.scenario.has_pressure && self.rng.bool() {
+                self.fill();
+            } else {
+                let tag = self.rng.u32(TAGS..);
+                self.push(key, Action::Flush(Scope::Tag(tag)));
+            }
+        }
+    }
+
+    fn upload(&mut self) {
+        let (key, writer) = (self.rng.usize(self.scenario.filling.clone()), self.history.len());
+        let content = Content::part(writer as OpId, self.rng.usize(4000..PART_BYTES_MAX), 0);
+        self.push(key, Action::Put(Mode::Set, content, Ttl::Never));
     }
 
     fn read(&mut self, keys: Range<KeyId>) {
@@ -77,6 +126,9 @@ impl Workload<'_> {
 
     fn publish(&mut self) {
         let key = self.rng.usize(self.scenario.owned[self.client].clone());
+        if self.is_invalidation_due() {
+            return self.invalidate(key);
+        }
         let action = match self.rng.u32(..8) {
             0 => Action::Delete,
             1 | 2 => Action::Get,
@@ -109,6 +161,9 @@ impl Workload<'_> {
     fn anything(&mut self, key: KeyId) {
         if self.scenario.has_flushes && self.rng.u32(..1500) == 0 {
             return self.push(key, Action::Flush(Scope::All));
+        }
+        if self.is_invalidation_due() {
+            return self.invalidate(key);
         }
         if let Some(Token { key, token, hash }) = self.token.take_if(|_| self.rng.u32(..8) == 0) {
             let content = self.content(key, false);

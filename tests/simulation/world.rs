@@ -6,14 +6,16 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use corecache::internal::stats::Counter;
+use corecache::internal::store::Store;
 use corecache::internal::worker::{Rig, Shared, Sleep};
 use fastrand::Rng;
 
 use crate::client::{Client, State};
 use crate::driver::{Arrival, Core};
 use crate::faults::{Fault, Faults};
-use crate::history::{Op, Outcome};
+use crate::history::{Action, Op, Outcome, Scope};
 use crate::scenario::{Role, Scenario};
+use crate::tenants;
 use crate::time::Time;
 use crate::workload::Workload;
 
@@ -26,7 +28,8 @@ const HANG_STEPS: u32 = 2_000_000;
 const STEPS_PER_STORE_CHECK: u32 = 2000;
 /// Enough for every hot key to cool down.
 const COOLING_SECS: u32 = 12;
-const AUDITOR: usize = 0;
+/// Time passes in about this many jumps a second.
+const JUMPS_PER_SECOND: u32 = 100;
 
 pub struct World {
     pub rng: Rng,
@@ -72,8 +75,12 @@ impl World {
             self.step();
         }
         self.await_closes();
-        self.connect(AUDITOR);
-        self.send_burst(AUDITOR);
+        for client in 0..self.clients.len() {
+            if self.scenario.roles[client] == Role::Auditor {
+                self.connect(client);
+                self.send_burst(client);
+            }
+        }
         self.await_closes();
         for _ in 0..COOLING_SECS {
             self.time.pass_second(0);
@@ -100,7 +107,9 @@ impl World {
     fn step(&mut self) {
         self.time.step += 1;
         assert!(self.time.step - self.last_burst_at < HANG_STEPS, "the server hangs");
-        if self.one_in(self.scenario.steps_per_second) {
+        if self.one_in(self.scenario.steps_per_second / JUMPS_PER_SECOND)
+            && self.time.pass_millis(self.rng.u32(1..2000 / JUMPS_PER_SECOND))
+        {
             let jump_secs = match self.rng.u32(..16) {
                 0 => self.rng.i32(-5..=5),
                 1 => self.rng.i32(-100_000..=100_000),
@@ -124,7 +133,7 @@ impl World {
             core.take_turn(self);
         }
         if self.one_in(STEPS_PER_STORE_CHECK) {
-            core.worker.store().check();
+            core.worker.stores().for_each(Store::check);
         }
         self.cores[number] = Some(core);
     }
@@ -154,6 +163,12 @@ impl World {
                 self.time.step + (self.rng.u32(..DEAF_STEPS_MAX) >> self.rng.u32(..8));
         }
         self.send_burst(number);
+        if role == Role::Uploader && self.rng.bool() {
+            // On both sides of the half second after which a holder counts as stalled.
+            let steps = self.rng.u32(..2 * self.scenario.steps_per_second) >> self.rng.u32(..3);
+            self.clients[number].as_mut().unwrap().stall(&mut self.rng, self.time.step + steps);
+            self.faults.add(Fault::StalledUpload, true);
+        }
         if self.one_in(self.scenario.bursts_per_close) {
             let client = self.clients[number].as_mut().unwrap();
             if self.rng.bool() {
@@ -166,18 +181,25 @@ impl World {
     }
 
     fn connect(&mut self, client: usize) {
-        let is_flooder = self.scenario.roles[client] == Role::Flooder;
-        let core = if is_flooder { 0 } else { self.rng.usize(..self.cores.len()) };
+        let (role, space) = (self.scenario.roles[client], self.scenario.spaces[client]);
+        let core = if role == Role::Flooder { 0 } else { self.rng.usize(..self.cores.len()) };
         self.shared.residents[core].fetch_add(1, Relaxed);
         self.arrivals[core].push(Arrival { client, migrant: None });
-        self.clients[client] = Some(Client::new(self.one_in(3)));
+        // The user who is no tenant has only a text login.
+        let needs_text = role == Role::Stormer || self.scenario.has_tenants && space == 0;
+        let is_binary = !needs_text && self.one_in(3);
+        let connection = self.clients[client].insert(Client::new(is_binary));
+        if self.scenario.has_tenants {
+            connection.log_in(space);
+        }
     }
 
     fn send_burst(&mut self, number: usize) {
         let Self { rng, scenario, history, .. } = self;
         let (client, first) = (self.clients[number].as_mut().unwrap(), history.len());
+        let invalidates = scenario.has_invalidations && !client.is_binary;
         let (token, unix_secs) = (&mut client.token, self.time.clock().unix_secs);
-        Workload { rng, scenario, history, client: number, token, unix_secs }.burst();
+        Workload { rng, scenario, history, client: number, token, unix_secs, invalidates }.burst();
         client.send(rng, scenario, history, first);
         self.last_burst_at = self.time.step;
     }
@@ -198,24 +220,33 @@ impl World {
     }
 
     fn inspect(&mut self) {
-        for Core { worker, .. } in self.cores.iter().flatten().map(Box::as_ref) {
-            worker.store().check();
-            worker.check_deserted();
+        for core in self.cores.iter().flatten() {
+            core.worker.stores().for_each(Store::check);
+            core.worker.check_deserted();
             for (fault, counter) in [
                 (Fault::HotCopyHit, Counter::HotCopyHits),
                 (Fault::Eviction, Counter::Evictions),
                 (Fault::OutOfMemory, Counter::StoreNoMemory),
                 (Fault::ExpiredFind, Counter::GetExpired),
                 (Fault::Flush, Counter::CmdFlush),
+                (Fault::FlushPrefix, Counter::CmdFlushPrefix),
+                (Fault::FlushTag, Counter::CmdFlushTag),
+                (Fault::FlushedFind, Counter::GetFlushed),
+                (Fault::BufferKick, Counter::BufferKicks),
+                (Fault::LoanKick, Counter::StalledKicks),
             ] {
-                self.faults.add(fault, worker.store().tally.get(counter));
+                self.faults.add(fault, core.count(counter));
             }
         }
         let page_bytes = self.cores[0].as_ref().unwrap().worker.page_bytes();
-        let is_chained = |op: &&Op| match op.outcome {
-            Some(Outcome::Value(content)) => content.bytes as usize > page_bytes,
-            _ => false,
-        };
-        self.faults.add(Fault::ChainedValue, self.history.iter().filter(is_chained).count() as u64);
+        for op in self.history.iter().filter(|op| op.matters()) {
+            let space = self.scenario.spaces[op.client];
+            if let Some(Outcome::Value(content)) = op.outcome {
+                self.faults.add(Fault::ChainedValue, content.bytes as usize > page_bytes);
+                self.faults.add(Fault::TenantHit, space > 0);
+            } else if op.action == Action::Flush(Scope::All) && self.scenario.has_tenants {
+                self.faults.add(Fault::FlushOfAllTenants, tenants::is_admin(space));
+            }
+        }
     }
 }

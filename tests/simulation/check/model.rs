@@ -1,8 +1,8 @@
 //! What one operation may do to one key. A new command needs a rule here and nothing in the search.
 
-use corecache::internal::protocol::item_fits;
+use corecache::internal::protocol::{TAGS_MAX, item_fits};
 
-use crate::history::{Action, Mode, Op, Outcome, Scope, Ttl};
+use crate::history::{Action, Mode, Op, Outcome, Tags, Ttl};
 use crate::scenario::{ITEM_BYTES_MAX, Key};
 use crate::time::Time;
 use crate::value::Content;
@@ -10,6 +10,7 @@ use crate::value::Content;
 #[derive(Debug, Clone, Copy, PartialEq, Hash)]
 pub struct Item {
     pub content: Content,
+    tags: Tags,
     /// The earliest and the latest second at which it dies, since a write takes some time.
     deadline: (u32, u32),
 }
@@ -44,18 +45,15 @@ impl Model<'_> {
                 _ => {}
             }
         }
-        if op.is_optional {
-            take(state);
-        }
     }
 
     fn apply(&self, state: State, op: &Op) -> (Outcome, State) {
         let fresh = |content, ttl| {
-            (Outcome::Done, Some(Item { content, deadline: self.deadline(ttl, op) }))
+            (Outcome::Done, Some(Item { content, tags: op.tags, deadline: self.deadline(ttl, op) }))
         };
         let touched = |item, ttl| Some(Item { deadline: self.deadline(ttl, op), ..item });
         match (op.action, state) {
-            (Action::Flush(Scope::All), _) => (Outcome::Done, None),
+            (Action::Flush(scope), _) => (Outcome::Done, state.filter(|it| !scope.covers(it.tags))),
             (Action::Put(Mode::Set, content, ttl), _)
             | (Action::Put(Mode::Add, content, ttl), None)
             | (Action::Put(Mode::Replace, content, ttl), Some(_)) => fresh(content, ttl),
@@ -74,11 +72,11 @@ impl Model<'_> {
                 }
             }
             (Action::Put(Mode::Append, back, _), Some(item)) => {
-                self.extend(item, item.content.followed_by(back))
+                self.extend(item, item.content.followed_by(back), op.tags)
             }
             (Action::Put(Mode::Prepend, mut front, _), Some(item)) => {
                 front.flags = item.content.flags;
-                self.extend(item, front.followed_by(item.content))
+                self.extend(item, front.followed_by(item.content), op.tags)
             }
             (Action::Incr(delta), Some(item)) => {
                 let content = Content::counter(item.content.hash + delta);
@@ -87,10 +85,12 @@ impl Model<'_> {
         }
     }
 
-    fn extend(&self, item: Item, content: Content) -> (Outcome, State) {
+    fn extend(&self, item: Item, content: Content, more_tags: Tags) -> (Outcome, State) {
+        let tags = item.tags | more_tags;
         match item_fits(self.key.name.len(), content.bytes as usize, content.flags, ITEM_BYTES_MAX)
+            && tags.count_ones() as usize <= TAGS_MAX
         {
-            true => (Outcome::Done, Some(Item { content, ..item })),
+            true => (Outcome::Done, Some(Item { content, tags, ..item })),
             false => (Outcome::Failed, Some(item)),
         }
     }

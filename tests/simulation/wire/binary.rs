@@ -23,7 +23,19 @@ fn opcodes(action: Action) -> [u8; 2] {
         Action::Delete => [0x04, 0x14],
         Action::Incr(_) => [0x05, 0x15],
         Action::Flush(Scope::All) => [0x08, 0x18],
+        Action::Flush(_) => unreachable!("only text has prefixes and tags"),
     }
+}
+
+/// The request, and the reply that accepts it.
+pub fn login(user: &str, password: &str) -> (Vec<u8>, Vec<u8>) {
+    let packet = |magic, key: &str, value: &str| {
+        let mut header = [0; HEADER_BYTES];
+        header[..4].copy_from_slice(&[magic, 0x21, 0, key.len() as u8]);
+        header[11] = (key.len() + value.len()) as u8;
+        [&header, key.as_bytes(), value.as_bytes()].concat()
+    };
+    (packet(0x80, "PLAIN", &format!("\0{user}\0{password}")), packet(0x81, "", "Authenticated"))
 }
 
 /// Encodes the first of `ops`, and returns how many that is.

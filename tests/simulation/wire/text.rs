@@ -3,7 +3,7 @@
 use std::io::Write;
 
 use super::{Encoder, Form, Reply};
-use crate::history::{Action, Mode, Op, OpId, Outcome, Scope};
+use crate::history::{Action, Mode, Op, OpId, Outcome, Scope, TAGS};
 use crate::scenario::Key;
 use crate::value::Content;
 
@@ -13,7 +13,7 @@ const MULTIGET_KEYS_MAX: usize = 40;
 /// Encodes one command from the front of `ops`, and returns how many it covers.
 pub fn encode(to: &mut Encoder, id: OpId, ops: &[Op]) -> usize {
     let (op, is_quiet) = (&ops[0], to.rng.u32(..3) == 0);
-    let is_meta = to.rng.u32(..3) == 0;
+    let is_meta = to.rng.u32(..3) == 0 || op.tags != 0;
     match op.action {
         Action::Flush(_) => classic(to, id, op, is_quiet),
         _ if is_meta => meta(to, id, op, is_quiet),
@@ -66,6 +66,10 @@ fn classic(to: &mut Encoder, id: OpId, op: &Op, is_quiet: bool) {
         Action::Incr(delta) => write!(out, "incr {key} {delta}").unwrap(),
         Action::Delete => write!(out, "delete {key}").unwrap(),
         Action::Flush(Scope::All) => out.extend_from_slice(b"flush_all"),
+        Action::Flush(Scope::Prefix(bytes)) => {
+            write!(out, "flush_prefix {}", &key[..bytes]).unwrap()
+        }
+        Action::Flush(Scope::Tag(tag)) => write!(out, "flush_tag t{tag}").unwrap(),
         Action::Get | Action::GetAndTouch(_) => unreachable!("reads are answered with values"),
     }
     out.extend_from_slice(if is_quiet { b" noreply\r\n" } else { b"\r\n" });
@@ -95,6 +99,9 @@ fn meta(to: &mut Encoder, id: OpId, op: &Op, is_quiet: bool) {
         Action::Flush(_) => unreachable!("there is no meta flush"),
     }
     .unwrap();
+    for (at, tag) in (0..TAGS).filter(|tag| op.tags >> tag & 1 != 0).enumerate() {
+        write!(out, "{}t{tag}", if at == 0 { " G" } else { "," }).unwrap();
+    }
     write!(out, "{} O{id}\r\n", if is_quiet { " q" } else { "" }).unwrap();
     data_block(out, op);
     to.expected.push_back((id, Form::Meta { is_quiet }));
