@@ -51,7 +51,7 @@ plant copy-overtakes-pipeline worker/intake.rs \
 plant lent-value-overwritten store/write.rs \
     'old.meta.marks & mark::PINNED == 0' '(OLD || BUG)'
 plant pin-not-returned worker/gather.rs \
-    'self.flights.batch_for(shard).pins.push(pin);' 'if !BUG { OLD }'
+    'self.flights.batch_for(lane).pins.push(pin);' 'if !BUG { OLD }'
 plant move-drops-input worker/lifecycle.rs \
     'self.store.tally.bump(Counter::ConnectionsMoved);' \
     'OLD let mut connection = connection; if BUG { connection.backlog_at = connection.backlog.len(); }'
@@ -64,7 +64,26 @@ plant senders-clock-ignored worker/execute.rs \
 plant reply-wakes-nobody worker/exchange.rs \
     'self.to_wake.push(origin);' 'if !BUG { OLD }'
 plant donor-not-woken worker/execute.rs \
-    'self.to_wake.push(donor);' 'if !BUG { OLD }'
+    'self.call_on(donor, space);' 'if !BUG { OLD }'
+plant copy-outlives-invalidation worker/admin.rs \
+    '&Task::Invalidate(it), space == 0' 'OLD && !BUG'
+plant purge-forgets-young-records store/invalidations.rs \
+    'self.first_live_serial.max(records.young.serial)' 'if BUG { self.first_live_serial } else { OLD }'
+plant dead-item-evades-purge store/room.rs \
+    'self.invalidations.is_purging() && !holds_chunks' 'OLD && !BUG'
+plant incr-drops-tags store/ops.rs \
+    'old.map(|old| self.copy_tags(&old))' 'OLD.filter(|_| !BUG)'
+plant copy-answers-a-tenant worker/intake.rs \
+    '} else if shard != self.core && space == 0 {' \
+    '} else if shard != self.core && (space == 0 || BUG) {
+        let place = self.shared.board.place_of(hash);'
+plant tenant-flushes-all worker/tasks.rs \
+    'reach.spaces(is_admin).for_each(|(store, _)| store.flush(at));' \
+    'let is_admin = is_admin || BUG; OLD'
+plant lane-not-returned worker/turns.rs \
+    'self.turns.newcomer_lane.take_if(|holder| *holder == id);' 'if !BUG { OLD }'
+plant turn-not-announced worker/turns.rs \
+    'self.note_change(id);' 'if !BUG { OLD }'
 
 cargo test --quiet --test simulation --no-run
 simulate() { BUG="$1" cargo test --quiet --test simulation promises 2>&1; }
@@ -75,9 +94,9 @@ for bug in "${@:-${bugs[@]}}"; do
     output=$(simulate "$bug") || true
     if [[ $output =~ seed\ ([0-9]+)\ failed ]]; then
         message=$(sed -n '/panicked at/{n;p;q}' <<<"$output")
-        printf '%-24s %4d seeds  %.70s\n' "$bug" $((BASH_REMATCH[1] + 1)) "$message"
+        printf '%-28s %4d seeds  %.70s\n' "$bug" $((BASH_REMATCH[1] + 1)) "$message"
     else
-        printf '%-24s not caught in %d seeds\n' "$bug" "$SIM_RUNS"
+        printf '%-28s not caught in %d seeds\n' "$bug" "$SIM_RUNS"
         missed=1
     fi
 done
