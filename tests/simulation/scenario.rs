@@ -51,6 +51,8 @@ pub struct Scenario {
     pub has_flushes: bool,
     pub has_invalidations: bool,
     pub has_large_values: bool,
+    /// Fillers write few sizes, so that a purge leaves holes into which other pages are emptied.
+    pub has_dense_pages: bool,
     pub has_small_budget: bool,
     pub has_tenants: bool,
     /// For each space.
@@ -123,6 +125,9 @@ impl Scenario {
         let has_invalidations = rng.bool();
         let has_storms = has_invalidations && (has_pressure || rng.u32(..8) == 0);
         roles.extend(has_storms.then_some(Role::Stormer));
+        let has_dense_pages = has_storms && has_pressure && rng.bool();
+        // A purge must last for several ticks, which takes many pages in a shard.
+        let cores = if has_dense_pages { cores.min(rng.usize(1..=3)) } else { cores };
         let has_small_budget = !has_flood && rng.u32(..8) == 0;
         if has_small_budget {
             roles.extend(vec![Role::Uploader; rng.usize(20..64)]);
@@ -146,6 +151,7 @@ impl Scenario {
         let names = names.filter(|name| shard_of(name.as_bytes(), cores) == shard);
         let neighbours = add_keys(&mut keys, names.take(200));
         let count = match has_pressure {
+            true if has_dense_pages => 3000,
             true => one_of(rng, [60, 3000]),
             false => 20 * usize::from(has_small_budget),
         };
@@ -154,20 +160,26 @@ impl Scenario {
             cores,
             ops: match (has_flood, has_small_budget) {
                 (true, _) => 60_000,
+                _ if has_dense_pages => 30_000,
                 (_, true) => 5000,
                 _ => 16_000,
             },
             has_invalidations,
+            has_dense_pages,
             has_small_budget,
             has_tenants,
             spaces,
             has_pressure,
-            has_flushes: rng.u32(..3) == 0,
+            has_flushes: !has_dense_pages && rng.u32(..3) == 0,
             has_large_values: rng.u32(..3) == 0,
-            mebibytes: if has_pressure { rng.usize(1..=4) } else { 256 },
+            mebibytes: match has_pressure {
+                true if has_dense_pages => 1,
+                true => rng.usize(1..=4),
+                false => 256,
+            },
             policy: match rng.u32(..8) {
-                0 => "-M",
-                1..3 => "--eviction=lru",
+                0 | 1 if !has_dense_pages => "-M",
+                2 | 3 => "--eviction=lru",
                 _ => "--eviction=adaptive",
             },
             hot: vec![contended.start, contended.start + 3, owned[1].start],
@@ -186,7 +198,8 @@ impl Scenario {
             pauses_per_switch: one_of(rng, [3, 20, 200]),
             transfers_per_split: one_of(rng, [2, 5, 50]),
             bursts_per_close: one_of(rng, [20, 200, 2000]),
-            ops_per_invalidation: one_of(rng, [30, 300]),
+            // Pages move only once memory is full.
+            ops_per_invalidation: if has_dense_pages { 600 } else { one_of(rng, [30, 300]) },
         }
     }
 

@@ -38,7 +38,9 @@ impl Workload<'_> {
             }
             Role::Flooder => self.rng.usize(256..400),
             Role::Follower if self.rng.bool() => return self.read_hot_keys(),
-            Role::Stormer if self.rng.u32(..8) == 0 => return self.storm(),
+            Role::Stormer if scenario.has_dense_pages || self.rng.u32(..8) == 0 => {
+                return self.storm();
+            }
             Role::Uploader => self.rng.usize(1..3),
             Role::Hoarder => self.rng.usize(1..60),
             Role::Loyal => self.rng.usize(1..80),
@@ -83,7 +85,7 @@ impl Workload<'_> {
 
     fn invalidate(&mut self, key: KeyId) {
         let bytes = self.scenario.keys[key].name.len();
-        let scope = match self.rng.bool() {
+        let scope = match self.scenario.has_dense_pages || self.rng.bool() {
             true => Scope::Tag(self.rng.u32(..TAGS)),
             // Mostly long, since a short one leaves nothing to be wrong about.
             false => Scope::Prefix(bytes - (self.rng.usize(..bytes) >> self.rng.u32(..6))),
@@ -96,7 +98,7 @@ impl Workload<'_> {
     fn storm(&mut self) {
         for _ in 0..self.rng.u32(20..300) {
             let key = self.rng.usize(..self.scenario.keys.len());
-            if self.rng.u32(..64) == 0 {
+            if self.is_invalidation_due() {
                 self.invalidate(key);
             } else if self.scenario.has_pressure && self.rng.bool() {
                 self.fill();
@@ -152,6 +154,15 @@ impl Workload<'_> {
         let key = self.rng.usize(self.scenario.filling.clone());
         let action = match self.rng.u32(..10) {
             0..5 => Action::Get,
+            _ if self.scenario.has_dense_pages => {
+                let bytes =
+                    if self.rng.u32(..60) == 0 { self.rng.usize(4000..60_000) } else { 300 };
+                Action::Put(
+                    Mode::Set,
+                    Content::part(self.history.len() as OpId, bytes, 0),
+                    Ttl::Never,
+                )
+            }
             5 => Action::Put(Mode::Append, self.content(key, true), Ttl::Never),
             _ => Action::Put(Mode::Set, self.content(key, true), self.ttl()),
         };
