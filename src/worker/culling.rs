@@ -22,7 +22,7 @@ const URGENT_LOAN_STALL_MILLIS: u64 = 50;
 const GAP_MILLIS: u64 = 100;
 const GRACE_MILLIS: u64 = 30;
 /// With no command arriving anywhere, by then it is the waiters' own buffers that leave no room.
-const DEADLOCK_MILLIS: u64 = 600;
+const DEADLOCK_MILLIS: u64 = 300;
 
 #[derive(Default)]
 pub struct Culling {

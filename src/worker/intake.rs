@@ -96,7 +96,7 @@ impl Worker {
             && backlog_bytes < FRAME_BYTES_MIN
         {
             let mut frame = self.spare_frames.take();
-            frame.shrink_to(2 * room_bytes);
+            frame.shrink_to(room_bytes + room_bytes / 4);
             frame.reserve_exact(room_bytes);
             frame.append(backlog);
             *backlog = frame;
@@ -104,7 +104,10 @@ impl Worker {
             // A spare may be far larger than what it is to hold.
             *backlog = self.spare_backlogs.take();
         }
-        backlog.reserve_exact(room_bytes.saturating_sub(backlog.len()));
+        // Doubling would take more than the budget has granted.
+        if room_bytes > 0 || connection.awaits_room {
+            backlog.reserve_exact(room_bytes.saturating_sub(backlog.len()).max(bytes.len()));
+        }
         backlog.extend_from_slice(bytes);
     }
 

@@ -147,5 +147,7 @@ impl Worker {
         connection.progressed_at = self.millis;
         connection.awaits_room = false;
         self.recount(id);
+        // Before another core looks.
+        self.used_buffer_bytes();
     }
 }

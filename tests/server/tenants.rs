@@ -208,17 +208,15 @@ fn a_certificate_names_its_tenant() {
     authority.write_files(directory.path());
     let options = "ssl_chain_cert=chain.pem,ssl_key=key.pem,ssl_ca_cert=ca.pem,ssl_verify_mode=1";
     let site = Site::start_in(directory, &format!("-Z -o {options}"));
-    let connect = |dns_name: &str, common_name: &str| {
+    let connect = |dns_name: &str, common_name: &str, reply: &str| {
         let mut params = rcgen::CertificateParams::new([dns_name.into()]).unwrap();
         params.distinguished_name.push(DnType::CommonName, common_name);
         let settings = authority.client(&TLS13, Some(authority.issue_for(params)));
-        TlsClient::connect(site.server.address, &settings).unwrap()
+        TlsClient::greet(site.server.address, &settings, b"mg k\r\n", reply.as_bytes()).unwrap()
     };
-    connect("WEB.example", "x").check("ms k 1\r\nw\r\n", "HD\r\n");
-    connect("x.example", "Batch Jobs").check("mg k\r\nms k 1\r\nj\r\n", "EN\r\nHD\r\n");
-    let mut stranger = connect("x.example", "x");
-    stranger.send("mg k\r\n");
-    stranger.expect("CLIENT_ERROR unauthenticated\r\n");
+    connect("WEB.example", "x", "EN\r\n").check("ms k 1\r\nw\r\n", "HD\r\n");
+    connect("x.example", "Batch Jobs", "EN\r\n").check("ms k 1\r\nj\r\n", "HD\r\n");
+    let mut stranger = connect("x.example", "x", "CLIENT_ERROR unauthenticated\r\n");
     stranger.check("set a 0 0 14\r\nweb web-secret\r\nmg k v\r\n", "STORED\r\nVA 1\r\nw\r\n");
 }
 

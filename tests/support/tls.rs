@@ -77,16 +77,25 @@ pub struct TlsClient(pub StreamOwned<ClientConnection, TcpStream>);
 impl TlsClient {
     /// Returns after a first reply, because TLS 1.3 refuses a client only after its handshake.
     pub fn connect(address: SocketAddr, settings: &Arc<ClientConfig>) -> io::Result<Self> {
+        Self::greet(address, settings, b"mn\r\n", b"MN\r\n")
+    }
+
+    pub fn greet(
+        address: SocketAddr,
+        settings: &Arc<ClientConfig>,
+        request: &[u8],
+        expected: &[u8],
+    ) -> io::Result<Self> {
         let socket = TcpStream::connect_timeout(&address, PATIENCE)?;
         socket.set_nodelay(true)?;
         socket.set_read_timeout(Some(PATIENCE))?;
         socket.set_write_timeout(Some(PATIENCE))?;
         let tls = ClientConnection::new(settings.clone(), HOST.try_into().unwrap()).unwrap();
         let mut stream = StreamOwned::new(tls, socket);
-        let mut reply = [0; 4];
-        let result = stream.write_all(b"mn\r\n").and_then(|()| stream.read_exact(&mut reply));
+        let mut reply = vec![0; expected.len()];
+        let result = stream.write_all(request).and_then(|()| stream.read_exact(&mut reply));
         result.inspect_err(|error| assert_ne!(error.kind(), ErrorKind::WouldBlock, "no answer"))?;
-        assert_eq!(&reply, b"MN\r\n");
+        assert_eq!(reply, expected);
         Ok(Self(stream))
     }
 
