@@ -11,13 +11,26 @@ use corecache::internal::worker::Rig;
 
 const KEYS: usize = 4096;
 const PIPELINE: usize = 16;
-const PASSES: usize = 8;
-const WORKLOADS: [&str; 4] = ["get", "multiget", "set", "mg"];
+const PASSES: usize = 4;
+const WORKLOADS: [&str; 8] = [
+    "get",
+    "multiget",
+    "set",
+    "mg",
+    "ms",
+    "ms with 2 tags",
+    "get after flush_prefix",
+    "get by a tenant",
+];
+/// At a million requests a second, the miss-ratio curve samples one key in 128.
+const RATE_HALVINGS: usize = 7;
 
 fn writes(workload: &str) -> Vec<String> {
     let keys: Vec<String> = (0..KEYS).map(|number| format!("key:{number:016}")).collect();
     let command = |key: &String| match workload {
-        "get" => format!("get {key}\r\n"),
+        _ if workload.starts_with("get") => format!("get {key}\r\n"),
+        "ms" => format!("ms {key} 100 T60 k\r\n{:100}\r\n", ""),
+        "ms with 2 tags" => format!("ms {key} 100 T60 k Guser:1234,post:56789\r\n{:100}\r\n", ""),
         "mg" => format!("mg {key} v f\r\n"),
         _ => format!("set {key} 0 60 100\r\n{:100}\r\n", ""),
     };
@@ -29,13 +42,32 @@ fn writes(workload: &str) -> Vec<String> {
 }
 
 fn run(workload: &str, threads: &str, passes: usize) {
-    let mut rig = Rig::new(Config::from_args(["-t", threads]).unwrap()).unwrap();
+    let (mut flags, mut replies) = (vec!["-t", threads], Vec::new());
+    let (tenants, is_tenant) =
+        (tempfile::NamedTempFile::new().unwrap(), workload.ends_with("tenant"));
+    std::fs::write(&tenants, "[tenants.t]\nmemory = 32\npassword = 'p'").unwrap();
+    flags.extend(["--tenants", tenants.path().to_str().unwrap()].into_iter().filter(|_| is_tenant));
+    let mut rig = Rig::new(Config::from_args(flags).unwrap()).unwrap();
+    for store in rig.workers.iter_mut().flat_map(|worker| worker.stores_mut()) {
+        (0..RATE_HALVINGS).for_each(|_| store.halve_sample_rate());
+    }
     let id = rig.connect(0).unwrap();
-    let (measured, mut replies) = (writes(workload), Vec::new());
-    for write in writes("set").iter().chain(measured.iter().cycle().take(passes * measured.len())) {
+    let mut exchange = |write: &str| {
         replies.clear();
         rig.exchange(0, id, write.as_bytes(), &mut replies);
-        assert!(replies.len() >= PIPELINE * b"STORED\r\n".len());
+        replies.len()
+    };
+    if is_tenant {
+        exchange("set login 0 0 3\r\nt p\r\n");
+    }
+    writes("set").iter().for_each(|write| _ = exchange(write));
+    if workload.ends_with("flush_prefix") {
+        // The clock stands still, so after the first purge the records stay.
+        (0..1000).for_each(|number| _ = exchange(&format!("flush_prefix user:{number}:\r\n")));
+    }
+    let measured = writes(workload);
+    for write in measured.iter().cycle().take(passes * measured.len()) {
+        assert!(exchange(write) >= PIPELINE * b"STORED\r\n".len());
     }
 }
 

@@ -49,6 +49,19 @@ impl Lab {
         self.run_with(&[], label, memory_mib, experiment)
     }
 
+    /// On corecache alone.
+    pub fn run_own<T>(
+        &mut self,
+        label: &str,
+        memory_mib: u32,
+        experiment: impl Fn(&mut Client, &Server) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        let peers = self.programs.split_off(1);
+        let results = self.run(label, memory_mib, experiment);
+        self.programs.extend(peers);
+        Ok(results?.remove(0).1)
+    }
+
     pub fn run_with<T>(
         &mut self,
         flags: &[String],

@@ -22,13 +22,13 @@ const MAX_PIPELINE: u64 = 16;
 
 type Records<'a> = Box<dyn Iterator<Item = Result<Record, Error>> + 'a>;
 
-enum Source {
+pub enum Source {
     File { path: PathBuf, max_requests: usize },
     Numbers(Vec<u32>),
 }
 
 impl Source {
-    fn records(&self) -> Result<Records<'_>, Error> {
+    pub fn records(&self) -> Result<Records<'_>, Error> {
         Ok(match self {
             Self::File { path, max_requests } => {
                 Box::new(Trace::open(path, None)?.take(*max_requests))
@@ -42,9 +42,9 @@ impl Source {
 
 /// A trace whose objects have been counted.
 pub struct Subject {
-    name: String,
-    source: Source,
-    objects: u64,
+    pub name: String,
+    pub source: Source,
+    pub objects: u64,
     mean_key_bytes: u32,
 }
 

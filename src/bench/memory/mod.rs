@@ -1,5 +1,6 @@
 //! `corecache-bench memory`: what corecache and memcached make of the same memory.
 
+mod curve;
 mod dead;
 mod density;
 mod idle;
@@ -50,6 +51,8 @@ enum Kind {
     Misses,
     /// Miss ratios on a loop, on Zipf with scans and on a shifting hot set
     Synthetic,
+    /// `stats mrc` beside real replays of the traces given
+    Curve,
     /// Hit ratios after the size of values changes
     Shift,
     /// Evictions while expired items hold memory
@@ -59,8 +62,12 @@ enum Kind {
 }
 
 pub fn run(args: &MemoryArgs) -> Result<(), Error> {
-    if args.tables.contains(&Kind::Misses) && args.traces.is_empty() {
-        return Err(Error::Usage("the misses table needs at least one trace file".into()));
+    if args.tables.iter().any(|it| matches!(it, Kind::Misses | Kind::Curve))
+        && args.traces.is_empty()
+    {
+        return Err(Error::Usage(
+            "the misses and curve tables need at least one trace file".into(),
+        ));
     }
     // Reading the traces first reports a bad line at once, and not minutes into the run.
     let survey = |path: &PathBuf| Subject::from_file(path, args.quick);
@@ -71,7 +78,8 @@ pub fn run(args: &MemoryArgs) -> Result<(), Error> {
     for kind in Kind::value_variants().iter().filter(is_wanted) {
         tables.push(match kind {
             Kind::Density => density::measure(&mut lab)?,
-            Kind::Misses if traces.is_empty() => continue,
+            Kind::Misses | Kind::Curve if traces.is_empty() => continue,
+            Kind::Curve => curve::measure(&mut lab, &traces)?,
             Kind::Misses => misses::measure(&mut lab, "Misses", &traces, args.least_memory)?,
             Kind::Synthetic => {
                 let traces = Subject::synthetic(args.quick)?;

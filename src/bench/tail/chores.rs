@@ -14,6 +14,9 @@ use crate::bench::workload::{Key, KeyFormat, ValueSizes, Workload};
 const STRETCH: Duration = Duration::from_secs(1);
 const BIG_BATCH: u32 = 10_000;
 const TOUCHES_PER_WRITE: u32 = 200;
+const FLUSHES_PER_WRITE: u32 = 10;
+const FLUSH_INTERVAL: Duration = Duration::from_micros(200);
+const FLUSH_ROUNDS: usize = 5;
 const RECLAIM_LIMIT: Duration = Duration::from_secs(20);
 const RECLAIM_POLL: Duration = Duration::from_millis(250);
 /// A little more than an item and its share of the index take.
@@ -32,6 +35,8 @@ pub enum Chore {
     ExpiryStorm,
     /// Flush every item
     FlushAll,
+    /// Flush 5,000 prefixes a second, beside pipelined gets
+    Invalidations,
     /// Write larger values to a full cache
     PageMoves,
     /// Write 1 MB values to a cache that is full of small ones
@@ -91,6 +96,7 @@ impl Chore {
                 subject.ask(b"flush_all\r\n", "OK")?;
                 await_reclaim(subject, before)
             }
+            Self::Invalidations => invalidate_beside_reads(subject),
             Self::PageMoves | Self::LargeWrites => {
                 let bytes =
                     if self == Self::PageMoves { SHIFTED_VALUE_BYTES } else { LARGE_VALUE_BYTES };
@@ -166,4 +172,46 @@ fn press(plan: &Plan) -> Result<String, Error> {
     let hits = tally.hits;
     tally.verdict(&plan.server)?;
     Ok(format!("{hits} values read"))
+}
+
+/// The prefixes match no key and have five lengths, so every read is checked against them.
+fn invalidate_beside_reads(subject: &mut Subject) -> Result<String, Error> {
+    let workload = Workload { set_share: 0.0, ..subject.plan.workload.clone() };
+    let plan = Plan { pipeline: 16, workload, ..subject.plan.clone() };
+    let read = || {
+        let tally = Load::connect(&plan)?.measure(STRETCH);
+        let hits = tally.hits as f64;
+        tally.verdict(&plan.server).map(|()| hits)
+    };
+    let (mut ratios, mut flushes, mut records_max) = (Vec::new(), 0, 0);
+    for _ in 0..FLUSH_ROUNDS {
+        let (calm_hits, start, first) = (read()?, Instant::now(), flushes);
+        let hits = thread::scope(|scope| {
+            let reader = scope.spawn(read);
+            while !reader.is_finished() {
+                let flush = |number: u32| {
+                    format!(
+                        "flush_prefix ~{number:0width$} noreply\r\n",
+                        width = 6 + number as usize % 5
+                    )
+                };
+                let commands: String = (flushes..flushes + FLUSHES_PER_WRITE).map(flush).collect();
+                subject.ask((commands + "mn\r\n").as_bytes(), "MN")?;
+                flushes += FLUSHES_PER_WRITE;
+                thread::sleep((FLUSH_INTERVAL * (flushes - first)).saturating_sub(start.elapsed()));
+            }
+            reader.join().expect("the load does not panic")
+        })?;
+        ratios.push(hits / calm_hits);
+        records_max = records_max.max(subject.stat("invalidation_records")?);
+        let deadline = Instant::now() + RECLAIM_LIMIT;
+        while subject.stat("invalidation_records")? > 0 && Instant::now() < deadline {
+            thread::sleep(RECLAIM_POLL);
+        }
+    }
+    ratios.sort_by(f64::total_cmp);
+    let [least, median, most] = [0, FLUSH_ROUNDS / 2, FLUSH_ROUNDS - 1].map(|at| ratios[at]);
+    Ok(format!(
+        "{flushes} flushes, {records_max} records, reads at {median:.2}× ({least:.2} to {most:.2})"
+    ))
 }

@@ -213,6 +213,11 @@ impl Store {
         curve.report.clone()
     }
 
+    /// For a benchmark too short to bring it about.
+    pub fn halve_sample_rate(&mut self) {
+        self.curve.lower_rate(4);
+    }
+
     pub fn reset_stats(&mut self) {
         self.tally.reset();
         (self.curve.report, self.curve.counted) = Default::default();
