@@ -79,6 +79,13 @@ impl Credentials {
         Self(pairs.iter().filter_map(entry).collect())
     }
 
+    pub(super) fn has_user(&self, name: &str) -> bool {
+        let is_named = |name: Field| {
+            self.0.iter().any(|it| (it.user.equals(&name) | it.alias.equals(&name)).into())
+        };
+        Field::new(name.as_bytes()).is_some_and(is_named)
+    }
+
     /// Takes the same time whichever user or byte differs.
     pub fn accept(&self, user: &[u8], password: &[u8]) -> bool {
         let (Some(user), Some(password)) = (Field::new(user), Field::new(password)) else {

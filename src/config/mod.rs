@@ -218,8 +218,15 @@ impl Config {
         let keys = flags.memory_file_key.as_deref().map(MasterKeys::read).transpose()?;
         let keys = keys.unwrap_or_default();
 
-        let read =
-            |path: &PathBuf| Roster::read(path, memory_bytes, threads).map(|it| (path.clone(), it));
+        let read = |path: &PathBuf| {
+            Roster::read(
+                path,
+                memory_bytes,
+                threads,
+                [&access.text_credentials, &access.sasl_credentials],
+            )
+            .map(|it| (path.clone(), it))
+        };
         let tenants = flags
             .tenants
             .as_ref()

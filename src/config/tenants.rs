@@ -33,16 +33,27 @@ pub struct TenantSettings {
 type Fault = (Range<usize>, String);
 
 impl Roster {
-    pub fn read(path: &Path, memory_bytes: usize, threads: usize) -> Result<Self, String> {
+    /// `admins` are the users of `-Y` and `-S`.
+    pub fn read(
+        path: &Path,
+        memory_bytes: usize,
+        threads: usize,
+        admins: [&Option<Credentials>; 2],
+    ) -> Result<Self, String> {
         let file = TextFile::read(path)?;
         let line = |at: usize| file.bytes()[..at].iter().filter(|&&byte| byte == b'\n').count() + 1;
         let text = str::from_utf8(file.bytes())
             .map_err(|error| (error.valid_up_to()..0, "it is not UTF-8".to_owned()));
-        let roster = text.and_then(|text| Self::parse(text, memory_bytes, threads));
+        let roster = text.and_then(|text| Self::parse(text, memory_bytes, threads, admins));
         roster.map_err(|(span, cause)| format!("{path:?}, line {}: {cause}", line(span.start)))
     }
 
-    fn parse(text: &str, memory_bytes: usize, threads: usize) -> Result<Self, Fault> {
+    fn parse(
+        text: &str,
+        memory_bytes: usize,
+        threads: usize,
+        admins: [&Option<Credentials>; 2],
+    ) -> Result<Self, Fault> {
         let document = DeTable::parse(text)
             .map_err(|error| (error.span().unwrap_or_default(), error.message().to_owned()))?;
         let (mut tenants, mut logins) = (Vec::<TenantSettings>::new(), Vec::new());
@@ -65,6 +76,10 @@ impl Roster {
                     "tenant {} has one of these certificates too",
                     other.name
                 )));
+            } else if admins.into_iter().flatten().any(|it| it.has_user(&tenant.name)) {
+                return Err(fault(
+                    "-Y or -S has a user of this name, who would be an admin".into(),
+                ));
             } else if tenant.quota_bytes < QUOTA_BYTES_PER_THREAD_MIN * threads {
                 return Err(fault(format!(
                     "memory must be at least 256k for each of the {threads} threads"
@@ -168,7 +183,12 @@ mod tests {
     fn read(bytes: impl AsRef<[u8]>) -> Result<Roster, String> {
         let file = tempfile::NamedTempFile::new().unwrap();
         std::fs::write(&file, bytes).unwrap();
-        Roster::read(file.path(), 64 << 20, 4)
+        Roster::read(
+            file.path(),
+            64 << 20,
+            4,
+            [&None, &Some(Credentials::of_pairs(&[("root".into(), "x".into())]))],
+        )
     }
 
     #[test]
@@ -198,6 +218,7 @@ mod tests {
             ("[tenants.b]\npassword = 7357", "line 6: password must be a string"),
             ("[tenants.b]\npassword = \"\"", "line 6: password must be a string"),
             ("\nsecret = 1", "line 6: expected memory, password"),
+            ("[tenants.root]\npassword = \"x\"\nmemory = 1", "line 5: -Y or -S has a user"),
             ("[tenant.b]", "line 5: expected a section"),
             ("[tenants.web]", "line 5: duplicate key"),
             ("[tenants.\"a b\"]", "line 5: a tenant's name"),

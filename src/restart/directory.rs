@@ -1,10 +1,11 @@
 //! The file's last stream: when it was saved, and where each old shard's items are.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::Moment;
 use super::header::HEADER_BYTES;
-use super::record::{Fields, put_delay, put_number, put_string};
+use super::record::{Fields, TENANT_BYTES_MAX, put_delay, put_number, put_string};
 use super::stream::Extent;
 use crate::store::{RANKS, SERIAL_MAX};
 
@@ -20,6 +21,8 @@ pub struct Directory {
     pub flush_delay_secs: Option<u32>,
     /// By shard. Never empty.
     pub sections: Vec<Section>,
+    /// The tenants that have a delayed flush.
+    pub tenant_flush_delays: BTreeMap<Vec<u8>, u32>,
 }
 
 #[derive(Debug, PartialEq, Default)]
@@ -49,6 +52,10 @@ impl Directory {
             put_number(&mut out, section.streams[0].offset);
             section.streams.iter().for_each(|stream| put_number(&mut out, stream.bytes));
         }
+        for (tenant, &secs) in &self.tenant_flush_delays {
+            put_string(&mut out, tenant);
+            put_delay(&mut out, Some(secs));
+        }
         out
     }
 
@@ -74,7 +81,12 @@ impl Directory {
             covered = covered.checked_add(offset - start)?;
             sections.push(Section { items, item_bytes, streams });
         }
-        (fields.0.is_empty() && covered == own_offset).then_some(Self {
+        let mut tenant_flush_delays = BTreeMap::new();
+        while !fields.0.is_empty() {
+            tenant_flush_delays.insert(fields.string(TENANT_BYTES_MAX)?.to_vec(), fields.delay()??);
+        }
+        (covered == own_offset).then_some(Self {
+            tenant_flush_delays,
             saved_at,
             next_serial,
             flush_delay_secs,

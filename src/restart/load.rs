@@ -108,7 +108,10 @@ impl Load {
             }
         }
         stores[0].finish_import(flush_delay_secs);
-        stores[1..].iter_mut().for_each(|store| store.finish_import(None));
+        for store in &mut stores[1..] {
+            let delay_secs = directory.tenant_flush_delays.get(store.tenant().as_bytes());
+            store.finish_import(self.after_downtime(delay_secs.copied()));
+        }
         self.add(counts);
         self.in_step.wait();
     }

@@ -7,7 +7,7 @@
 use crate::store::Record;
 
 const KEY_BYTES_MAX: usize = 250;
-const TENANT_BYTES_MAX: usize = 255;
+pub const TENANT_BYTES_MAX: usize = 255;
 const TAGS_BYTES_MAX: usize = 4096;
 const NUMBER_BYTES_MAX: usize = 10;
 /// All that precedes the value.

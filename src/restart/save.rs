@@ -62,6 +62,9 @@ pub fn write(
             .filter_map(|store| store.flush_delay_secs())
             .min(),
         sections,
+        tenant_flush_delays: (stores.iter().filter(|store| !store.tenant().is_empty()))
+            .filter_map(|store| Some((store.tenant().into(), store.flush_delay_secs()?)))
+            .collect(),
     };
     let (offset, bytes) = (save.end.load(Relaxed), directory.encode());
     let mut writer = Writer::new(file, &save.blocks, offset);

@@ -109,7 +109,12 @@ pub fn refresh_certificates(wiring: &Wiring) -> Result<(), String> {
 pub fn reload_tenants(wiring: &Wiring) {
     let config = &wiring.shared.facts.config;
     let Some((path, _)) = &config.tenants else { return };
-    let roster = Roster::read(path, config.memory_bytes, config.threads);
+    let roster = Roster::read(
+        path,
+        config.memory_bytes,
+        config.threads,
+        [&config.text_credentials, &config.sasl_credentials],
+    );
     match roster.and_then(|roster| wiring.shared.replace_tenants(roster)) {
         Ok(()) => log::info!("tenants reloaded"),
         Err(error) => log::warn!("keeping the old tenants: {error}"),

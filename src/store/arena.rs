@@ -124,7 +124,7 @@ impl Arena {
         page.get(start..start + bytes)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn bytes_mut(&mut self, slot: Slot, range: Range<usize>) -> &mut [u8] {
         let frame = &mut self.frames[slot.page() as usize];
         debug_assert!(range.end <= frame.slot_bytes as usize);

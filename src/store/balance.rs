@@ -77,12 +77,15 @@ impl Store {
     }
 
     /// After the limit was lowered, gives up pages down to a fair share. True if more remain.
+    /// It keeps its spare pages, without which the index could not shrink.
     pub(super) fn repay(&mut self) -> bool {
         let mut sweep_budget = SWEEP_COST_PER_WRITE;
         for _ in 0..REMOVALS_PER_ROUND {
             if !self.pool.is_owed_by(self.held_pages()) {
                 return self.pool.release_surplus();
-            } else if let Some(page) = self.arena.spare.pop() {
+            } else if self.arena.spare.len() > super::upkeep::SPARE_PAGES_MAX
+                && let Some(page) = self.arena.spare.pop()
+            {
                 self.pool.give_back(self.shard, page);
             } else if !self.free_something(&mut sweep_budget) {
                 return self.pool.release_surplus();

@@ -86,6 +86,11 @@ impl Invalidations {
         }
     }
 
+    /// Of checking one item, in the units of a sweep.
+    pub fn check_cost(&self) -> usize {
+        self.young.prefix_lengths.len() + self.old.prefix_lengths.len()
+    }
+
     pub fn len(&self) -> usize {
         self.young.len + self.old.len
     }

@@ -74,6 +74,9 @@ impl Pool {
         let ceiling_bytes = physical_memory_bytes().min(addressable_bytes).max(limit_bytes);
         let reserve = |bytes| Nodes::reserve(bytes, geometry.page_bytes);
         let nodes = reserve(ceiling_bytes).or_else(|_| reserve(limit_bytes))?;
+        if !settings.has_huge_pages {
+            nodes.forgo_huge_pages();
+        }
         let touched_pages = if settings.preallocates { limit_pages } else { 0 };
         for mut page in (0..touched_pages).map_while(|_| nodes.carve(0)) {
             page.clear();
@@ -100,8 +103,10 @@ impl Pool {
         bytes <= self.nodes.region_bytes
     }
 
-    pub fn forgo_huge_pages(&self) {
-        self.nodes.forgo_huge_pages();
+    /// Without eviction, only down to what it holds.
+    pub fn can_shrink_to(&self, bytes: usize) -> bool {
+        let unused_bytes = self.credit.load(Relaxed).max(0) as usize * self.geometry.page_bytes;
+        self.settings.evicts || bytes + unused_bytes >= self.limit_bytes()
     }
 
     /// Fails beyond the machine's memory. After a cut, every shard must run its upkeep.
@@ -149,6 +154,9 @@ impl Pool {
 
     pub(super) fn join(&self, shard: usize, numa_node: usize) {
         self.accounts[shard].node.store(self.nodes.join(numa_node), Relaxed);
+        if !self.settings.has_huge_pages {
+            self.nodes.forgo_huge_pages();
+        }
     }
 
     fn node_of(&self, shard: usize) -> usize {

@@ -123,6 +123,11 @@ impl Store {
         } else if *sweep_budget > 0 && self.is_sweep_due() {
             *sweep_budget = sweep_budget.saturating_sub(self.sweep_step());
             true
+        } else if *sweep_budget > 0
+            && (self.is_purge_due() || !self.settings.evicts && self.invalidations.len() > 0)
+        {
+            *sweep_budget = sweep_budget.saturating_sub(self.purge_step());
+            true
         } else {
             self.settings.evicts && self.evict()
         }

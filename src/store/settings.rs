@@ -19,6 +19,7 @@ pub struct Settings {
     pub smallest_item_bytes: Option<usize>,
     pub tracks_sizes: bool,
     pub preallocates: bool,
+    pub has_huge_pages: bool,
     /// The most that the limit may be raised to, within the machine's memory.
     pub ceiling_bytes: usize,
 }
@@ -37,6 +38,7 @@ impl Settings {
             smallest_item_bytes: None,
             tracks_sizes: false,
             preallocates: false,
+            has_huge_pages: true,
             ceiling_bytes: usize::MAX,
         }
     }

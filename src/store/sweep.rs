@@ -130,6 +130,7 @@ impl Store {
             }
         }
         self.tally.add(Counter::CrawlerItemsChecked, (cost - STEP_COST) as u64);
+        cost += (cost - STEP_COST) * self.invalidations.check_cost() / 2;
         if let Some(deadline) = first_deadline {
             self.sweep.schedule(page, deadline, now);
         }

@@ -149,15 +149,13 @@ impl Store {
             return None;
         }
         let bytes = self.arena.bytes(slot);
-        // The file has room for one delayed flush, which is not a tenant's.
-        let flush_at = if self.tenant().is_empty() { Deadline::NEVER } else { self.delayed_flush };
         let record = Record {
             key: self.key_of(slot),
             tenant: self.tenant().as_bytes(),
             tags: self.tags_of(&item),
             value_bytes: item.value_bytes,
             flags: item.meta.flags,
-            ttl_secs: self.secs_until(item.meta.deadline.min(flush_at)),
+            ttl_secs: self.secs_until(item.meta.deadline),
             idle_secs: item::idle_secs(bytes, self.clock.secs),
             serial: item.meta.serial,
             chosen_cas: item.meta.own_cas,

@@ -5,7 +5,7 @@ use super::room::{Need, Room};
 use super::{Store, item};
 
 /// Empty pages that a shard keeps from the pool.
-const SPARE_PAGES_MAX: usize = 2;
+pub const SPARE_PAGES_MAX: usize = 2;
 /// In the units of `sweep_step`.
 const SWEEP_COST_PER_ROUND: usize = 4096;
 const PURGE_COST_PER_ROUND: usize = 1024;
@@ -66,7 +66,7 @@ impl Store {
     }
 
     #[inline]
-    fn is_purge_due(&self) -> bool {
+    pub(super) fn is_purge_due(&self) -> bool {
         self.invalidations.due_at() <= self.clock.secs
     }
 

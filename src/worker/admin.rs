@@ -192,8 +192,7 @@ impl Worker {
         let is_known = !user.is_empty()
             && credentials.as_ref().is_some_and(|known| known.accept(user, password));
         let space = self.shared.tenants.log_in(user, password).unwrap_or(is_known.then_some(0));
-        let is_accepted = space.is_some();
-        self.set_space(id, space);
+        let is_accepted = self.set_space(id, space);
         self.store.tally.bump(Counter::AuthCmds);
         self.store.tally.add(Counter::AuthErrors, (!is_accepted).into());
         let line = if is_accepted { "STORED" } else { "CLIENT_ERROR authentication failure" };

@@ -44,6 +44,7 @@ pub struct Connection {
     pub origin: Origin,
     pub is_open: bool,
     pub space: super::tenants::SpaceId,
+    pub has_logged_in: bool,
     pub decoder: Decoder,
     /// Input that could not be decoded on arrival, from `backlog_at` on.
     pub backlog: Vec<u8>,

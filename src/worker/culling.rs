@@ -87,8 +87,11 @@ impl Worker {
         for space in 0..=self.spaces.list.len() as SpaceId {
             let pool = self.shared.tenants.get(space).map_or(&self.shared.pool, |it| &it.pool);
             let excess = pool.pinned_bytes().saturating_sub(pool.limit_bytes() / 2);
-            let stall_millis =
-                if wants_loans { URGENT_LOAN_STALL_MILLIS } else { LOAN_STALL_MILLIS };
+            let stall_millis = if wants_loans && space == 0 {
+                URGENT_LOAN_STALL_MILLIS
+            } else {
+                LOAN_STALL_MILLIS
+            };
             let lent = |it: &Connection| if it.space == space { it.lent_bytes() } else { 0 };
             self.cut_off_worst(excess, Some(stall_millis), lent, Counter::StalledKicks);
         }

@@ -85,8 +85,9 @@ impl Worker {
     fn run(&mut self, batch: &mut Batch) -> Result<(), Starved> {
         let now = self.store.clock().secs;
         self.awaits_loans_since.take_if(|since| self.millis >= *since + LOAN_WAIT_INTERVAL_MILLIS);
-        self.store.waits_for_loans =
-            self.awaits_loans_since.is_none_or(|since| self.millis < since + LOAN_WAIT_MILLIS);
+        // A tenant must not be able to hold up the others.
+        self.store.waits_for_loans = batch.space == 0
+            && self.awaits_loans_since.is_none_or(|since| self.millis < since + LOAN_WAIT_MILLIS);
         self.observer.top_keys.set_time(now);
         let mut run = Run {
             store: &mut self.store,
@@ -189,11 +190,16 @@ impl Run<'_> {
 
     #[inline(always)]
     fn try_get(&mut self, key: Key, last: bool, out: &mut Vec<u8>) -> bool {
-        self.store.try_get(key, COPY_BYTES_FREE, |flags, value| {
-            reply::value_line(out, key.bytes, flags, value.len() as u32, None);
-            out.extend_from_slice(value);
-            reply::after_value(out, true, last);
-        })
+        self.store.try_get(
+            key,
+            COPY_BYTES_FREE,
+            #[inline(always)]
+            |flags, value| {
+                reply::value_line(out, key.bytes, flags, value.len() as u32, None);
+                out.extend_from_slice(value);
+                reply::after_value(out, true, last);
+            },
+        )
     }
 
     /// The commonest write, a text `set` that needs no room made, skips the general machinery.

@@ -6,11 +6,13 @@ use super::batch::{Kind, Requests};
 use super::flights::Lane;
 use super::hot::{LocalCopy, is_plain_read};
 use super::{ConnectionId, ENTRIES_IN_FLIGHT_MAX, Worker};
-use crate::protocol::{Event, KEY_BYTES_MAX, route_hash, shard_of_hash};
+use crate::protocol::{Admin, Event, KEY_BYTES_MAX, route_hash, shard_of_hash};
 use crate::stats::Counter;
 
 /// A value of this size gets a buffer of its own, which travels to the shard uncopied.
 const FRAME_BYTES_MIN: usize = 32 << 10;
+/// In a connection's turn, since each may have to sweep some pages.
+const INVALIDATION_WEIGHT: u32 = 16;
 
 /// How far a run of decoding came.
 struct Decoded {
@@ -196,6 +198,9 @@ impl Worker {
                 Event::Login { user, password, voice } => self.log_in(id, user, password, voice),
                 Event::Admin(command, voice) => {
                     self.administer(id, command, voice);
+                    if matches!(command, Admin::Invalidate(_)) {
+                        allowance = allowance.saturating_sub(INVALIDATION_WEIGHT);
+                    }
                     allowance = allowance
                         .min(self.connections[id.index()].allowance(self.holdings.is_tight));
                 }

@@ -146,7 +146,7 @@ impl Worker {
         Self {
             core,
             store: Store::new(core, shared.pool.clone(), clock).into(),
-            observer: Observer::new(&shared.facts).into(),
+            observer: Observer::new(&shared.facts, None).into(),
             spaces: spaces::Spaces::default(),
             answered: Vec::new(),
             uptime: Duration::ZERO,

@@ -16,6 +16,8 @@ use crate::store::{Key, Store};
 
 /// Prefixes beyond this many, over all shards, are not counted.
 const PREFIXES_MAX: usize = 16_384;
+/// A tenant's prefixes take at most 1% of its memory.
+const TENANT_BYTES_PER_PREFIX: usize = 40 << 10;
 
 pub struct Observer {
     pub latency: Latency,
@@ -33,8 +35,11 @@ pub fn dead_finds(store: &Store) -> [u64; 2] {
 }
 
 impl Observer {
-    pub fn new(facts: &ServerFacts) -> Self {
-        let prefixes_max = (PREFIXES_MAX / facts.config.threads).max(256);
+    pub fn new(facts: &ServerFacts, tenant_bytes: Option<usize>) -> Self {
+        let threads = facts.config.threads;
+        let own_max =
+            tenant_bytes.map_or(usize::MAX, |bytes| bytes / threads / TENANT_BYTES_PER_PREFIX);
+        let prefixes_max = (PREFIXES_MAX / threads).max(256).min(own_max);
         Self {
             latency: Latency::default(),
             top_keys: TopKeys::default(),

@@ -46,12 +46,14 @@ impl Worker {
             let epoch = tenant.epoch.load(Acquire);
             if self.spaces.list.len() < usize::from(id) {
                 let store = Store::new(self.core, tenant.pool.clone(), self.store.clock()).into();
-                let observer = Observer::new(&shared.facts).into();
+                let observer = Observer::new(&shared.facts, Some(tenant.pool.limit_bytes())).into();
                 self.spaces.list.push(Space { store, observer, epoch, is_stirred: false });
             }
             let space = &mut self.spaces.list[usize::from(id) - 1];
             if std::mem::replace(&mut space.epoch, epoch) != epoch {
                 space.store.flush(None);
+                space.store.reset_stats();
+                space.observer.reset();
             }
             if tenant.is_removed() {
                 self.close_connections_of(id);
@@ -148,16 +150,21 @@ impl Worker {
         &mut self.store_of(self.connections[id.index()].space).tally
     }
 
-    /// `None` logs the connection out.
-    pub(super) fn set_space(&mut self, id: ConnectionId, space: Option<SpaceId>) {
+    /// `None` locks the connection. It keeps the space of its first login for good, so that its
+    /// commands stay in one order. Returns whether it is logged in.
+    pub(super) fn set_space(&mut self, id: ConnectionId, space: Option<SpaceId>) -> bool {
         self.follow_tenants();
-        let tenants = &self.shared.tenants;
+        let (tenants, connection) = (&self.shared.tenants, &mut self.connections[id.index()]);
         let space = space.filter(|&it| tenants.get(it).is_none_or(|it| !it.is_removed()));
-        let connection = &mut self.connections[id.index()];
-        connection.decoder.set_logged_in(space.is_some());
-        let before = std::mem::replace(&mut connection.space, space.unwrap_or(0));
-        tenants.get(before).map(|it| it.connections.fetch_sub(1, Relaxed));
-        tenants.get(connection.space).map(|it| it.connections.fetch_add(1, Relaxed));
+        if let Some(space) = space
+            && !std::mem::replace(&mut connection.has_logged_in, true)
+        {
+            connection.space = space;
+            tenants.get(space).map(|it| it.connections.fetch_add(1, Relaxed));
+        }
+        let is_logged_in = space == Some(connection.space);
+        connection.decoder.set_logged_in(is_logged_in);
+        is_logged_in
     }
 
     /// The client has shown a valid certificate with these names, in lower case.

@@ -11,8 +11,10 @@ use std::sync::{Arc, OnceLock, PoisonError, RwLock};
 use crate::config::{Roster, TENANTS_MAX, TenantSettings};
 use crate::store::{Pool, Settings};
 
-/// What a shard keeps outside its pages, which comes out of the tenant's quota.
-const BOOKKEEPING_BYTES: usize = 64 << 10;
+/// What a shard keeps outside its pages comes out of the tenant's quota, and so does the sample
+/// for the miss-ratio curve.
+const BOOKKEEPING_BYTES: usize = 128 << 10;
+const SAMPLE_BYTES_MAX: usize = 512 << 10;
 /// In a smaller pool, the unused part of the last huge page would matter.
 const HUGE_POOL_BYTES: usize = 64 << 20;
 
@@ -90,12 +92,20 @@ impl Tenants {
     /// One thread at a time. After a failure, the roster in force is unchanged. `rest` is the pool
     /// that gets what the tenants leave.
     pub fn apply(&self, roster: Roster, rest: Option<&Pool>) -> Result<(), String> {
-        let pool_bytes =
-            |it: &TenantSettings| it.quota_bytes - BOOKKEEPING_BYTES * self.settings.shards;
+        let pool_bytes = |it: &TenantSettings| {
+            it.quota_bytes
+                - BOOKKEEPING_BYTES * self.settings.shards
+                - (it.quota_bytes / 16).min(SAMPLE_BYTES_MAX)
+        };
         let mut new_pools = Vec::new();
         for settings in &roster.tenants {
             let (name, bytes) = (&settings.name, pool_bytes(settings));
             match self.space_of(name.as_bytes()).and_then(|space| self.get(space)) {
+                Some(tenant) if !tenant.pool.can_shrink_to(bytes) => {
+                    return Err(format!(
+                        "tenant {name} holds more than that, and -M forbids eviction"
+                    ));
+                }
                 Some(tenant) if tenant.pool.can_hold(bytes) => {}
                 Some(_) => {
                     return Err(format!("tenant {name} cannot grow that much without a restart"));
@@ -105,6 +115,12 @@ impl Tenants {
                         .map_err(|error| format!("tenant {name}: {error}"))?,
                 ),
             }
+        }
+        let rest_bytes = self.settings.limit_bytes - roster.quota_bytes();
+        if rest.is_some_and(|pool| !pool.can_shrink_to(rest_bytes)) {
+            return Err(
+                "the users of -Y hold more than would be left, and -M forbids eviction".into()
+            );
         }
         let known = self.all().count();
         if known + new_pools.len() > self.list.len() {
@@ -123,7 +139,7 @@ impl Tenants {
             tenant.is_admin.store(settings.is_some_and(|it| it.is_admin), Relaxed);
             tenant.epoch.fetch_add((tenant.is_removed() == settings.is_some()).into(), Release);
         }
-        rest.map(|pool| pool.set_limit(self.settings.limit_bytes - roster.quota_bytes()));
+        rest.map(|pool| pool.set_limit(rest_bytes));
         self.version.fetch_add(1, Release);
         *in_force = Some(roster);
         Ok(())
@@ -133,12 +149,10 @@ impl Tenants {
         let mut pool = Pool::new(Settings {
             limit_bytes,
             ceiling_bytes: self.settings.limit_bytes,
+            has_huge_pages: limit_bytes >= HUGE_POOL_BYTES,
             ..self.settings
         })?;
         pool.tenant = name.into();
-        if limit_bytes < HUGE_POOL_BYTES {
-            pool.forgo_huge_pages();
-        }
         Ok(pool)
     }
 }

@@ -219,3 +219,42 @@ fn past_the_budget_the_worst_holder_is_closed() {
     }
     assert_eq!(worker.store.tally.get(Counter::BufferKicks), 1);
 }
+
+#[test]
+fn latency_runs_from_the_wake_up_to_the_end_of_the_tick_with_the_reply() {
+    let (mut rig, id) = rig("-t 2");
+    let key = |shard| {
+        (0..)
+            .map(|n| format!("k{n}"))
+            .find(|key| crate::protocol::shard_of(key.as_bytes(), 2) == shard)
+            .unwrap()
+    };
+    rig.workers[0].receive(id, format!("get {}\r\ndelete {}\r\n", key(0), key(1)).as_bytes());
+    for (core, woke_at) in [(0, 1000), (1, 1050), (0, 1200)] {
+        rig.workers[core].set_uptime(Duration::from_micros(woke_at));
+        rig.step(core, |_, _| {});
+        rig.workers[core].note_tick_length(Duration::from_micros(30));
+    }
+    let mut page = Vec::new();
+    rig.exchange(0, id, b"stats latency\r\n", &mut page);
+    let page = String::from_utf8(page).unwrap();
+    for line in ["get:p99_us 30", "delete:p50_us 230", "delete:le_100us 0", "delete:le_250us 1"] {
+        assert!(page.contains(&format!("STAT {line}\r\n")), "{line} in {page}");
+    }
+}
+
+#[test]
+fn invalidated_items_make_room_before_any_write_fails() {
+    let (mut rig, id) = rig("-t 1 -m 4 -M");
+    let sets =
+        |prefix, count| (0..count).map(move |n| format!("ms {prefix}{n} 900 q\r\n{:900}\r\n", ""));
+    let mut replies = Vec::new();
+    sets("a", 5000).for_each(|set| rig.exchange(0, id, set.as_bytes(), &mut replies));
+    assert!(std::mem::take(&mut replies).starts_with(b"SERVER_ERROR out of memory"));
+    // The first purge leaves the second resting.
+    ["flush_prefix z\r\n", "flush_prefix a\r\n"]
+        .iter()
+        .for_each(|it| rig.exchange(0, id, it.as_bytes(), &mut replies));
+    sets("b", 3000).for_each(|set| rig.exchange(0, id, set.as_bytes(), &mut replies));
+    assert_eq!(replies, b"OK\r\nOK\r\n");
+}

@@ -147,6 +147,12 @@ fn no_command_reaches_the_keys_of_another(driver: Driver) {
         );
         victim.check("mg hidden:k\r\n".repeat(3000), "HD\r\n".repeat(3000));
     }
+    let mut readers = [(); 3].map(|()| site.log_in("root"));
+    wait_until("a core has a copy", || {
+        (0..99).for_each(|at| assert!(readers[at % 3].get("hidden:k").is_some()));
+        victims[1].stat("hot_copy_hits") > 300
+    });
+    assert!((0..6).all(|_| site.log_in("ops").get("hidden:k").is_none()));
     spy.check_stats(
         "stats",
         &[
@@ -184,22 +190,64 @@ fn no_command_reaches_the_keys_of_another(driver: Driver) {
 fn a_binary_client_logs_in_to_the_same_space_and_no_other() {
     let site = Site::start("");
     site.log_in("web").set("k", "of web");
-    let mut client = site.server.connect_binary();
-    let mut log_in = |name: &str, password: &str| {
-        let token = format!("\0{name}\0{password}");
-        let verdict = client.ask(&Packet::keyed(op::SASL_AUTH, "PLAIN").value(token));
-        (
-            verdict.status,
-            client.ask(&Packet::keyed(op::GET, "k")).value,
-            client.ask(&Packet::new(op::FLUSH)).status,
-        )
+    let login = |name: &str, password: &str| {
+        Packet::keyed(op::SASL_AUTH, "PLAIN").value(format!("\0{name}\0{password}"))
     };
-    assert_eq!(log_in("jobs", "jobs-secret"), (0, b"Not found".into(), 0));
-    assert_eq!(log_in("web", "web-secret"), (0, b"of web".into(), 0));
-    let wrong = Packet::keyed(op::SASL_AUTH, "PLAIN").value("\0web\0jobs-secret");
-    let mut wire = site.server.connect();
-    wire.send([wrong.encode(), Packet::keyed(op::GET, "k").encode()].concat());
-    assert_eq!([(); 2].map(|()| Packet::read(&mut wire).status), [0x20; 2]);
+    let get = Packet::keyed(op::GET, "k");
+    let [mut jobs, mut web] = [(); 2].map(|()| site.server.connect_binary());
+    assert_eq!(
+        [jobs.ask(&login("jobs", "jobs-secret")), web.ask(&login("web", "web-secret"))]
+            .map(|it| it.status),
+        [0; 2]
+    );
+    jobs.check_absent("k");
+    jobs.set("k", "1");
+    for change in [
+        Packet::counter(op::INCREMENT, "k", 1, 0, 0),
+        Packet::keyed(op::APPEND, "k").value("x"),
+        Packet::keyed(op::DELETE, "k"),
+        Packet::new(op::FLUSH),
+    ] {
+        assert_eq!(jobs.ask(&change).status, 0);
+    }
+    web.check_value("k", "of web");
+    assert_eq!(jobs.stats("")["cmd_set"], "2");
+    for page in ["settings", "conns", "tenants"] {
+        assert_ne!(jobs.ask(&Packet::keyed(op::STAT, page)).status, 0);
+    }
+    // A wrong password locks a connection, and so does a change of tenant.
+    for second in [login("web", "jobs-secret"), login("ops", "ops-secret")] {
+        let mut wire = site.server.connect();
+        wire.send([login("web", "web-secret").encode(), second.encode(), get.encode()].concat());
+        assert_eq!([(); 3].map(|()| Packet::read(&mut wire).status), [0, 0x20, 0x20]);
+    }
+}
+
+#[test]
+fn a_delayed_flush_takes_one_space_even_across_a_restart() {
+    let mut site = Site::start("-e cache");
+    ["web", "jobs"].iter().for_each(|name| site.log_in(name).set("k", "v"));
+    site.log_in("jobs").check("flush_all 2\r\n", "OK\r\n");
+    site.server.process.signal(libc::SIGTERM);
+    site.server.process.wait();
+    let site = Site::start_in(site.directory, "-e cache");
+    let mut jobs = site.log_in("jobs");
+    wait_until("the flush comes", || jobs.ask("touch k 0\r\n") == "NOT_FOUND");
+    assert!(site.log_in("web").get("k").is_some());
+}
+
+#[test]
+fn a_removed_tenant_gives_its_memory_back() {
+    let mut site = Site::start("");
+    site.log_in("jobs")
+        .check((0..150_000).map(|it| quiet_set(&format!("k{it}"), 1)).collect::<String>(), "");
+    let mut ops = site.log_in("ops");
+    assert!(ops.stat("hash_bytes") > 500_000);
+    site.reload(&TENANTS.replace("jobs", "new"));
+    wait_until("its pages are gone", || {
+        let stats = ops.stats("stats shards");
+        (0..3).all(|core| stats[&format!("{core}:bytes")].parse::<u32>().unwrap() < 40_000)
+    });
 }
 
 #[test]
