@@ -203,7 +203,7 @@ fn a_binary_client_logs_in_to_the_same_space_and_no_other() {
     jobs.check_absent("k");
     jobs.set("k", "1");
     for change in [
-        Packet::counter(op::INCREMENT, "k", 1, 0, 0),
+        Packet::counter(op::INCR, "k", 1, 0, 0),
         Packet::keyed(op::APPEND, "k").value("x"),
         Packet::keyed(op::DELETE, "k"),
         Packet::new(op::FLUSH),
