@@ -33,13 +33,15 @@ fn measures_every_table_or_says_why_it_cannot() {
     assert!(figure(0, 0, "bytes/item") > 20.0 + 273.0);
     assert_eq!(figure(1, 0, "miss ratio"), 0.5);
     assert!(figure(2, 0, "held") < 1000.0);
-    assert_eq!(figure(3, 0, "hit ratio"), 0.0);
-    assert_eq!(figure(4, 0, "1-day items lost"), 0.0);
+    assert_eq!(report["tables"][3]["rows"][4]["hits, %"], 50.0);
+    assert_eq!(figure(4, 0, "hit ratio"), 0.0);
+    assert_eq!(figure(5, 0, "1-day items lost"), 0.0);
+    assert!(figure(6, 0, "resident bytes each").is_finite());
 
     let table = memory(&["--tables", "misses", trace]).unwrap();
     assert!(table.contains("| twice, 30% ") && !table.contains("Density"), "{table}");
 
-    assert!(memory(&["--tables", "misses"]).unwrap_err().contains("needs at least one trace"));
+    assert!(memory(&["--tables", "misses"]).unwrap_err().contains("need at least one trace"));
     fs::write(trace, "a\nb\n").unwrap();
     let problem = memory(&["--tables", "misses", trace]).unwrap_err();
     assert!(problem.contains("30% of 2 objects cannot fill"), "{problem}");

@@ -135,11 +135,12 @@ const ADMIN_COMMANDS: &[&str] = &[
 ];
 
 fn no_command_reaches_the_keys_of_another(driver: Driver) {
-    let site = Site::start(&format!("-D : -o track_sizes --io {}", driver.name()));
+    let site = Site::start(&format!("-o track_sizes --io {}", driver.name()));
     let mut spy = site.log_in("jobs");
     let mut watcher = site.log_in("jobs");
     assert_eq!(watcher.ask("watch fetchers mutations deletions evictions\r\n"), "OK");
     let mut victims = ["web", "root"].map(|name| site.log_in(name));
+    victims[0].check("stats detail on\r\n", "OK\r\n");
     for victim in &mut victims {
         victim.check(
             "ms both 12 Gtag\r\n777777777777\r\nms hidden:k 12\r\n777777777777\r\n",
