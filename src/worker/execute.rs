@@ -190,16 +190,11 @@ impl Run<'_> {
 
     #[inline(always)]
     fn try_get(&mut self, key: Key, last: bool, out: &mut Vec<u8>) -> bool {
-        self.store.try_get(
-            key,
-            COPY_BYTES_FREE,
-            #[inline(always)]
-            |flags, value| {
-                reply::value_line(out, key.bytes, flags, value.len() as u32, None);
-                out.extend_from_slice(value);
-                reply::after_value(out, true, last);
-            },
-        )
+        self.store.try_get(key, COPY_BYTES_FREE, |flags, value| {
+            reply::value_line(out, key.bytes, flags, value.len() as u32, None);
+            out.extend_from_slice(value);
+            reply::after_value(out, true, last);
+        })
     }
 
     /// The commonest write, a text `set` that needs no room made, skips the general machinery.
