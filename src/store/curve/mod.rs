@@ -26,7 +26,7 @@ const CACHE_BYTES_PER_KEY_MAX: usize = 32 << 10;
 const CACHE_BYTES_PER_KEY_MIN: usize = 1 << 10;
 const KEYS_PER_SHARD_MAX: usize = 16_384;
 /// A shard plays this many requests a second, and can save up for a burst.
-const REQUESTS_PER_SEC: u32 = 12_000;
+const REQUESTS_PER_SEC: u32 = 4000;
 const REQUESTS_SAVED_MAX: u32 = 200_000;
 /// The counts halve this often, so that the curve follows the traffic.
 const HALF_LIFE_SECS: u32 = 600;
