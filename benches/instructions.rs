@@ -22,8 +22,8 @@ const WORKLOADS: [&str; 8] = [
     "get after flush_prefix",
     "get by a tenant",
 ];
-/// At a million requests a second, the miss-ratio curve samples one key in 256.
-const RATE_HALVINGS: usize = 8;
+/// At half a million requests a second, the miss-ratio curve samples one key in 128.
+const RATE_HALVINGS: usize = 7;
 
 fn writes(workload: &str) -> Vec<String> {
     let keys: Vec<String> = (0..KEYS).map(|number| format!("key:{number:016}")).collect();

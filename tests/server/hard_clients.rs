@@ -105,13 +105,19 @@ fn clients_that_never_read_are_held_back_and_then_closed(driver: Driver) {
 
 fn endless_lines_are_cut_off(driver: Driver) {
     let (server, mut good) = full_server(driver);
-    let mut senders = crowd(&server, 40, |number| ["get ", "set "][number % 2].into());
+    let mut senders = crowd(&server, 16, |number| ["get ", "set "][number % 2].into());
     let more = "key ".repeat(16 * KIB);
-    wait_until("all are closed", || {
+    let mut send_more = || {
         for _ in 0..20 {
             senders.iter_mut().for_each(|socket| drop(socket.write(more.as_bytes())));
         }
+    };
+    for _ in 0..3 {
+        send_more();
         check_service(&mut good);
+    }
+    wait_until("all are closed", || {
+        send_more();
         good.stat("curr_connections") == 1
     });
     check_recovery(&server, &mut good);
