@@ -67,7 +67,14 @@ impl Worker {
             now >= since.max(budget.grant_ended_at.load(Relaxed)) + DEADLOCK_MILLIS
         }) && budget.grants.load(Relaxed) == 0
             && self.own_buffer_bytes() >= used_bytes / cores / 2;
-        let held = |it: &Connection| it.counted_bytes;
+        // A command that was given room, and is moving, is not what has overfilled the budget.
+        let held = |it: &Connection| match it.stalled_millis(now) {
+            ..STALL_MILLIS if it.room_bytes > 0 => 0,
+            // How much a waiter holds is down to our reads, so among them the oldest go first.
+            ..STALL_MILLIS if it.awaits_room => it.counted_bytes.min(2 * SMALL_BYTES),
+            ..STALL_MILLIS => it.counted_bytes.saturating_sub(it.queue.bytes),
+            _ => it.counted_bytes,
+        };
         if used_bytes > limit_bytes {
             // Some core is over its share. A margin spares it a search in every tick.
             let own_excess = self.own_buffer_bytes().saturating_sub(limit_bytes / cores);

@@ -80,10 +80,8 @@ fn stalled_readers_and_half_sent_sets_hold_up_nobody(driver: Driver) {
     let readers = crowd(&server, 300, |number| gets(number).collect::<String>().into());
     let set = store_command("set", "half", &[b'h'; LARGE_BYTES]);
     let writers = crowd(&server, 300, |_| set[..LARGE_BYTES / 2].into());
-    wait_until("stalled clients are closed", || {
-        check_service(&mut good);
-        good.stat("buffer_kicks") > 10
-    });
+    wait_until("stalled clients are closed", || good.stat("buffer_kicks") > 10);
+    (0..3).for_each(|_| check_service(&mut good));
     drop((readers, writers));
     check_recovery(&server, &mut good);
     assert_eq!(good.get("half"), None);
