@@ -188,13 +188,13 @@ fn a_stop_runs_the_commands_that_were_read() {
 #[test]
 fn an_upload_that_is_filling_its_room_is_not_the_worst_holder() {
     let mut scene = Scene::new("-t 1 --buffer-budget 8");
-    scene.add(&set(1_000_000), 10_000);
+    scene.add(&set(1_000_000), 1000);
     scene.pass_milli();
     for _ in 0..50 {
         let id = scene.rig.connect(0).unwrap();
         scene.rig.workers[0].receive(id, &set(900_000)[..100_000]);
     }
-    scene.pass_milli();
+    (0..800).for_each(|_| scene.pass_milli());
     assert!(scene.kicks() > 0);
     scene.millis_until(1, b"HD\r\n");
     assert_eq!(scene.senders.len(), 1);

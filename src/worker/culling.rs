@@ -23,6 +23,7 @@ const GAP_MILLIS: u64 = 100;
 const GRACE_MILLIS: u64 = 30;
 /// With no command arriving anywhere, by then it is the waiters' own buffers that leave no room.
 const DEADLOCK_MILLIS: u64 = 300;
+const NEWCOMER_MILLIS: u64 = 700;
 
 #[derive(Default)]
 pub struct Culling {
@@ -67,12 +68,17 @@ impl Worker {
             now >= since.max(budget.grant_ended_at.load(Relaxed)) + DEADLOCK_MILLIS
         }) && budget.grants.load(Relaxed) == 0
             && self.own_buffer_bytes() >= used_bytes / cores / 2;
+        let is_uncrowded = self.turns.waiter_count() * cores * 4 * SMALL_BYTES < limit_bytes / 2;
         // A command that was given room, and is moving, is not what has overfilled the budget.
         let held = |it: &Connection| match it.stalled_millis(now) {
             ..STALL_MILLIS if it.room_bytes > 0 => 0,
-            // How much a waiter holds is down to our reads, so among them the oldest go first.
-            ..STALL_MILLIS if it.awaits_room => it.counted_bytes.min(2 * SMALL_BYTES),
-            ..STALL_MILLIS => it.counted_bytes.saturating_sub(it.queue.bytes),
+            // Nor is one that has only just come, or waits with next to nothing among few.
+            _ if it.awaits_room && now < it.progressed_at + NEWCOMER_MILLIS => 0,
+            _ if it.awaits_room && it.counted_bytes <= 4 * SMALL_BYTES && is_uncrowded => 0,
+            ..STALL_MILLIS if it.awaits_room => it.counted_bytes,
+            // A client that is being served holds nothing that will not soon be free.
+            ..STALL_MILLIS if it.backlog_bytes() <= 4 * SMALL_BYTES => 0,
+            ..STALL_MILLIS => it.backlog.capacity(),
             _ => it.counted_bytes,
         };
         if used_bytes > limit_bytes {

@@ -32,6 +32,10 @@ impl Turns {
         !self.waiters.is_empty()
     }
 
+    pub fn waiter_count(&self) -> usize {
+        self.waiters.len()
+    }
+
     pub fn waited_since(&self) -> Option<u64> {
         self.waiters.front().map(|&(_, came_at)| came_at)
     }
