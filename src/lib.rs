@@ -3,26 +3,44 @@
 //! The `corecache` program is the usual way to run it. [`Server`] runs one inside your own
 //! process, such as a test.
 
+#[cfg(feature = "server")]
 mod admin;
+#[cfg(feature = "server")]
 mod bench;
+#[cfg(feature = "server")]
 mod cgroup;
+#[cfg(feature = "server")]
 mod config;
+#[cfg(feature = "server")]
 mod ctl;
+#[cfg(feature = "server")]
 mod io;
+#[cfg(feature = "server")]
 mod logging;
+#[cfg(feature = "server")]
 mod protocol;
+#[cfg(feature = "server")]
 mod restart;
+#[cfg(feature = "server")]
 mod server;
+#[cfg(feature = "server")]
 mod stats;
+#[cfg(feature = "server")]
 mod store;
+#[cfg(feature = "server")]
 mod sys;
+#[cfg(feature = "server")]
 mod units;
+#[cfg(feature = "server")]
 mod worker;
 
+#[cfg(feature = "server")]
 pub use config::{Config, ConfigError};
+#[cfg(feature = "server")]
 pub use server::{Server, StartError};
 
 /// For this crate's own programs, benchmarks and tests. Nothing here is promised to stay.
+#[cfg(feature = "server")]
 #[doc(hidden)]
 pub mod internal {
     pub use crate::bench::main as bench_main;
