@@ -5,17 +5,8 @@
 # usage: scripts/check-metrics.sh [SERVER_BINARY [PYTEST_ARGUMENT...]]
 set -euo pipefail
 
-SERVER_BINARY=
-if (($# > 0)); then
-    SERVER_BINARY=$(realpath -e "$(command -v "$1" || echo "$1")")
-    shift
-fi
-cd "$(dirname "$0")/.."
-if [[ -z $SERVER_BINARY ]]; then
-    cargo build --locked --bin corecache
-    SERVER_BINARY=$(realpath -e "${CARGO_TARGET_DIR:-target}/debug/corecache")
-fi
-export SERVER_BINARY
+# shellcheck source=scripts/pytest-setup.sh
+source "$(dirname "$0")/pytest-setup.sh"
 
 packages=(chromium python3-venv)
 command -v npm >/dev/null || packages+=(npm)
@@ -33,17 +24,13 @@ if [[ ! -x $tools/prometheus/usr/bin/promtool ]]; then
     )
 fi
 cd tests/metrics
-if ! cmp -s requirements.txt "$tools/venv/installed.txt"; then
-    /usr/bin/python3 -m venv --clear "$tools/venv"
-    "$tools/venv/bin/pip" install --quiet --no-compile --requirement requirements.txt
-    cp requirements.txt "$tools/venv/installed.txt"
-fi
+use_venv "$tools/venv" requirements.txt --no-compile
 if ! cmp -s package.json "$tools/installed.json"; then
     cp package.json "$tools"
     npm install --prefix "$tools" --silent --ignore-scripts --no-audit --no-fund
     cp package.json "$tools/installed.json"
 fi
-PATH=$tools/prometheus/usr/bin:$tools/venv/bin:$tools/node_modules/.bin:$PATH
+PATH=$tools/prometheus/usr/bin:$tools/node_modules/.bin:$PATH
 
 tsc --project tsconfig.json
 biome check --error-on-warnings --config-path biome.json ../../src/admin/page
