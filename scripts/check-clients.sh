@@ -9,13 +9,15 @@ source "$(dirname "$0")/pytest-setup.sh"
 
 # The memcached package has memcached-tool.
 scripts/install-debian-packages.sh \
-    libmemcached-tools memcached openssl php-cli php-memcached python3-venv ruby ruby-dalli
+    libmemcached-tools memcached nutcracker openssl php-cli php-memcached python3-venv ruby ruby-dalli
 
 use_venv "$PWD/target/clients-venv" tests/clients/requirements.txt
 
 cd tests/clients
-ruff check --no-cache
-ruff format --no-cache --check
+examples=../../docs/examples/routers
+ruff check --no-cache --config pyproject.toml . "$examples"
+ruff format --no-cache --config pyproject.toml --check . "$examples"
+mypy "$examples"
 for file in php/*.php; do
     php -l "$file"
 done

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+from nodes import Node, three_nodes
 from server import PASSWORD, USER, Server, on_free_port
 
 
@@ -13,6 +14,12 @@ from server import PASSWORD, USER, Server, on_free_port
 def server() -> Iterator[Server]:
     with on_free_port() as server:
         yield server
+
+
+@pytest.fixture
+def nodes() -> Iterator[list[Node]]:
+    with three_nodes() as nodes:
+        yield nodes
 
 
 @pytest.fixture

@@ -4,7 +4,7 @@ import os
 import socket
 import subprocess
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -40,20 +40,43 @@ def running(
     address: tuple[str, int] | Path, flags: list[str], env: dict[str, str] | None = None
 ) -> Iterator[None]:
     """Runs the server, which must stay up throughout. pytest shows its log on a failure."""
-    # `-u` is required of root and ignored for others.
-    command = [os.environ["SERVER_BINARY"], "-u", "root", "-t", "4", *flags]
-    process = subprocess.Popen(command, env=os.environ | (env or {}), stdin=subprocess.DEVNULL)
+    process = launch(server_command(*flags), address, env)
     try:
-        deadline = time.monotonic() + PATIENCE
-        while not accepts(address):
-            assert process.poll() is None, "the server exited at start"
-            assert time.monotonic() < deadline, "the server does not listen"
-            time.sleep(0.01)
         yield
         assert process.poll() is None, "the server exited during the test"
     finally:
-        process.kill()
-        process.wait(PATIENCE)
+        end(process)
+
+
+def server_command(*flags: str) -> list[str]:
+    # `-u` is required of root and ignored for others.
+    return [os.environ["SERVER_BINARY"], "-u", "root", "-t", "4", *flags]
+
+
+def launch(
+    command: list[str], address: tuple[str, int] | Path, env: dict[str, str] | None = None
+) -> subprocess.Popen[bytes]:
+    """Starts a program and returns once it listens."""
+    process = subprocess.Popen(command, env=os.environ | (env or {}), stdin=subprocess.DEVNULL)
+    try:
+        wait_until(lambda: process.poll() is not None or accepts(address), "the server listens")
+        assert process.poll() is None, "the server exited at start"
+    except BaseException:
+        end(process)
+        raise
+    return process
+
+
+def end(process: subprocess.Popen[bytes]) -> None:
+    process.kill()
+    process.wait(PATIENCE)
+
+
+def wait_until(condition: Callable[[], object], what: str) -> None:
+    deadline = time.monotonic() + PATIENCE
+    while not condition():
+        assert time.monotonic() < deadline, f"gave up waiting until {what}"
+        time.sleep(0.01)
 
 
 def accepts(address: tuple[str, int] | Path) -> bool:
