@@ -1,7 +1,8 @@
 //! A thread-per-core memcached replacement for Linux.
 //!
-//! The `corecache` program is the usual way to run it. [`Server`] runs one inside your own
-//! process, such as a test.
+//! The `corecache` program is the usual way to run it. `Server` runs one inside your own
+//! process, such as a test, and [`client`] talks to a pool of them. With
+//! `default-features = false, features = ["client"]` only the client is built.
 
 #[cfg(feature = "server")]
 mod admin;
@@ -9,6 +10,8 @@ mod admin;
 mod bench;
 #[cfg(feature = "server")]
 mod cgroup;
+#[cfg(feature = "client")]
+pub mod client;
 #[cfg(feature = "server")]
 mod config;
 #[cfg(feature = "server")]

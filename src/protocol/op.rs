@@ -115,7 +115,7 @@ pub struct Outcome {
     pub flags: u32,
     pub value_bytes: u32,
     pub cas: u64,
-    /// The result of a [`Count`].
+    /// The result of a [`Count`], or how many tags an inspected item has.
     pub number: u64,
     /// As found, like `idle_secs` and `fetched`: before the operation changed it.
     pub deadline: Deadline,

@@ -1,5 +1,6 @@
 //! What is known of a running server apart from its shards.
 
+use std::hash::{BuildHasher, RandomState};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32};
 
@@ -10,6 +11,8 @@ pub struct ServerFacts {
     pub config: Config,
     pub driver: Driver,
     pub hash_seed: u64,
+    /// Lets a client check that two ports lead to the same server. Unlike the seed, it is public.
+    pub instance: u64,
     /// The server second at which the certificates were last read.
     pub certificates_read_at: AtomicU32,
     pub counts_prefixes: AtomicBool,
@@ -19,6 +22,7 @@ pub struct ServerFacts {
 impl ServerFacts {
     pub fn new(config: Config, driver: Driver, hash_seed: u64) -> Self {
         Self {
+            instance: RandomState::new().hash_one(()),
             certificates_read_at: AtomicU32::new(0),
             counts_prefixes: AtomicBool::new(config.detail_delimiter.is_some()),
             verbosity: AtomicU32::new(config.verbosity),

@@ -159,7 +159,8 @@ impl Store {
     fn inspect(&mut self, old: Option<Item>) -> Result<Done, Need> {
         self.tally.bump(Counter::CmdMeta);
         let Some(item) = old else { return failed(Status::NotFound) };
-        Ok((self.describe_fully(&item), None))
+        let number = (self.tags_of(&item).len() / TAG_HASH_BYTES) as u64;
+        Ok((Outcome { number, ..self.describe_fully(&item) }, None))
     }
 
     #[inline]

@@ -143,8 +143,12 @@ fn description(out: &mut Vec<u8>, key: &[u8], outcome: &Outcome, clock: Clock) {
     // Writing to a `Vec` cannot fail.
     let _ = write!(
         out,
-        " exp={ttl} la={idle_secs} cas={cas} fetch={fetched} cls={size_class} size={stored_bytes}\r\n"
+        " exp={ttl} la={idle_secs} cas={cas} fetch={fetched} cls={size_class} size={stored_bytes}"
     );
+    if outcome.number > 0 {
+        let _ = write!(out, " tags={}", outcome.number);
+    }
+    out.extend_from_slice(b"\r\n");
 }
 
 pub fn push_key(out: &mut Vec<u8>, key: &[u8], base64: bool) {

@@ -7,6 +7,7 @@ use crate::stats::Counter;
 pub fn write(page: &mut Page, server: &Snapshot) {
     page.stat("shards", server.reports.len());
     page.stat("shard_hash", "xxh3_64");
+    page.stat("instance", format_args!("i{:016x}", server.facts.instance));
     for (core, report) in server.reports.iter().enumerate() {
         let mut stat = |name: &str, value: &dyn std::fmt::Display| {
             page.stat(format_args!("{core}:{name}"), value)

@@ -1,0 +1,170 @@
+//! The client for programs without an async runtime.
+
+use std::sync::Arc;
+
+use tokio::runtime::{self, Runtime};
+
+use super::{Builder, Decode, Encode, Error, Key, Lifetime, Node, NodeStats, Policy};
+
+/// [`super::Client`], with calls that block. Many threads can share it, or its clones.
+///
+/// ```
+/// use corecache::client::{Client, Lifetime};
+///
+/// # let server = corecache::Server::start(corecache::Config::from_args(["-l", "127.0.0.1:0"])?)?;
+/// # let address = server.local_addr().unwrap();
+/// let cache = Client::builder([address]).build_blocking()?;
+/// assert_eq!(cache.increment("visits", 2, Lifetime::FOREVER)?, 2);
+/// assert_eq!(cache.get::<u64>("visits")?, Some(2));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[derive(Debug, Clone)]
+pub struct Client {
+    inner: super::Client,
+    background: Arc<Background>,
+}
+
+#[derive(Debug)]
+struct Background(Option<Runtime>);
+
+impl Background {
+    /// Not tokio's `block_on`, which panics if a `load` calls the client again.
+    fn wait<T>(&self, call: impl Future<Output = T>) -> T {
+        let _context = self.0.as_ref().map(Runtime::enter);
+        futures_lite::future::block_on(tokio::task::unconstrained(call))
+    }
+}
+
+impl Drop for Background {
+    /// A plain drop would wait for a name lookup, and panic on a thread of another runtime.
+    fn drop(&mut self) {
+        self.0.take().into_iter().for_each(Runtime::shutdown_background);
+    }
+}
+
+impl Client {
+    pub(super) fn start(builder: Builder) -> Result<Self, Error> {
+        let mut runtime = runtime::Builder::new_multi_thread();
+        let runtime = runtime.worker_threads(1).thread_name("cache-client").enable_all().build();
+        let failed = |cause| Error::unavailable(format!("cannot start a runtime: {cause}"));
+        let background = Arc::new(Background(Some(runtime.map_err(failed)?)));
+        Ok(Self { inner: background.wait(builder.build())?, background })
+    }
+
+    /// See [`super::Client::get`].
+    pub fn get<T: Decode>(&self, key: impl Into<Key>) -> Result<Option<T>, Error> {
+        self.background.wait(self.inner.get(key))
+    }
+
+    /// See [`super::Client::get_many`].
+    pub fn get_many<T: Decode>(
+        &self,
+        keys: impl IntoIterator<Item: Into<Key>>,
+    ) -> Vec<Result<Option<T>, Error>> {
+        self.background.wait(self.inner.get_many(keys))
+    }
+
+    /// See [`super::Client::get_or_compute`].
+    pub fn get_or_compute<T: Encode + Decode, E: From<Error>>(
+        &self,
+        key: impl Into<Key>,
+        policy: &Policy,
+        load: impl FnOnce() -> Result<T, E>,
+    ) -> Result<T, E> {
+        self.background.wait(self.inner.get_or_compute(key, policy, async { load() }))
+    }
+
+    /// See [`super::Client::set`].
+    pub fn set<T: Encode + ?Sized>(
+        &self,
+        key: impl Into<Key>,
+        value: &T,
+        lifetime: impl Into<Lifetime>,
+    ) -> Result<(), Error> {
+        self.background.wait(self.inner.set(key, value, lifetime))
+    }
+
+    /// See [`super::Client::add`].
+    pub fn add<T: Encode + ?Sized>(
+        &self,
+        key: impl Into<Key>,
+        value: &T,
+        lifetime: impl Into<Lifetime>,
+    ) -> Result<bool, Error> {
+        self.background.wait(self.inner.add(key, value, lifetime))
+    }
+
+    /// See [`super::Client::warm`].
+    pub fn warm<K: Into<Key>, T: Encode>(
+        &self,
+        items: impl IntoIterator<Item = (K, T)>,
+        lifetime: impl Into<Lifetime>,
+    ) -> Result<u64, Error> {
+        self.background.wait(self.inner.warm(items, lifetime))
+    }
+
+    /// See [`super::Client::update`].
+    pub fn update<T: Encode + Decode>(
+        &self,
+        key: impl Into<Key>,
+        lifetime: impl Into<Lifetime>,
+        change: impl FnMut(Option<T>) -> Option<T>,
+    ) -> Result<Option<T>, Error> {
+        self.background.wait(self.inner.update(key, lifetime, change))
+    }
+
+    /// See [`super::Client::increment`].
+    pub fn increment(
+        &self,
+        key: impl Into<Key>,
+        delta: u64,
+        lifetime: impl Into<Lifetime>,
+    ) -> Result<u64, Error> {
+        self.background.wait(self.inner.increment(key, delta, lifetime))
+    }
+
+    /// See [`super::Client::decrement`].
+    pub fn decrement(
+        &self,
+        key: impl Into<Key>,
+        delta: u64,
+        lifetime: impl Into<Lifetime>,
+    ) -> Result<u64, Error> {
+        self.background.wait(self.inner.decrement(key, delta, lifetime))
+    }
+
+    /// See [`super::Client::touch`].
+    pub fn touch(&self, key: impl Into<Key>, lifetime: impl Into<Lifetime>) -> Result<bool, Error> {
+        self.background.wait(self.inner.touch(key, lifetime))
+    }
+
+    /// See [`super::Client::delete`].
+    pub fn delete(&self, key: impl Into<Key>) -> Result<bool, Error> {
+        self.background.wait(self.inner.delete(key))
+    }
+
+    /// See [`super::Client::invalidate`].
+    pub fn invalidate(&self, key: impl Into<Key>, policy: &Policy) -> Result<bool, Error> {
+        self.background.wait(self.inner.invalidate(key, policy))
+    }
+
+    /// See [`super::Client::flush_prefix`].
+    pub fn flush_prefix(&self, prefix: impl AsRef<[u8]>) -> Result<(), Error> {
+        self.background.wait(self.inner.flush_prefix(prefix))
+    }
+
+    /// See [`super::Client::flush_tag`].
+    pub fn flush_tag(&self, tag: &str) -> Result<(), Error> {
+        self.background.wait(self.inner.flush_tag(tag))
+    }
+
+    /// See [`super::Client::set_nodes`].
+    pub fn set_nodes(&self, nodes: impl IntoIterator<Item: Into<Node>>) -> Result<(), Error> {
+        self.inner.set_nodes(nodes)
+    }
+
+    /// See [`super::Client::stats`].
+    pub fn stats(&self) -> Vec<NodeStats> {
+        self.inner.stats()
+    }
+}

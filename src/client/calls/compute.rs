@@ -1,0 +1,180 @@
+//! `get_or_compute`: one caller loads a value while the others wait, or use the old one.
+
+use std::time::{Duration, Instant};
+
+use super::lease::Lease;
+use crate::client::lifetime::whole_secs;
+use crate::client::member::Member;
+use crate::client::pool::Pool;
+use crate::client::wire::{Command, Condition, Expiry, Reply};
+use crate::client::{Client, Decode, Encode, Error, ErrorKind, Key, Lifetime};
+
+const PAUSE_MIN: Duration = Duration::from_millis(1);
+const PAUSE_MAX: Duration = Duration::from_millis(100);
+
+/// When a computed value is loaded again, and how old it may get. Periods are rounded up to whole
+/// seconds. Give all callers of a key the same policy.
+///
+/// ```
+/// # use std::time::Duration;
+/// # use corecache::client::Policy;
+/// // Reloaded by the first read after 50 s. If loads fail, it is served until it is 90 s old.
+/// let policy = Policy::new(Duration::from_secs(60))
+///     .refresh_early(Duration::from_secs(10))
+///     .serve_stale(Duration::from_secs(30));
+/// ```
+#[derive(Debug, Clone)]
+pub struct Policy {
+    lifetime: Lifetime,
+    early_secs: u64,
+    pub(super) stale_secs: u64,
+    lease_secs: u64,
+}
+
+impl Policy {
+    /// A value is fresh for `lifetime`, and never served after that.
+    pub fn new(lifetime: impl Into<Lifetime>) -> Self {
+        Self { lifetime: lifetime.into(), early_secs: 0, stale_secs: 0, lease_secs: 10 }
+    }
+
+    /// Within `period` of the lifetime's end one caller loads again, while the others still hit.
+    #[must_use]
+    pub fn refresh_early(self, period: Duration) -> Self {
+        Self { early_secs: whole_secs(period), ..self }
+    }
+
+    /// For at most `bound` after its lifetime's end or its [invalidation](Client::invalidate), the
+    /// old value is served while a load runs or fails. The item's TTL is longer by `bound`, as a
+    /// plain [`get`](Client::get) will see.
+    #[must_use]
+    pub fn serve_stale(self, bound: Duration) -> Self {
+        Self { stale_secs: whole_secs(bound), ..self }
+    }
+
+    /// How long a load may take before another caller takes over: 1 s to a day, and 10 s by default.
+    #[must_use]
+    pub fn lease(self, period: Duration) -> Self {
+        Self { lease_secs: whole_secs(period), ..self }
+    }
+
+    /// What a value is stored with.
+    fn stored_lifetime(&self) -> Result<Lifetime, Error> {
+        if !(1..=86_400).contains(&self.lease_secs) {
+            return Err(Error::invalid("a lease lasts 1 s to a day"));
+        }
+        if self.lifetime.secs.is_some_and(|secs| secs <= self.early_secs) {
+            return Err(Error::invalid("a lifetime must be longer than its early refresh, and 0"));
+        }
+        let secs = self.lifetime.secs.map(|secs| secs.saturating_add(self.stale_secs));
+        Lifetime { secs, ..self.lifetime.clone() }.checked()
+    }
+
+    /// With this many seconds left, or fewer, an item is loaded again.
+    fn due_secs(&self) -> u64 {
+        self.early_secs.saturating_add(self.stale_secs)
+    }
+
+    /// The server's clock ticks in whole seconds, so the placeholder needs one more.
+    pub(super) fn placeholder_flag(&self) -> String {
+        format!(" N{}", self.lease_secs + 1)
+    }
+
+    /// In the gutter every item is close to its end, so none is refreshed.
+    fn claim(&self, key: &Key, member: &Member) -> Command {
+        let mut flags = self.placeholder_flag();
+        if self.due_secs() > 0 && !member.is_gutter() {
+            flags += &format!(" R{}", Expiry::of(Some(self.due_secs().saturating_add(1))));
+        }
+        Command::get(key, flags)
+    }
+
+    fn is_stale(&self, item: &Reply) -> bool {
+        item.is_invalidated || item.ttl_secs.is_some_and(|left| left <= self.stale_secs)
+    }
+
+    /// An item that another client invalidated for longer than the bound is not served.
+    fn may_serve(&self, item: &Reply) -> bool {
+        let is_bounded = item.ttl_secs.is_some_and(|left| left <= self.stale_secs);
+        !item.is_placeholder() && (!item.is_invalidated || self.stale_secs > 0 && is_bounded)
+    }
+}
+
+enum Claim<T> {
+    Cached(T),
+    /// With the old value, if it may be served.
+    Won(Lease, Option<T>),
+    /// The cache is down, or the wait was too long.
+    Alone,
+}
+
+impl Client {
+    /// Returns the cached value, or awaits `load` and stores its result. Among all clients, only the
+    /// holder of the key's lease loads. A delete or write during the load cancels the store.
+    ///
+    /// If the cache is down, or after a wait of two leases, it loads without storing. If a load
+    /// fails while the policy allows the old value, that is returned instead of the error. A cached
+    /// value of another type is replaced.
+    pub async fn get_or_compute<T: Encode + Decode, E: From<Error>>(
+        &self,
+        key: impl Into<Key>,
+        policy: &Policy,
+        load: impl Future<Output = Result<T, E>>,
+    ) -> Result<T, E> {
+        let (key, lifetime) = (key.into(), policy.stored_lifetime()?);
+        let (lease, old) = match self.pool.claim(&key, policy).await {
+            Ok(Claim::Cached(value)) => return Ok(value),
+            Ok(Claim::Won(lease, old)) => (lease, old),
+            Err(error) if !error.is_outage() => return Err(error.into()),
+            Ok(Claim::Alone) | Err(_) => return load.await,
+        };
+        let value = match load.await {
+            Ok(value) => value,
+            Err(error) => return old.filter(|_| lease.is_old_value_alive()).ok_or(error),
+        };
+        let encoded = self.pool.encode(&value)?;
+        lease.fill(&self.pool, &encoded, &lifetime).await;
+        Ok(value)
+    }
+}
+
+impl Pool {
+    async fn claim<T: Decode>(&self, key: &Key, policy: &Policy) -> Result<Claim<T>, Error> {
+        let route = self.route(key)?;
+        // Leases are on the first owner, but a fresh value may come from any replica.
+        if (route.owners.len() > 1 || !route.previous.is_empty())
+            && let Some(item) = self.read(key, &route).await?
+            && item.ttl_secs.is_none_or(|left| left > policy.due_secs())
+            && let Ok(value) = T::decode(item.value)
+        {
+            return Ok(Claim::Cached(value));
+        }
+        let (started, lease) = (Instant::now(), Duration::from_secs(policy.lease_secs));
+        let (mut pause, mut watched) = (PAUSE_MIN, None);
+        while started.elapsed() < lease * 2 {
+            let (holder, mut item) =
+                self.read_first(key, &route, |member| policy.claim(key, member)).await?;
+            if !item.is_done() {
+                break;
+            }
+            let old = policy.may_serve(&item).then(|| T::decode(std::mem::take(&mut item.value)));
+            if item.has_won {
+                let is_stale = policy.is_stale(&item);
+                let lease = Lease::take(key, holder, &item, is_stale, route, policy).await;
+                return Ok(Claim::Won(lease, old.and_then(Result::ok)));
+            }
+            let held_since = watched.filter(|&(token, _)| token == item.token);
+            let (_, since) = *watched.insert(held_since.unwrap_or((item.token, Instant::now())));
+            let is_useless = match old {
+                Some(Ok(value)) => return Ok(Claim::Cached(value)),
+                Some(Err(error)) => error.kind() == ErrorKind::Decode && !item.is_taken,
+                None => false,
+            };
+            if is_useless || since.elapsed() >= lease {
+                holder.send(key, Command::delete(key, Condition::Token(item.token))).await?;
+            }
+            tokio::time::sleep(pause).await;
+            pause = (pause * 3 / 2).min(PAUSE_MAX);
+        }
+        Ok(Claim::Alone)
+    }
+}

@@ -1,0 +1,180 @@
+//! Writes that depend on what is there. One node decides: the first owner that can be reached.
+
+use std::hash::{BuildHasher, RandomState};
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+
+use super::read::decline_lease;
+use super::write::Change;
+use super::{BATCH_KEYS, handover};
+use crate::client::member::Member;
+use crate::client::pool::{Pool, Route};
+use crate::client::wire::{Command, Condition, Reply, number};
+use crate::client::{Client, Decode, Encode, Error, ErrorKind, Key, Lifetime, Raw};
+
+const UPDATE_ATTEMPTS: u32 = 64;
+const UPDATE_PAUSE_MILLIS_MAX: u64 = 128;
+
+impl Client {
+    /// Stores the value unless the key is there. Returns whether it did.
+    pub async fn add<T: Encode + ?Sized>(
+        &self,
+        key: impl Into<Key>,
+        value: &T,
+        lifetime: impl Into<Lifetime>,
+    ) -> Result<bool, Error> {
+        self.pool.add(key.into(), self.pool.encode(value)?, &lifetime.into().checked()?).await
+    }
+
+    /// [Adds](Self::add) many items, pipelined, so that it replaces nothing newer. Returns how many
+    /// it stored. An error ends it, and it can be run again.
+    pub async fn warm<K: Into<Key>, T: Encode>(
+        &self,
+        items: impl IntoIterator<Item = (K, T)>,
+        lifetime: impl Into<Lifetime>,
+    ) -> Result<u64, Error> {
+        let (lifetime, mut items) = (lifetime.into().checked()?, items.into_iter().fuse());
+        let mut stored = 0;
+        loop {
+            let mut batch = Vec::new();
+            for (key, value) in items.by_ref().take(BATCH_KEYS) {
+                batch.push(self.pool.add(key.into(), self.pool.encode(&value)?, &lifetime));
+            }
+            if batch.is_empty() {
+                return Ok(stored);
+            }
+            for is_stored in join_all(batch).await {
+                stored += u64::from(is_stored?);
+            }
+        }
+    }
+
+    /// Replaces the value by what `change` makes of it, and starts over if another writer came
+    /// between, up to 64 times. Returns the stored value, or `None` if `change` returned that.
+    ///
+    /// ```
+    /// # use corecache::client::{Client, Lifetime};
+    /// # #[tokio::main(flavor = "current_thread")]
+    /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let config = corecache::Config::from_args(["-l", "127.0.0.1:0"])?;
+    /// # let server = corecache::Server::start(config)?;
+    /// # let cache = Client::builder(server.local_addr()).build().await?;
+    /// let beat = |best: Option<u32>| (best < Some(70)).then_some(70);
+    /// assert_eq!(cache.update("record", Lifetime::FOREVER, beat).await?, Some(70));
+    /// assert_eq!(cache.update("record", Lifetime::FOREVER, beat).await?, None);
+    /// # Ok(())
+    /// # }
+    /// ```
+    pub async fn update<T: Encode + Decode>(
+        &self,
+        key: impl Into<Key>,
+        lifetime: impl Into<Lifetime>,
+        mut change: impl FnMut(Option<T>) -> Option<T>,
+    ) -> Result<Option<T>, Error> {
+        let (pool, key, lifetime) = (&self.pool, &key.into(), lifetime.into().checked()?);
+        for attempt in 0..UPDATE_ATTEMPTS {
+            let route = pool.route(key)?;
+            handover::adopt_if_due(key, &route).await;
+            let (decider, found) = pool.read_first(key, &route, |_| Command::get(key, "")).await?;
+            let (is_there, is_hit, token) = (found.is_done(), found.is_hit(), found.token);
+            let lease = Reply { value: Raw::default(), ..found };
+            let Some(new) = change(is_hit.then(|| T::decode(found.value)).transpose()?) else {
+                decline_lease(&decider, key, &lease);
+                return Ok(None);
+            };
+            let condition = if is_there { Condition::Token(token) } else { Condition::Absent };
+            let value = pool.encode(&new)?;
+            let store = Change::Store(&value, &lifetime, condition);
+            if pool.write_one(&decider, key, store).await?.is_done() {
+                let others = route.owners_but(&decider).collect();
+                pool.settle(key, &route, others, Change::Delete).await;
+                return Ok(Some(new));
+            }
+            let spread = (1 << attempt.min(16)).min(UPDATE_PAUSE_MILLIS_MAX);
+            let pause_millis = RandomState::new().hash_one(attempt) % spread;
+            tokio::time::sleep(Duration::from_millis(pause_millis)).await;
+        }
+        let message = format!("other writers won all {UPDATE_ATTEMPTS} attempts on {key:?}");
+        Err(Error::new(ErrorKind::Contended, message))
+    }
+
+    /// Adds to a counter, which wraps around at 2⁶⁴, and returns it. A missing one counts from 0
+    /// and gets `lifetime`, without tags. [`get::<u64>`](Self::get) reads it.
+    pub async fn increment(
+        &self,
+        key: impl Into<Key>,
+        delta: u64,
+        lifetime: impl Into<Lifetime>,
+    ) -> Result<u64, Error> {
+        self.pool.count(key.into(), delta, false, lifetime.into()).await
+    }
+
+    /// Like [`increment`](Self::increment), downwards. It stops at 0.
+    pub async fn decrement(
+        &self,
+        key: impl Into<Key>,
+        delta: u64,
+        lifetime: impl Into<Lifetime>,
+    ) -> Result<u64, Error> {
+        self.pool.count(key.into(), delta, true, lifetime.into()).await
+    }
+}
+
+impl Pool {
+    async fn add(&self, key: Key, value: Raw, lifetime: &Lifetime) -> Result<bool, Error> {
+        let store = |condition| Change::Store(&value, lifetime, condition);
+        Ok(self.decide(&key, store(Condition::Absent), store(Condition::Always)).await?.is_done())
+    }
+
+    /// The other replicas lose their copy, since new values could reach them out of order.
+    async fn count(
+        &self,
+        key: Key,
+        delta: u64,
+        is_down: bool,
+        lifetime: Lifetime,
+    ) -> Result<u64, Error> {
+        let count = Change::Count { delta, is_down, secs: lifetime.untagged_secs("a counter")? };
+        let reply = self.decide(&key, count, Change::Delete).await?;
+        number(&reply.value.bytes).ok_or_else(|| Error::refused("the server did not count"))
+    }
+
+    /// A change that may have happened is never tried on another node.
+    async fn decide(
+        &self,
+        key: &Key,
+        change: Change<'_>,
+        echo: Change<'_>,
+    ) -> Result<Reply, Error> {
+        let route = self.route(key)?;
+        handover::adopt_if_due(key, &route).await;
+        let mut untried = route.owners.iter();
+        let mut result = Err(Error::unavailable("the key has no owner"));
+        let is_open = |error: &Error| error.is_outage() && !error.may_have_acted;
+        while result.as_ref().is_err_and(is_open)
+            && let Some(owner) = untried.next()
+        {
+            result = self.write_one(owner, key, change).await;
+        }
+        let reply = match result {
+            Err(failure) if is_open(&failure) => {
+                let gutter = self.stand_in(key, failure)?;
+                self.write_one(&gutter, key, change).await?
+            }
+            result => result?,
+        };
+        if reply.is_done() {
+            self.settle(key, &route, untried.collect(), echo).await;
+        }
+        Ok(reply)
+    }
+
+    /// Brings the other owners in line with a decision. Their failures go to the callback.
+    async fn settle(&self, key: &Key, route: &Route, others: Vec<&Arc<Member>>, echo: Change<'_>) {
+        let mut writes: Vec<_> = others.into_iter().map(|other| (other, echo)).collect();
+        writes.extend(route.former().map(|former| (former, Change::Delete)));
+        self.write_each(key, writes).await;
+    }
+}

@@ -1,0 +1,87 @@
+//! Warming a key's new owner from its previous one.
+//!
+//! A copy must not undo a write. Writers change the previous owners first and the new ones after.
+//! The copier leaves a placeholder on the new owner, then checks that the original is unchanged,
+//! and then fills the placeholder by its token. So a write either changes the original before the
+//! check, or replaces the placeholder or the copy after it.
+
+use std::sync::Arc;
+
+use futures_util::future::join;
+
+use super::read::decline_lease;
+use crate::client::member::Member;
+use crate::client::pool::Route;
+use crate::client::wire::{Command, Condition, Expiry, Reply, Status};
+use crate::client::{Error, Key};
+
+const PLACEHOLDER_SECS: u64 = 3;
+
+/// Returns the key's value, if a previous owner has it. Failures are only misses.
+pub async fn adopt(newcomer: &Arc<Member>, key: &Key, route: &Route) -> Option<Reply> {
+    for source in &route.previous {
+        let (original, description) =
+            join(source.send(key, Command::get(key, "")), source.send(key, Command::describe(key)))
+                .await;
+        let Ok(original) = original else { continue };
+        decline_lease(source, key, &original);
+        if !original.is_hit() {
+            return None;
+        }
+        // Tags cannot be read back, and a copy without them would outlive their flush.
+        let is_copyable = match description {
+            Ok(it) if it.is_done() => it.token == original.token && !it.has_tags,
+            // memcached, which has no tags, cannot describe every key.
+            Ok(_) => true,
+            Err(error) => !error.is_outage(),
+        };
+        if !is_copyable {
+            return Some(original);
+        }
+        let found = copy(source, newcomer, key, original).await.ok()??;
+        for former in route.former() {
+            // There it would only grow stale.
+            former.send_later(key, Command::delete(key, Condition::Always));
+        }
+        return Some(found);
+    }
+    None
+}
+
+/// For a command that depends on the key's value, and so needs it in place first.
+pub async fn adopt_if_due(key: &Key, route: &Route) {
+    if let Some(first) = route.owners.first().filter(|first| route.is_newcomer(first)) {
+        Box::pin(adopt(first, key, route)).await;
+    }
+}
+
+async fn copy(
+    source: &Arc<Member>,
+    target: &Arc<Member>,
+    key: &Key,
+    original: Reply,
+) -> Result<Option<Reply>, Error> {
+    let place = target.send(key, Command::get(key, format!(" N{PLACEHOLDER_SECS}"))).await?;
+    if place.status != Status::Done || !place.is_placeholder() || place.is_invalidated {
+        decline_lease(target, key, &place);
+        return Ok(Some(place).filter(Reply::is_hit));
+    }
+    let at_place = Condition::Token(place.token);
+    let check = source.send(key, Command::look(key, " u")).await;
+    check.iter().for_each(|reply| decline_lease(source, key, reply));
+    match check {
+        Ok(check) if check.is_hit() && check.token == original.token => {
+            let life = (Expiry::of(check.ttl_secs), &[][..]);
+            let filled = target.send(key, Command::store(key, &original.value, life, at_place));
+            if filled.await?.is_done() {
+                return Ok(Some(original));
+            }
+        }
+        _ if place.has_won => drop(target.send(key, Command::delete(key, at_place)).await?),
+        _ => {}
+    }
+    // A write or another copier came first.
+    let now = target.send(key, Command::get(key, "")).await?;
+    decline_lease(target, key, &now);
+    Ok(Some(now).filter(Reply::is_hit))
+}

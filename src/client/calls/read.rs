@@ -1,0 +1,106 @@
+//! Reads, and the order in which replicas and the gutter are asked.
+
+use std::sync::Arc;
+
+use futures_util::future::join_all;
+
+use super::{BATCH_KEYS, handover};
+use crate::client::member::Member;
+use crate::client::pool::{Pool, Route};
+use crate::client::wire::{Command, Reply};
+use crate::client::{Client, Decode, Error, Key};
+
+impl Client {
+    /// `None` for a miss. An [invalidated](Self::invalidate) item is a miss.
+    pub async fn get<T: Decode>(&self, key: impl Into<Key>) -> Result<Option<T>, Error> {
+        let key = key.into();
+        let found = self.pool.read(&key, &self.pool.route(&key)?).await?;
+        found.map(|reply| T::decode(reply.value)).transpose()
+    }
+
+    /// Asks all nodes at once, pipelined. There is one result for each key, in their order, so a
+    /// node that is down costs only its own keys.
+    pub async fn get_many<T: Decode>(
+        &self,
+        keys: impl IntoIterator<Item: Into<Key>>,
+    ) -> Vec<Result<Option<T>, Error>> {
+        let keys: Vec<Key> = keys.into_iter().map(Into::into).collect();
+        let (mut results, mut keys) = (Vec::with_capacity(keys.len()), keys.into_iter());
+        while keys.len() > 0 {
+            let batch = join_all(keys.by_ref().take(BATCH_KEYS).map(|key| self.get(key)));
+            results.extend(batch.await);
+        }
+        results
+    }
+}
+
+impl Pool {
+    /// A miss counts only from the first owner that answers, since a counter is on that one alone.
+    pub(super) async fn read(&self, key: &Key, route: &Route) -> Result<Option<Reply>, Error> {
+        let chosen = self.choose_reader(route);
+        let mut answer = read_owner(&route.owners[chosen], key, route).await;
+        // Boxed, like the other rare paths, to keep the future of a plain read small.
+        match answer {
+            Ok(Some(_)) => return answer,
+            Ok(None) if chosen == 0 => return answer,
+            _ => {}
+        }
+        Box::pin(async {
+            for (position, owner) in route.owners.iter().enumerate() {
+                if position != chosen
+                    && let found @ Ok(_) = read_owner(owner, key, route).await
+                {
+                    answer = found;
+                    break;
+                }
+                if position == chosen && answer.is_ok() {
+                    break;
+                }
+            }
+            match answer {
+                Err(failure) => fetch(&self.stand_in(key, failure)?, key).await,
+                answer => answer,
+            }
+        })
+        .await
+    }
+
+    /// Sends a read to the first owner that answers, or else to the gutter.
+    pub(super) async fn read_first(
+        &self,
+        key: &Key,
+        route: &Route,
+        command: impl Fn(&Member) -> Command,
+    ) -> Result<(Arc<Member>, Reply), Error> {
+        let mut failure = Error::unavailable("the key has no owner");
+        for owner in &route.owners {
+            match owner.send(key, command(owner)).await {
+                Ok(reply) => return Ok((owner.clone(), reply)),
+                Err(error) => failure = error,
+            }
+        }
+        let gutter = self.stand_in(key, failure)?;
+        let reply = gutter.send(key, command(&gutter)).await?;
+        Ok((gutter, reply))
+    }
+}
+
+async fn read_owner(owner: &Arc<Member>, key: &Key, route: &Route) -> Result<Option<Reply>, Error> {
+    match fetch(owner, key).await? {
+        None if route.is_newcomer(owner) => Ok(Box::pin(handover::adopt(owner, key, route)).await),
+        found => Ok(found),
+    }
+}
+
+async fn fetch(member: &Arc<Member>, key: &Key) -> Result<Option<Reply>, Error> {
+    let reply = member.send(key, Command::get(key, "")).await?;
+    decline_lease(member, key, &reply);
+    Ok(Some(reply).filter(Reply::is_hit))
+}
+
+/// A reader of a stale item wins its lease without asking. Others would wait for it in vain.
+pub fn decline_lease(member: &Arc<Member>, key: &Key, reply: &Reply) {
+    if reply.has_won && reply.is_invalidated {
+        member.send_later(key, Command::pass_lease_on(key, reply.token));
+    }
+}

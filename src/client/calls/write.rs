@@ -1,0 +1,187 @@
+//! Writes that go to every owner alike, and the reports of those that fail.
+
+use std::sync::Arc;
+
+use futures_util::future::join_all;
+
+use super::Policy;
+use crate::client::member::Member;
+use crate::client::pool::Pool;
+use crate::client::wire::{Command, Condition, Reply, Status};
+use crate::client::{Client, Encode, Error, ErrorKind, Key, Lifetime, Raw};
+
+/// A write or delete that one node may have missed, so that it may hold an old value.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct FailedWrite {
+    /// With its route, ready for [`Client::delete`].
+    pub key: Key,
+    /// The node's address.
+    pub node: String,
+    pub error: Error,
+}
+
+impl Client {
+    /// Stores the value on each of the key's owners. It fails only if none takes it, nor the gutter.
+    pub async fn set<T: Encode + ?Sized>(
+        &self,
+        key: impl Into<Key>,
+        value: &T,
+        lifetime: impl Into<Lifetime>,
+    ) -> Result<(), Error> {
+        let (value, lifetime) = (self.pool.encode(value)?, lifetime.into().checked()?);
+        let change = Change::Store(&value, &lifetime, Condition::Always);
+        match self.pool.write(&key.into(), change).await? {
+            true => Ok(()),
+            false => Err(Error::refused("the server did not store the value")),
+        }
+    }
+
+    /// Returns whether the key was there.
+    pub async fn delete(&self, key: impl Into<Key>) -> Result<bool, Error> {
+        self.pool.write(&key.into(), Change::Delete).await
+    }
+
+    /// Gives the item a new lifetime, without tags. Returns whether it was there.
+    pub async fn touch(
+        &self,
+        key: impl Into<Key>,
+        lifetime: impl Into<Lifetime>,
+    ) -> Result<bool, Error> {
+        let secs = lifetime.into().untagged_secs("touch")?;
+        self.pool.write(&key.into(), Change::Touch(secs)).await
+    }
+
+    /// Like [`delete`](Self::delete), but while one caller of
+    /// [`get_or_compute`](Self::get_or_compute) loads the new value, the others get the old one, for
+    /// as long as the policy [serves stale](Policy::serve_stale) values.
+    pub async fn invalidate(&self, key: impl Into<Key>, policy: &Policy) -> Result<bool, Error> {
+        let change = match policy.stale_secs {
+            0 => Change::Delete,
+            secs => Change::Invalidate(secs),
+        };
+        self.pool.write(&key.into(), change).await
+    }
+}
+
+#[derive(Clone, Copy)]
+pub enum Change<'a> {
+    Store(&'a Raw, &'a Lifetime, Condition),
+    Delete,
+    Touch(Option<u64>),
+    /// Leaves the item for at most so many seconds.
+    Invalidate(u64),
+    Count {
+        delta: u64,
+        is_down: bool,
+        secs: Option<u64>,
+    },
+}
+
+impl Change<'_> {
+    async fn apply(self, member: &Member, key: &Key) -> Result<Reply, Error> {
+        let command = match self {
+            Self::Store(value, Lifetime { secs, tags }, condition) => {
+                Command::store(key, value, (member.expiry(*secs), tags), condition)
+            }
+            Self::Delete => Command::delete(key, Condition::Always),
+            Self::Count { delta, is_down, secs } => {
+                Command::count(key, delta, is_down, member.expiry(secs))
+            }
+            Self::Touch(secs) => {
+                let touch = Command::look(key, format!(" T{}", member.expiry(secs)));
+                let found = member.send(key, touch).await?;
+                if found.is_hit() || !found.is_done() {
+                    return Ok(found);
+                }
+                // A stale item or a lease must not gain time.
+                member.send(key, Command::delete(key, Condition::Token(found.token))).await?;
+                return Ok(Reply { status: Status::Missing, ..found });
+            }
+            Self::Invalidate(secs) => {
+                // Never more than it has left, or a stream of invalidations would keep it alive.
+                let found = member.send(key, Command::look(key, " u")).await?;
+                let left = found.ttl_secs.map_or(secs, |left| left.min(secs));
+                Command::invalidate(key, member.expiry(Some(left)))
+            }
+        };
+        member.send(key, command).await
+    }
+}
+
+impl Pool {
+    pub(super) fn encode<T: Encode + ?Sized>(&self, value: &T) -> Result<Raw, Error> {
+        value.encode(self.settings.compress_over_bytes)
+    }
+
+    /// Returns whether any node did it.
+    async fn write(&self, key: &Key, change: Change<'_>) -> Result<bool, Error> {
+        let route = self.route(key)?;
+        // In the order that `handover` relies on.
+        let (late, early): (Vec<_>, Vec<_>) =
+            route.owners.iter().partition(|owner| route.is_newcomer(owner));
+        let parting = if let Change::Touch(_) = change { change } else { Change::Delete };
+        let mut writes: Vec<_> = early.iter().map(|&owner| (owner, change)).collect();
+        writes.extend(route.former().map(|former| (former, parting)));
+        let mut results = self.write_each(key, writes).await;
+        let former = results.split_off(early.len());
+        let writes = late.iter().map(|&owner| (owner, change)).collect();
+        results.extend(self.write_each(key, writes).await);
+
+        let is_store = matches!(change, Change::Store(..));
+        let was_on_former = !is_store && former.iter().flatten().any(Reply::is_done);
+        if results.iter().any(Result::is_ok) {
+            return Ok(was_on_former || results.iter().flatten().any(Reply::is_done));
+        }
+        let failure = results.into_iter().filter_map(Result::err).min_by_key(Error::is_outage);
+        let failure = failure.unwrap_or_else(|| Error::unavailable("the key has no owner"));
+        let gutter = self.stand_in(key, failure)?;
+        Ok(self.write_one(&gutter, key, change).await?.is_done())
+    }
+
+    pub(super) async fn write_each(
+        &self,
+        key: &Key,
+        writes: Vec<(&Arc<Member>, Change<'_>)>,
+    ) -> Vec<Result<Reply, Error>> {
+        let mut calls = Vec::with_capacity(writes.len());
+        for (member, change) in writes {
+            calls.push(self.write_one(member, key, change));
+        }
+        join_all(calls).await
+    }
+
+    /// Reports a failure, also if the call is dropped.
+    pub(super) async fn write_one(
+        &self,
+        member: &Member,
+        key: &Key,
+        change: Change<'_>,
+    ) -> Result<Reply, Error> {
+        let mut watch = Unconfirmed { pool: self, member, key, is_open: true };
+        let result = change.apply(member, key).await;
+        watch.is_open = false;
+        result.inspect_err(|error| self.report(member, key, error.clone()))
+    }
+
+    pub(super) fn report(&self, member: &Member, key: &Key, error: Error) {
+        let node = member.address().to_string();
+        (self.settings.on_failed_write)(FailedWrite { key: key.clone(), node, error });
+    }
+}
+
+struct Unconfirmed<'a> {
+    pool: &'a Pool,
+    member: &'a Member,
+    key: &'a Key,
+    is_open: bool,
+}
+
+impl Drop for Unconfirmed<'_> {
+    fn drop(&mut self) {
+        if self.is_open {
+            let error = Error::new(ErrorKind::Cancelled, "the call was dropped");
+            self.pool.report(self.member, self.key, error);
+        }
+    }
+}

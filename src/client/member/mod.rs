@@ -1,0 +1,191 @@
+//! A node as one client sees it: its connections, health, speed and counters.
+
+mod breaker;
+mod choice;
+mod dialer;
+mod link;
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+pub use breaker::Limits;
+use breaker::{Breaker, Pass};
+pub use choice::{Candidate, choose};
+use dialer::Dialer;
+use link::{Link, Outcome};
+use tokio::runtime::Handle;
+
+use super::builder::Settings;
+use super::wire::{Address, Command, Expiry, Reply, Verb, in_time};
+use super::{Error, ErrorKind, Key};
+
+/// One client's counters for one node, since the node joined its pool.
+#[derive(Debug, Clone, Default)]
+#[non_exhaustive]
+pub struct NodeStats {
+    pub address: String,
+    pub is_gutter: bool,
+    /// False while its circuit breaker is open.
+    pub is_available: bool,
+    /// A moving average of the latest calls. `None` before the first answer.
+    pub latency: Option<Duration>,
+    /// Commands that the circuit breaker let through.
+    pub requests: u64,
+    pub hits: u64,
+    /// Reads that found nothing, or only a stale item or a lease.
+    pub misses: u64,
+    /// Requests that failed or were refused, timeouts included.
+    pub errors: u64,
+    pub timeouts: u64,
+    /// Commands that the open circuit breaker failed at once.
+    pub rejections: u64,
+    pub connections_opened: u64,
+}
+
+pub struct Member {
+    dialer: Arc<Dialer>,
+    runtime: Handle,
+    /// Set in the gutter.
+    ttl_secs_max: Option<u64>,
+    pub is_remote: bool,
+    state: Mutex<State>,
+}
+
+struct State {
+    breaker: Breaker,
+    /// By lane, each started on first use.
+    links: Vec<Option<Link>>,
+    in_flight: usize,
+    stats: NodeStats,
+}
+
+impl Member {
+    pub fn new(
+        address: Address,
+        is_remote: bool,
+        ttl_secs_max: Option<u64>,
+        settings: &Settings,
+        runtime: Handle,
+    ) -> Self {
+        let stats = NodeStats {
+            address: address.to_string(),
+            is_gutter: ttl_secs_max.is_some(),
+            ..NodeStats::default()
+        };
+        let breaker = Breaker::new(settings.breaker);
+        let endpoint = settings.endpoint(address);
+        let dialer = Dialer::new(endpoint, settings.connections, settings.uses_shard_ports).into();
+        let state = State { breaker, links: Vec::new(), in_flight: 0, stats }.into();
+        Self { dialer, runtime, ttl_secs_max, is_remote, state }
+    }
+
+    pub fn address(&self) -> &Address {
+        &self.dialer.endpoint.address
+    }
+
+    pub fn is_gutter(&self) -> bool {
+        self.ttl_secs_max.is_some()
+    }
+
+    /// What an item that should stay for `secs` gets on this node. `None` is forever.
+    pub fn expiry(&self, secs: Option<u64>) -> Expiry {
+        Expiry::of(secs.into_iter().chain(self.ttl_secs_max).min())
+    }
+
+    pub fn stats(&self) -> NodeStats {
+        let state = self.state();
+        let connections_opened = self.dialer.connections_opened.load(Relaxed);
+        let is_available = state.breaker.is_closed();
+        NodeStats { is_available, connections_opened, ..state.stats.clone() }
+    }
+
+    pub fn as_candidate(&self, now: Instant) -> Candidate {
+        let state = self.state();
+        Candidate {
+            is_ready: state.breaker.would_admit(now),
+            is_remote: self.is_remote,
+            latency: state.stats.latency.unwrap_or_default(),
+            in_flight: state.in_flight,
+        }
+    }
+
+    /// Commands on one key share a connection, so that an abandoned write is not overtaken.
+    pub async fn send(&self, key: &Key, command: Command) -> Result<Reply, Error> {
+        let at_node = |error: Error| error.at(self.address());
+        let (mut attempt, link) =
+            self.begin(self.dialer.lane_of(key.as_bytes())).map_err(at_node)?;
+        let verb = command.verb;
+        let outcome = in_time(self.dialer.endpoint.timeout, link.call(command)).await;
+        attempt.finish(verb, &outcome);
+        outcome.flatten().map_err(at_node)
+    }
+
+    /// For a command whose outcome nobody needs.
+    pub fn send_later(self: &Arc<Self>, key: &Key, command: Command) {
+        let (member, key) = (self.clone(), key.clone());
+        self.runtime.spawn(async move { member.send(&key, command).await });
+    }
+
+    fn begin(&self, lane: usize) -> Result<(Attempt<'_>, Link), Error> {
+        let (started, state) = (Instant::now(), &mut *self.state());
+        let pass = state.breaker.admit(started).inspect_err(|_| state.stats.rejections += 1)?;
+        state.stats.requests += 1;
+        state.in_flight += 1;
+        state.links.resize(state.links.len().max(lane + 1), None);
+        let start = || Link::start(&self.runtime, self.dialer.clone(), lane);
+        let link = state.links[lane].get_or_insert_with(start).clone();
+        Ok((Attempt { member: self, pass: Some(pass), started }, link))
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// A request in flight. It keeps the books straight if its call is dropped.
+struct Attempt<'a> {
+    member: &'a Member,
+    pass: Option<Pass>,
+    started: Instant,
+}
+
+impl Attempt<'_> {
+    fn finish(&mut self, verb: Verb, outcome: &Outcome) {
+        let Some(pass) = self.pass.take() else { return };
+        let now = Instant::now();
+        let mut state = self.member.state();
+        let was_closed = state.breaker.is_closed();
+        state.in_flight -= 1;
+        state.breaker.record(pass, outcome.as_ref().err(), now);
+        let stats = &mut state.stats;
+        match outcome {
+            Ok(Ok(reply)) => {
+                stats.latency = Some(choice::smoothed(stats.latency, now - self.started));
+                stats.hits += u64::from(verb == Verb::Get && reply.is_hit());
+                stats.misses += u64::from(verb == Verb::Get && !reply.is_hit());
+            }
+            Ok(Err(error)) | Err(error) => {
+                stats.errors += 1;
+                stats.timeouts += u64::from(error.kind() == ErrorKind::TimedOut);
+            }
+        }
+        let has_changed = was_closed != state.breaker.is_closed();
+        drop(state);
+        match outcome {
+            Err(error) if has_changed => log::warn!("{} is down: {error}", self.member.address()),
+            Ok(_) if has_changed => log::info!("{} is back", self.member.address()),
+            _ => {}
+        }
+    }
+}
+
+impl Drop for Attempt<'_> {
+    fn drop(&mut self) {
+        if let Some(pass) = self.pass {
+            let mut state = self.member.state();
+            state.in_flight -= 1;
+            state.breaker.abandon(pass);
+        }
+    }
+}

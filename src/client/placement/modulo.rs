@@ -1,0 +1,34 @@
+//! The hash, modulo the number of nodes.
+
+use super::{KeyHash, Placement};
+use crate::client::Node;
+
+/// The placement of twemproxy's `distribution: modula`. It is the most even, but it depends on the
+/// order of the list, and a change of the list moves nearly every key.
+///
+/// Further replicas are the next nodes of the list.
+#[derive(Debug, Clone)]
+pub struct Modulo {
+    /// For each node, the sum of the weights up to and including its own.
+    ends: Vec<u64>,
+    hash: KeyHash,
+}
+
+impl Modulo {
+    pub fn new(nodes: &[Node], hash: KeyHash) -> Self {
+        let running_sum = |sum: &mut u64, node: &Node| {
+            *sum += u64::from(node.weight());
+            Some(*sum)
+        };
+        Self { ends: nodes.iter().scan(0, running_sum).collect(), hash }
+    }
+}
+
+impl Placement for Modulo {
+    fn owners(&self, route: &[u8], count: usize) -> Vec<usize> {
+        let Some(&total @ 1..) = self.ends.last() else { return Vec::new() };
+        let slot = u64::from(self.hash.of(route)) % total;
+        let first = self.ends.partition_point(|&end| end <= slot);
+        (first..self.ends.len()).chain(0..first).take(count).collect()
+    }
+}

@@ -1,0 +1,171 @@
+//! Requests that have exactly one reply.
+
+use std::fmt;
+use std::io::Write;
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+
+use super::needs_base64;
+use crate::client::{Key, Raw};
+
+/// A key as a server holds it, within the protocol's limits.
+#[derive(Clone, Copy)]
+pub struct WireKey<'a> {
+    pub bytes: &'a [u8],
+    pub is_base64: bool,
+}
+
+impl<'a> From<&'a [u8]> for WireKey<'a> {
+    fn from(bytes: &'a [u8]) -> Self {
+        Self { bytes, is_base64: needs_base64(bytes) }
+    }
+}
+
+impl<'a> From<&'a Key> for WireKey<'a> {
+    fn from(key: &'a Key) -> Self {
+        key.as_bytes().into()
+    }
+}
+
+/// An expiry as the protocol states it.
+#[derive(Clone, Copy)]
+pub struct Expiry(i64);
+
+impl Expiry {
+    pub const NEVER: Self = Self(0);
+
+    /// Beyond 30 days the protocol wants a Unix time, in 31 bits.
+    pub fn after(secs: u64, unix_now: impl FnOnce() -> u64) -> Self {
+        const RELATIVE_SECS_MAX: u64 = 30 * 24 * 3600;
+        match secs {
+            0 => Self(-1),
+            1..=RELATIVE_SECS_MAX => Self(secs as i64),
+            _ => Self(unix_now().saturating_add(secs).min(i32::MAX as u64) as i64),
+        }
+    }
+
+    /// By this machine's clock. `None` is never.
+    pub fn of(secs: Option<u64>) -> Self {
+        let now = || SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
+        secs.map_or(Self::NEVER, |secs| Self::after(secs, now))
+    }
+}
+
+impl fmt::Display for Expiry {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+#[derive(Clone, Copy)]
+pub enum Condition {
+    Always,
+    Absent,
+    Token(u64),
+}
+
+impl fmt::Display for Condition {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::Always => Ok(()),
+            Self::Absent => f.write_str(" ME"),
+            Self::Token(token) => write!(f, " C{token}"),
+        }
+    }
+}
+
+/// Says which replies are possible.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Verb {
+    /// An `mg` that asks for the value.
+    Get,
+    /// An `mg` that does not.
+    Look,
+    Store,
+    Delete,
+    Count,
+    Describe,
+    Flush,
+}
+
+pub struct Command {
+    pub verb: Verb,
+    pub bytes: Vec<u8>,
+}
+
+impl Command {
+    /// `flags` are added to those that fill a [`Reply`](super::Reply), each after a space.
+    pub fn get<'a>(key: impl Into<WireKey<'a>>, flags: impl fmt::Display) -> Self {
+        Self::meta(Verb::Get, "mg", key.into(), format_args!(" v f t c{flags}"))
+    }
+
+    /// Like [`Self::get`], without the value.
+    pub fn look<'a>(key: impl Into<WireKey<'a>>, flags: impl fmt::Display) -> Self {
+        Self::meta(Verb::Look, "mg", key.into(), format_args!(" s t c{flags}"))
+    }
+
+    pub fn store<'a>(
+        key: impl Into<WireKey<'a>>,
+        Raw { bytes, flags }: &Raw,
+        (expiry, tags): (Expiry, &[String]),
+        condition: Condition,
+    ) -> Self {
+        let tags = if tags.is_empty() { String::new() } else { format!(" G{}", tags.join(",")) };
+        let arguments = format_args!(" {} F{flags} T{expiry}{condition}{tags}", bytes.len());
+        Self::meta(Verb::Store, "ms", key.into(), arguments).with_block(bytes)
+    }
+
+    pub fn delete<'a>(key: impl Into<WireKey<'a>>, condition: Condition) -> Self {
+        Self::meta(Verb::Delete, "md", key.into(), format_args!("{condition}"))
+    }
+
+    /// Marks the item stale, and shortens its life.
+    pub fn invalidate<'a>(key: impl Into<WireKey<'a>>, expiry: Expiry) -> Self {
+        Self::meta(Verb::Delete, "md", key.into(), format_args!(" I T{expiry}"))
+    }
+
+    /// The first reader of a stale item wins the duty to refresh it. This hands it to the next.
+    pub fn pass_lease_on<'a>(key: impl Into<WireKey<'a>>, token: u64) -> Self {
+        Self::meta(Verb::Delete, "md", key.into(), format_args!(" I C{token}"))
+    }
+
+    /// A missing counter counts from 0, and gets `expiry`.
+    pub fn count(key: &Key, delta: u64, is_down: bool, expiry: Expiry) -> Self {
+        let (mode, first) = if is_down { ('D', 0) } else { ('I', delta) };
+        let arguments = format_args!(" M{mode} D{delta} J{first} N{expiry} v");
+        Self::meta(Verb::Count, "ma", key.into(), arguments)
+    }
+
+    pub fn describe(key: &Key) -> Self {
+        Self::meta(Verb::Describe, "me", key.into(), format_args!(""))
+    }
+
+    /// `command` is `flush_prefix` or `flush_tag`.
+    pub fn flush(command: &str, word: &[u8], reaches_fleet: bool) -> Self {
+        let ending = if reaches_fleet { " cluster\r\n" } else { "\r\n" };
+        let bytes = [command.as_bytes(), b" ", word, ending.as_bytes()].concat();
+        Self { verb: Verb::Flush, bytes }
+    }
+
+    fn with_block(mut self, block: &[u8]) -> Self {
+        self.bytes.reserve(block.len() + 2);
+        self.bytes.extend(block);
+        self.bytes.extend(b"\r\n");
+        self
+    }
+
+    fn meta(verb: Verb, name: &str, key: WireKey, arguments: fmt::Arguments) -> Self {
+        let mut bytes = Vec::with_capacity(key.bytes.len() + 48);
+        bytes.extend(name.as_bytes());
+        bytes.push(b' ');
+        match key.is_base64 {
+            true => bytes.extend(BASE64_STANDARD.encode(key.bytes).as_bytes()),
+            false => bytes.extend(key.bytes),
+        }
+        // Writing to a `Vec` cannot fail.
+        let _ = bytes.write_fmt(arguments);
+        bytes.extend(if key.is_base64 { " b\r\n" } else { "\r\n" }.as_bytes());
+        Self { verb, bytes }
+    }
+}

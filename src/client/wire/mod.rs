@@ -1,0 +1,57 @@
+//! One connection to one server, and the commands and replies that cross it.
+
+mod address;
+mod command;
+mod connection;
+mod reply;
+mod tls;
+
+use std::time::Duration;
+
+pub use address::{Address, DEFAULT_PORT};
+pub use command::{Command, Condition, Expiry, Verb, WireKey};
+pub use connection::{Connection, Endpoint, Login, stat};
+pub use reply::{Incoming, Reply, Status, number, unexpected};
+pub use tls::Tls;
+
+use super::{Error, ErrorKind};
+
+pub const KEY_BYTES_MAX: usize = 250;
+/// What fits into [`KEY_BYTES_MAX`] as base64.
+pub const BINARY_KEY_BYTES_MAX: usize = KEY_BYTES_MAX / 4 * 3;
+/// The largest `-I`.
+pub const VALUE_BYTES_MAX: u64 = 1 << 30;
+
+/// Whether `bytes` would not stay one argument of a command line.
+pub fn needs_base64(bytes: &[u8]) -> bool {
+    bytes.iter().any(|byte| b" \r\n\0".contains(byte))
+}
+
+pub fn is_word(bytes: &[u8]) -> bool {
+    (1..=255).contains(&bytes.len()) && !needs_base64(bytes)
+}
+
+pub async fn in_time<T>(
+    limit: Duration,
+    work: impl Future<Output = Result<T, Error>>,
+) -> Result<T, Error> {
+    tokio::time::timeout(limit, work).await.unwrap_or_else(|_| {
+        Err(Error::new(ErrorKind::TimedOut, format!("no answer within {limit:?}")).after_sending())
+    })
+}
+
+pub fn closed() -> Error {
+    Error::unavailable("the server closed the connection")
+}
+
+pub fn io_failure(error: std::io::Error) -> Error {
+    match error.get_ref().and_then(|inner| inner.downcast_ref::<rustls::Error>()) {
+        // It can quote the names in the server's certificate.
+        Some(tls) => {
+            let cause = tls.to_string().replace(|it: char| it.is_control() || !it.is_ascii(), "?");
+            Error::refused(format!("TLS failed: {cause}"))
+        }
+        None if error.kind() == std::io::ErrorKind::UnexpectedEof => closed(),
+        None => Error::unavailable(error.to_string()),
+    }
+}
