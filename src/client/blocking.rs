@@ -24,12 +24,20 @@ pub struct Client {
     background: Arc<Background>,
 }
 
+/// The thread that runs the connections.
 #[derive(Debug)]
-struct Background(Option<Runtime>);
+pub(crate) struct Background(Option<Runtime>);
 
 impl Background {
+    pub fn start() -> Result<Self, Error> {
+        let mut runtime = runtime::Builder::new_multi_thread();
+        let runtime = runtime.worker_threads(1).thread_name("cache-client").enable_all().build();
+        let failed = |cause| Error::unavailable(format!("cannot start a runtime: {cause}"));
+        Ok(Self(Some(runtime.map_err(failed)?)))
+    }
+
     /// Not tokio's `block_on`, which panics if a `load` calls the client again.
-    fn wait<T>(&self, call: impl Future<Output = T>) -> T {
+    pub fn wait<T>(&self, call: impl Future<Output = T>) -> T {
         let _context = self.0.as_ref().map(Runtime::enter);
         futures_lite::future::block_on(tokio::task::unconstrained(call))
     }
@@ -44,10 +52,7 @@ impl Drop for Background {
 
 impl Client {
     pub(super) fn start(builder: Builder) -> Result<Self, Error> {
-        let mut runtime = runtime::Builder::new_multi_thread();
-        let runtime = runtime.worker_threads(1).thread_name("cache-client").enable_all().build();
-        let failed = |cause| Error::unavailable(format!("cannot start a runtime: {cause}"));
-        let background = Arc::new(Background(Some(runtime.map_err(failed)?)));
+        let background = Arc::new(Background::start()?);
         Ok(Self { inner: background.wait(builder.build())?, background })
     }
 

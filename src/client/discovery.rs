@@ -13,7 +13,10 @@ use super::{Error, Node};
 const LIST_BYTES_MAX: u64 = 1 << 20;
 
 /// The live nodes. They are reached with TLS if `is_tls`.
-pub async fn list_nodes(connection: &mut Connection, is_tls: bool) -> Result<Vec<Node>, Error> {
+pub async fn list_addresses(
+    connection: &mut Connection,
+    is_tls: bool,
+) -> Result<Vec<Address>, Error> {
     match connection.ask(b"config get cluster\r\n").await? {
         line if line.starts_with(b"CONFIG cluster ") => {}
         b"ERROR" | b"END" => return Err(Error::refused("the server is not part of a fleet")),
@@ -28,6 +31,11 @@ pub async fn list_nodes(connection: &mut Connection, is_tls: bool) -> Result<Vec
     if incoming.line().await? != b"END" && incoming.line().await? != b"END" {
         return Err(unexpected(incoming.last_line()));
     }
+    Ok(addresses)
+}
+
+async fn list_nodes(connection: &mut Connection, is_tls: bool) -> Result<Vec<Node>, Error> {
+    let addresses = list_addresses(connection, is_tls).await?;
     let page: HashMap<_, _> = connection.stats_if_offered("cluster").await?.into_iter().collect();
     let zone_of = |(name, address): (&String, &String)| {
         Some((address.clone(), page.get(&format!("{}:zone", name.strip_suffix(":address")?))?))

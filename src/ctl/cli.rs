@@ -12,21 +12,16 @@ use clap::parser::ValueSource;
 use clap::{Args, CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use super::commands::{KeyArgs, SetArgs};
-use super::connection::{Address, Endpoint, Login, Pem, tls_settings};
 use super::error::Error;
 use super::output::Format;
 use super::pool::Pool;
 use super::{health, top, warm};
+use crate::client::Tls;
+use crate::client::wire::{Address, Endpoint, Login};
 use crate::units::parse_nonzero_duration;
 
 const PASSWORD_VARIABLE: &str = "CORECACHE_CTL_PASSWORD";
 const FILE_BYTES_MAX: u64 = 4 << 20;
-/// Debian, Red Hat and Alpine, SUSE.
-const SYSTEM_AUTHORITIES: [&str; 3] = [
-    "/etc/ssl/certs/ca-certificates.crt",
-    "/etc/pki/tls/certs/ca-bundle.crt",
-    "/etc/ssl/ca-bundle.pem",
-];
 
 /// Looks into corecache and memcached servers, and copies one to another.
 #[derive(Parser)]
@@ -41,6 +36,9 @@ pub struct Cli {
     #[arg(short, long = "server", value_name = "ADDRESS", value_delimiter = ',')]
     #[arg(env = "CORECACHE_CTL_SERVERS", default_value = "127.0.0.1:11211")]
     servers: Vec<Address>,
+    /// Work on the live nodes of the fleet that the servers belong to
+    #[arg(long, global = true)]
+    pub fleet: bool,
     #[command(flatten)]
     pub access: Access,
 }
@@ -124,7 +122,8 @@ impl Cli {
     }
 
     pub fn pool(&self) -> Result<Pool, Error> {
-        Pool::new(self.access.endpoints(&self.servers)?)
+        let pool = Pool::new(self.access.endpoints(&self.servers)?)?;
+        if self.fleet { pool.fleet() } else { Ok(pool) }
     }
 }
 
@@ -146,25 +145,25 @@ impl Access {
         };
         let endpoint = |address: &Address| Endpoint {
             address: address.clone(),
-            tls: tls.clone().filter(|_| address.is_tls()),
-            tls_name: self.tls_name.clone(),
+            tls: tls.clone(),
             login: login.clone(),
             timeout: self.timeout,
         };
         Ok(addresses.iter().map(endpoint).collect())
     }
 
-    fn tls(&self) -> Result<std::sync::Arc<rustls::ClientConfig>, Error> {
-        let system = || SYSTEM_AUTHORITIES.iter().map(Path::new).find(|path| path.exists());
-        let Some(authorities) = self.tls_ca.as_deref().or_else(system) else {
-            return Err(Error::Local("this system lists no authorities: give --tls-ca".into()));
+    fn tls(&self) -> Result<Tls, Error> {
+        let mut tls = match &self.tls_ca {
+            Some(path) => Tls::trusting(&read_small_file(path)?)
+                .map_err(Error::cannot(format!("use {path:?}")))?,
+            None => Tls::system().map_err(Error::cannot("do without --tls-ca"))?,
         };
-        let pem = |path: &Path| Ok(Pem { path: path.into(), bytes: read_small_file(path)? });
-        let identity = match &self.tls_cert {
-            Some(chain) => Some((pem(chain)?, pem(self.tls_key.as_ref().unwrap_or(chain))?)),
-            None => None,
-        };
-        tls_settings(&pem(authorities)?, identity)
+        if let Some(chain) = &self.tls_cert {
+            let key = self.tls_key.as_ref().unwrap_or(chain);
+            let with_identity = tls.with_identity(&read_small_file(chain)?, &read_small_file(key)?);
+            tls = with_identity.map_err(Error::cannot(format!("use {key:?} with {chain:?}")))?;
+        }
+        Ok(self.tls_name.iter().try_fold(tls, |tls, name| tls.with_server_name(name))?)
     }
 }
 
@@ -176,7 +175,7 @@ pub fn login(user: &str, password_file: Option<&Path>) -> Result<Login, Error> {
         })?,
     };
     let text = text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&text);
-    Login::new(user, text.split(|byte| b"\r\n".contains(byte)).next().unwrap_or_default())
+    Ok(Login::new(user, text.split(|byte| b"\r\n".contains(byte)).next().unwrap_or_default())?)
 }
 
 fn read_small_file(path: &Path) -> Result<Vec<u8>, Error> {

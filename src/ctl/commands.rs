@@ -11,13 +11,15 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Value, json};
 
 use super::cli::read_up_to;
-use super::connection::{Expiry, Item, Key, VALUE_BYTES_MAX, is_word};
 use super::error::Error;
 use super::output::{Format, escaped, print, print_json};
 use super::page::Page;
 use super::pool::Pool;
 use super::reading::unix_now;
+use super::session::{Item, Key, Session};
 use super::{FAILED, NOT_FOUND, complain};
+use crate::client::Raw;
+use crate::client::wire::{Expiry, VALUE_BYTES_MAX, is_word};
 
 #[derive(clap::Args)]
 pub struct KeyArgs {
@@ -72,10 +74,13 @@ pub fn get(pool: &Pool, key: &KeyArgs, format: Format) -> Result<u8, Error> {
     });
     let code = exit_code(&answers, Option::is_some);
     match (&answers[..], format) {
-        ([Ok(Some(item))], Format::Text) if !io::stdout().is_terminal() => _ = print(&item.value)?,
+        ([Ok(Some(item))], Format::Text) if !io::stdout().is_terminal() => {
+            _ = print(&item.value.bytes)?
+        }
         ([Ok(None)], Format::Text) => complain(&Error::Local("not found".into())),
         _ => {
-            let text = |item: &Option<Item>| item.iter().map(|it| escaped(&it.value)).collect();
+            let text =
+                |item: &Option<Item>| item.iter().map(|it| escaped(&it.value.bytes)).collect();
             show(pool, &answers, format, text, item_as_json)?;
         }
     }
@@ -83,7 +88,7 @@ pub fn get(pool: &Pool, key: &KeyArgs, format: Format) -> Result<u8, Error> {
 }
 
 fn item_as_json(item: &Option<Item>) -> Value {
-    let Some(Item { value, flags, ttl_secs, is_stale, .. }) = item else {
+    let Some(Item { value: Raw { bytes: value, flags }, ttl_secs, is_stale, .. }) = item else {
         return json!({ "found": false });
     };
     let mut json =
@@ -102,20 +107,22 @@ pub fn set(pool: &Pool, args: &SetArgs, format: Format) -> Result<u8, Error> {
     }
     let key = args.key.parse()?;
     args.tags.iter().try_for_each(|tag| word(tag.as_ref()).map(drop))?;
-    let value = match &args.value {
+    let bytes = match &args.value {
         Some(value) => value.as_bytes().to_vec(),
         None => {
             read_up_to(io::stdin(), VALUE_BYTES_MAX).map_err(Error::cannot("read the value"))?
         }
     };
+    let value = Raw { bytes, flags: args.flags };
     let answers = pool.ask(|server| {
         let expiry = match args.ttl {
+            None | Some(0) => Expiry::NEVER,
             Some(secs) => {
-                Expiry::after(secs, server.stats(&[])?.count("time").unwrap_or_else(unix_now))
+                let server_time = server.stats(&[])?.count("time");
+                Expiry::after(secs, || server_time.unwrap_or_else(unix_now))
             }
-            None => Expiry::NEVER,
         };
-        server.set(&key, &value, args.flags, expiry, &args.tags)
+        server.set(&key, &value, (expiry, &args.tags))
     });
     show(pool, &answers, format, |()| vec!["stored".into()], |()| json!({ "stored": true }))?;
     Ok(exit_code(&answers, |()| true))
@@ -141,7 +148,19 @@ pub fn stats(pool: &Pool, page: &[OsString], format: Format) -> Result<u8, Error
 
 pub fn flush(pool: &Pool, command: &str, argument: &OsStr, format: Format) -> Result<u8, Error> {
     let argument = word(argument)?;
-    let answers = pool.ask(|server| server.flush(command, argument));
+    if pool.is_fleet() {
+        // One node passes it on to those that are out of reach.
+        let mut logged = Ok(());
+        for node in &pool.endpoints {
+            let attempt = Session::open(node).and_then(|mut it| it.flush(command, argument, true));
+            logged = attempt.map_err(|error| error.at(&node.address));
+            if logged.is_ok() {
+                break;
+            }
+        }
+        logged?;
+    }
+    let answers = pool.ask(|server| server.flush(command, argument, false));
     show(pool, &answers, format, |()| vec!["flushed".into()], |()| json!({ "flushed": true }))?;
     Ok(exit_code(&answers, |()| true))
 }

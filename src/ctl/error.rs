@@ -1,5 +1,7 @@
 //! What can go wrong. Every message is already safe to show.
 
+use crate::client::{self, ErrorKind};
+
 #[derive(Debug, Clone, thiserror::Error)]
 pub enum Error {
     /// The server is down, silent or garbled.
@@ -11,6 +13,16 @@ pub enum Error {
     /// The fault is in the arguments or on this machine.
     #[error("{0}")]
     Local(String),
+}
+
+impl From<client::Error> for Error {
+    fn from(error: client::Error) -> Self {
+        match error.kind() {
+            ErrorKind::InvalidInput => Self::Local(error.to_string()),
+            ErrorKind::Refused => Self::Refused(error.to_string()),
+            _ => Self::Unreachable(error.to_string()),
+        }
+    }
 }
 
 impl Error {

@@ -1,18 +1,18 @@
 //! `corecache-ctl`: the operator's tool, for corecache and memcached.
 //!
-//! Only `connection` touches a socket or knows the wire format. `commands` holds the one-shot
+//! Only `session` talks to a server, through the client library. `commands` holds the one-shot
 //! commands, and `top` and `health` work from each server's `reading`. Whatever a server sends
 //! passes through `output` before it is shown.
 
 mod cli;
 mod commands;
-mod connection;
 mod error;
 mod health;
 mod output;
 mod page;
 mod pool;
 mod reading;
+mod session;
 mod top;
 mod warm;
 
@@ -63,6 +63,9 @@ fn run(cli: &Cli) -> Result<u8, Error> {
         Command::FlushTag { tag } => commands::flush(&pool()?, "flush_tag", tag, format),
         Command::Top(args) => top::run(pool()?, args, format),
         Command::Health(args) => health::run(&pool()?, args, format),
+        Command::Warm(_) if cli.fleet => {
+            Err(Error::Local("warm copies one server, and takes no --fleet".into()))
+        }
         Command::Warm(args) => warm::run(&cli.access, args, format),
     }
 }

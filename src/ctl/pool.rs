@@ -2,14 +2,18 @@
 
 use std::thread;
 
-use super::connection::{Connection, Endpoint};
 use super::error::Error;
+use super::session::Session;
+use crate::client::wire::Endpoint;
 
 /// Each takes a thread and a file descriptor.
 pub const SERVERS_MAX: usize = 512;
 
+#[derive(Clone)]
 pub struct Pool {
     pub endpoints: Vec<Endpoint>,
+    /// The servers that were named, if the pool is their fleet.
+    seeds: Vec<Endpoint>,
 }
 
 impl Pool {
@@ -22,7 +26,27 @@ impl Pool {
                 return Err(Error::Local(format!("{address} is named twice")));
             }
         }
-        Ok(Self { endpoints })
+        Ok(Self { endpoints, seeds: Vec::new() })
+    }
+
+    /// The fleet as it is now, by the first server that answers.
+    pub fn fleet(&self) -> Result<Self, Error> {
+        let mut failure = Error::Local("--fleet needs a server to ask".into());
+        for asked in self.endpoints.iter().chain(&self.seeds) {
+            match Session::open(asked).and_then(|mut server| server.fleet()) {
+                Ok(nodes) => {
+                    let node = |address| Endpoint { address, ..asked.clone() };
+                    let seeds = if self.is_fleet() { &self.seeds } else { &self.endpoints }.clone();
+                    return Ok(Self { seeds, ..Self::new(nodes.into_iter().map(node).collect())? });
+                }
+                Err(error) => failure = error.at(&asked.address),
+            }
+        }
+        Err(failure)
+    }
+
+    pub fn is_fleet(&self) -> bool {
+        !self.seeds.is_empty()
     }
 
     pub fn names(&self) -> Vec<String> {
@@ -32,9 +56,9 @@ impl Pool {
     /// Connects to each server and runs `request` there.
     pub fn ask<T: Send>(
         &self,
-        request: impl Fn(&mut Connection) -> Result<T, Error> + Sync,
+        request: impl Fn(&mut Session) -> Result<T, Error> + Sync,
     ) -> Vec<Result<T, Error>> {
-        side_by_side(&self.endpoints, |endpoint| request(&mut Connection::open(endpoint)?))
+        side_by_side(&self.endpoints, |endpoint| request(&mut Session::open(endpoint)?))
     }
 }
 

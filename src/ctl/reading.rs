@@ -4,10 +4,11 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 
-use super::connection::{Connection, Endpoint};
 use super::error::Error;
 use super::page::Page;
 use super::pool::{Pool, side_by_side};
+use super::session::Session;
+use crate::client::wire::Endpoint;
 
 const WRITES: [&str; 8] = [
     "cmd_set",
@@ -186,7 +187,7 @@ pub fn share(part: f64, whole: f64) -> Option<f64> {
 
 /// Takes readings over connections that it keeps.
 pub struct Monitor {
-    servers: Vec<(Endpoint, Option<Connection>)>,
+    servers: Vec<(Endpoint, Option<Session>)>,
     with_details: bool,
 }
 
@@ -203,7 +204,7 @@ impl Monitor {
             // A kept connection may have been closed as idle, which is no fault of the server.
             let (reading, server) = match kept.take().map(read) {
                 Some(Ok(success)) => success,
-                _ => Connection::open(endpoint).and_then(read)?,
+                _ => Session::open(endpoint).and_then(read)?,
             };
             *kept = Some(server);
             Ok(reading)
@@ -211,7 +212,7 @@ impl Monitor {
     }
 }
 
-fn take_reading(server: &mut Connection, with_details: bool) -> Result<Reading, Error> {
+fn take_reading(server: &mut Session, with_details: bool) -> Result<Reading, Error> {
     let general = server.stats(&[])?;
     let mut reading = Reading { at_unix_ms: unix_now_ms(), general, ..Reading::default() };
     if reading.general.text("corecache_version").is_some() {

@@ -7,7 +7,7 @@ use super::write::Value;
 use super::{Key, Store};
 use crate::protocol::op::{Count, Delete, Get, Op, Outcome, Put, PutMode, Status};
 use crate::protocol::time::{Expiry, RELATIVE_SECS_MAX};
-use crate::protocol::{Tags, item_fits, item_size};
+use crate::protocol::{TAG_HASH_BYTES, Tags, item_fits, item_size};
 use crate::stats::Counter;
 
 /// A counter's digits must end within this much of its value.

@@ -97,12 +97,12 @@ pub struct Command {
 impl Command {
     /// `flags` are added to those that fill a [`Reply`](super::Reply), each after a space.
     pub fn get<'a>(key: impl Into<WireKey<'a>>, flags: impl fmt::Display) -> Self {
-        Self::meta(Verb::Get, "mg", key.into(), format_args!(" v f t c{flags}"))
+        Self::line(Verb::Get, "mg", key.into(), format_args!(" v f t c{flags}"))
     }
 
     /// Like [`Self::get`], without the value.
     pub fn look<'a>(key: impl Into<WireKey<'a>>, flags: impl fmt::Display) -> Self {
-        Self::meta(Verb::Look, "mg", key.into(), format_args!(" s t c{flags}"))
+        Self::line(Verb::Look, "mg", key.into(), format_args!(" s t c{flags}"))
     }
 
     pub fn store<'a>(
@@ -113,32 +113,39 @@ impl Command {
     ) -> Self {
         let tags = if tags.is_empty() { String::new() } else { format!(" G{}", tags.join(",")) };
         let arguments = format_args!(" {} F{flags} T{expiry}{condition}{tags}", bytes.len());
-        Self::meta(Verb::Store, "ms", key.into(), arguments).with_block(bytes)
+        Self::line(Verb::Store, "ms", key.into(), arguments).with_block(bytes)
+    }
+
+    /// Unlike `ms`, it leaves the present value alone if the new one is too large.
+    #[cfg(feature = "server")]
+    pub fn text_add(key: &[u8], Raw { bytes, flags }: &Raw, expiry: Expiry) -> Self {
+        let arguments = format_args!(" {flags} {expiry} {}", bytes.len());
+        Self::line(Verb::Store, "add", key.into(), arguments).with_block(bytes)
     }
 
     pub fn delete<'a>(key: impl Into<WireKey<'a>>, condition: Condition) -> Self {
-        Self::meta(Verb::Delete, "md", key.into(), format_args!("{condition}"))
+        Self::line(Verb::Delete, "md", key.into(), format_args!("{condition}"))
     }
 
     /// Marks the item stale, and shortens its life.
     pub fn invalidate<'a>(key: impl Into<WireKey<'a>>, expiry: Expiry) -> Self {
-        Self::meta(Verb::Delete, "md", key.into(), format_args!(" I T{expiry}"))
+        Self::line(Verb::Delete, "md", key.into(), format_args!(" I T{expiry}"))
     }
 
     /// The first reader of a stale item wins the duty to refresh it. This hands it to the next.
     pub fn pass_lease_on<'a>(key: impl Into<WireKey<'a>>, token: u64) -> Self {
-        Self::meta(Verb::Delete, "md", key.into(), format_args!(" I C{token}"))
+        Self::line(Verb::Delete, "md", key.into(), format_args!(" I C{token}"))
     }
 
     /// A missing counter counts from 0, and gets `expiry`.
     pub fn count(key: &Key, delta: u64, is_down: bool, expiry: Expiry) -> Self {
         let (mode, first) = if is_down { ('D', 0) } else { ('I', delta) };
         let arguments = format_args!(" M{mode} D{delta} J{first} N{expiry} v");
-        Self::meta(Verb::Count, "ma", key.into(), arguments)
+        Self::line(Verb::Count, "ma", key.into(), arguments)
     }
 
     pub fn describe(key: &Key) -> Self {
-        Self::meta(Verb::Describe, "me", key.into(), format_args!(""))
+        Self::line(Verb::Describe, "me", key.into(), format_args!(""))
     }
 
     /// `command` is `flush_prefix` or `flush_tag`.
@@ -155,7 +162,7 @@ impl Command {
         self
     }
 
-    fn meta(verb: Verb, name: &str, key: WireKey, arguments: fmt::Arguments) -> Self {
+    fn line(verb: Verb, name: &str, key: WireKey, arguments: fmt::Arguments) -> Self {
         let mut bytes = Vec::with_capacity(key.bytes.len() + 48);
         bytes.extend(name.as_bytes());
         bytes.push(b' ');

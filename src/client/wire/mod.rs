@@ -9,7 +9,9 @@ mod tls;
 use std::time::Duration;
 
 pub use address::{Address, DEFAULT_PORT};
-pub use command::{Command, Condition, Expiry, Verb, WireKey};
+#[cfg(feature = "server")]
+pub use command::WireKey;
+pub use command::{Command, Condition, Expiry, Verb};
 pub use connection::{Connection, Endpoint, Login, stat};
 pub use reply::{Incoming, Reply, Status, number, unexpected};
 pub use tls::Tls;

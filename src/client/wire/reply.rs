@@ -59,11 +59,13 @@ impl Reply {
             (b"VA", Get | Count) => {
                 reply.value_bytes = number(words.next()?).filter(|it| *it <= VALUE_BYTES_MAX)?;
             }
-            (b"HD", Look | Store | Delete) | (b"OK", Flush) => {}
+            (b"HD", Look | Store | Delete) | (b"STORED", Store) | (b"OK", Flush) => {}
             (b"EN", Get | Look | Describe) | (b"NF", Store | Delete | Count) => {
                 reply.status = Status::Missing;
             }
-            (b"NS" | b"EX", Store | Delete | Count) => reply.status = Status::Declined,
+            (b"NS" | b"EX", Store | Delete | Count) | (b"NOT_STORED", Store) => {
+                reply.status = Status::Declined
+            }
             (b"ME", Describe) => {
                 // The key comes first, and may look like a field.
                 for field in words.skip(1) {

@@ -98,5 +98,5 @@ fn certificates(pem: &[u8]) -> Result<Vec<CertificateDer<'static>>, Error> {
 
 /// The parser's own messages can quote the text, which may be secret.
 fn lacking(what: &str) -> Error {
-    Error::invalid(format!("no usable {what} in PEM form"))
+    Error::invalid(format!("the PEM text holds no usable {what}"))
 }

@@ -5,10 +5,10 @@ use std::collections::VecDeque;
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use crate::ctl::connection::percent_decoded;
 use crate::ctl::output::escaped;
 use crate::ctl::page::Page;
 use crate::ctl::reading::{Activity, CurvePoint, Reading};
+use crate::ctl::session::percent_decoded;
 
 /// More than a terminal has columns.
 const TRAIL_MAX: usize = 512;
@@ -49,13 +49,22 @@ pub(super) struct HotKey {
 
 impl Dashboard {
     pub fn new(names: Vec<String>) -> Self {
-        let server = |name| Server {
-            name,
-            figures: Err("connecting".into()),
-            trail: [].into(),
-            previous: None,
+        let mut dashboard = Self { servers: Vec::new(), selected: 0 };
+        dashboard.set_servers(names);
+        dashboard
+    }
+
+    /// Those that stay keep their past.
+    pub(super) fn set_servers(&mut self, names: Vec<String>) {
+        let mut known = std::mem::take(&mut self.servers);
+        let server = |name| match known.iter().position(|server| server.name == name) {
+            Some(position) => known.remove(position),
+            None => {
+                Server { name, figures: Err("connecting".into()), trail: [].into(), previous: None }
+            }
         };
-        Self { servers: names.into_iter().map(server).collect(), selected: 0 }
+        self.servers = names.into_iter().map(server).collect();
+        self.select(0);
     }
 
     /// Takes a reading, or the reason for having none, for each server.

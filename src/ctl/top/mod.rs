@@ -20,7 +20,8 @@ pub use dashboard::Dashboard;
 
 const KEY_POLL: Duration = Duration::from_millis(50);
 
-type Round = Vec<Result<Reading, String>>;
+/// The servers' names, and their readings.
+type Round = (Vec<String>, Vec<Result<Reading, String>>);
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -37,10 +38,11 @@ pub fn run(pool: Pool, args: &Args, format: Format) -> Result<u8, Error> {
         return Err(Error::Local("top needs a terminal; with --json it prints lines".into()));
     }
     let mut dashboard = Dashboard::new(pool.names());
-    let rounds = start_reading(&pool, args).map_err(Error::cannot("start a thread"))?;
+    let rounds = start_reading(pool, args).map_err(Error::cannot("start a thread"))?;
     if format == Format::Json {
-        for round in rounds {
-            dashboard.update(round);
+        for (names, readings) in rounds {
+            dashboard.set_servers(names);
+            dashboard.update(readings);
             if !print_json(&dashboard.json())? {
                 break;
             }
@@ -53,16 +55,22 @@ pub fn run(pool: Pool, args: &Args, format: Format) -> Result<u8, Error> {
 }
 
 /// On its own thread, so that a silent server does not freeze the keys.
-fn start_reading(pool: &Pool, args: &Args) -> io::Result<Receiver<Round>> {
+fn start_reading(mut pool: Pool, args: &Args) -> io::Result<Receiver<Round>> {
     let (sender, rounds) = mpsc::sync_channel(1);
-    let (mut monitor, &Args { interval, count }) = (Monitor::new(pool, true), args);
+    let (mut monitor, &Args { interval, count }) = (Monitor::new(&pool, true), args);
     thread::Builder::new().spawn(move || {
         let mut due = Instant::now();
         for _ in 0..count.map_or(u64::MAX, u64::from) {
             thread::sleep(due.saturating_duration_since(Instant::now()));
             due = Instant::now() + interval;
+            // If no node answers, the readings will say so.
+            if let Some(Ok(fleet)) = pool.is_fleet().then(|| pool.fleet())
+                && fleet.names() != pool.names()
+            {
+                (monitor, pool) = (Monitor::new(&fleet, true), fleet);
+            }
             let round = monitor.read().into_iter().map(|it| it.map_err(|error| error.to_string()));
-            if sender.send(round.collect()).is_err() {
+            if sender.send((pool.names(), round.collect())).is_err() {
                 return;
             }
         }
@@ -82,8 +90,9 @@ fn show(
                 break Some(event::read()?);
             }
             match rounds.try_recv() {
-                Ok(round) => {
-                    dashboard.update(round);
+                Ok((names, readings)) => {
+                    dashboard.set_servers(names);
+                    dashboard.update(readings);
                     break None;
                 }
                 Err(TryRecvError::Empty) => {}

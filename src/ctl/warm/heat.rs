@@ -8,8 +8,8 @@ use std::collections::btree_map::Entry::{Occupied, Vacant};
 use std::fs::File;
 use std::io::{self, BufReader, BufWriter, Read, Seek, Write};
 
-use crate::ctl::connection::Listed;
 use crate::ctl::error::Error;
+use crate::ctl::session::Listed;
 
 const KEYS_MAX: u64 = 1 << 32;
 

@@ -14,10 +14,11 @@ use std::time::Instant;
 use serde::Serialize;
 
 use super::cli::{Access, login};
-use super::connection::{Address, Connection, Endpoint, Key};
 use super::error::Error;
 use super::output::{self, Format};
 use super::reading::unix_now;
+use super::session::{Key, Session};
+use crate::client::wire::{Address, Endpoint};
 use crate::units::parse_bytes;
 use heat::{Entry, HeatOrder};
 pub use pace::Pace;
@@ -130,7 +131,7 @@ pub fn run(access: &Access, args: &Args, format: Format) -> Result<u8, Error> {
 }
 
 fn list(source: &Endpoint, progress: &mut Progress) -> Result<HeatOrder, Error> {
-    let mut server = Connection::open(source)?;
+    let mut server = Session::open(source)?;
     let mut order = HeatOrder::new(server.stats(&[])?.count("time").unwrap_or_else(unix_now));
     server.list_keys(|listed| {
         progress.listing(order.len());
@@ -149,7 +150,7 @@ fn copy(
 ) -> Result<(), Error> {
     let total = args.limit.unwrap_or(u64::MAX).min(order.len());
     let mut entries = order.hottest_first()?.take(total as usize).peekable();
-    let mut reader = Connection::open(source).map_err(|error| error.at(&source.address))?;
+    let mut reader = Session::open(source).map_err(|error| error.at(&source.address))?;
     let mut target = Target::open(target)?;
     let (started, mut pace) = (Instant::now(), Pace::new(args.rate, args.bandwidth));
     while entries.peek().is_some() {
@@ -161,7 +162,7 @@ fn copy(
         let keys = next_batch(&mut entries, args, tally)?;
         let (mut bytes, mut target_failed) = (0, false);
         let read = reader.peek(&keys, |item| {
-            bytes += item.as_ref().map_or(0, |item| item.value.len() as u64);
+            bytes += item.as_ref().map_or(0, |item| item.value.bytes.len() as u64);
             target.offer(item, tally).inspect_err(|_| target_failed = true)
         });
         read.map_err(|error| if target_failed { error } else { error.at(&source.address) })?;

@@ -3,9 +3,10 @@
 use std::time::Instant;
 
 use super::Tally;
-use crate::ctl::connection::{Added, Address, Connection, Endpoint, Expiry, Item};
+use crate::client::wire::{Address, Endpoint, Expiry};
 use crate::ctl::error::Error;
 use crate::ctl::reading::unix_now;
+use crate::ctl::session::{Added, Item, Session};
 
 const DEFAULT_ITEM_BYTES_MAX: u64 = 1 << 20;
 /// A generous guess at a key and its header.
@@ -14,7 +15,7 @@ const FULL_PERCENT: u64 = 90;
 
 pub struct Target {
     address: Address,
-    server: Connection,
+    server: Session,
     opened: Instant,
     opened_unix_secs: u64,
     item_bytes_max: u64,
@@ -27,7 +28,7 @@ pub struct Target {
 impl Target {
     pub fn open(endpoint: &Endpoint) -> Result<Self, Error> {
         let open = || {
-            let mut server = Connection::open(endpoint)?;
+            let mut server = Session::open(endpoint)?;
             let (general, settings) = (server.stats(&[])?, server.stats_if_offered("settings")?);
             Ok(Self {
                 address: endpoint.address.clone(),
@@ -58,16 +59,15 @@ impl Target {
     }
 
     pub fn offer(&mut self, item: Option<Item>, tally: &mut Tally) -> Result<(), Error> {
-        // Written out, a TTL of 0 would mean for ever.
         let Some(item) = item.filter(|item| !item.is_stale && item.ttl_secs != Some(0)) else {
             tally.gone += 1;
             return Ok(());
         };
         let now = self.opened_unix_secs.saturating_add(self.opened.elapsed().as_secs());
-        let expiry = item.ttl_secs.map_or(Expiry::NEVER, |secs| Expiry::after(secs, now));
+        let expiry = item.ttl_secs.map_or(Expiry::NEVER, |secs| Expiry::after(secs, || now));
         let sent = self.server.start_add(&item, expiry, self.item_bytes_max);
         match sent.map_err(|error| error.at(&self.address))? {
-            true => self.unsettled.push(item.value.len() as u64),
+            true => self.unsettled.push(item.value.bytes.len() as u64),
             false => tally.refused += 1,
         }
         Ok(())

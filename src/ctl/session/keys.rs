@@ -1,20 +1,21 @@
-//! Keys on the wire, and the list of a server's keys.
+//! Keys, and the list of a server's keys.
 
 use std::time::{Duration, Instant};
 
-use base64::prelude::{BASE64_STANDARD, Engine};
-
-use super::{Connection, answered, is_word, number, unexpected};
+use super::Session;
+use crate::client::wire::{
+    BINARY_KEY_BYTES_MAX, KEY_BYTES_MAX, WireKey, needs_base64, number, unexpected,
+};
 use crate::ctl::error::Error;
 
-const KEY_BYTES_MAX: usize = 250;
 /// memcached has one crawler, which also runs by itself, and no dump while its index grows.
 const CRAWLER_PATIENCE: Duration = Duration::from_secs(120);
 const CRAWLER_RETRY: Duration = Duration::from_millis(200);
 
+/// Exactly the bytes that the operator or a dump named. Unlike an application's, it is never hashed.
 #[derive(Clone)]
 pub struct Key {
-    pub(super) word: Vec<u8>,
+    pub(super) bytes: Vec<u8>,
     pub(super) is_base64: bool,
 }
 
@@ -23,26 +24,18 @@ impl Key {
         if !(1..=KEY_BYTES_MAX).contains(&bytes.len()) {
             return Err(Error::Local(format!("a key has 1 to 250 bytes, not {}", bytes.len())));
         }
-        let plain = Self { word: bytes.into(), is_base64: false };
-        let key = if is_word(bytes) { plain } else { plain.in_base64() };
-        if key.word.len() > KEY_BYTES_MAX {
+        let is_base64 = needs_base64(bytes);
+        if is_base64 && bytes.len() > BINARY_KEY_BYTES_MAX {
             let limit = "a key with a space, a line break or a NUL has at most 186 bytes";
             return Err(Error::Local(limit.into()));
         }
-        Ok(key)
+        Ok(Self { bytes: bytes.into(), is_base64 })
     }
+}
 
-    pub(super) fn in_base64(self) -> Self {
-        match self.is_base64 {
-            true => self,
-            false => Self { word: BASE64_STANDARD.encode(self.word).into(), is_base64: true },
-        }
-    }
-
-    /// A meta command's line.
-    pub(super) fn line(&self, command: &str, arguments: &str) -> Vec<u8> {
-        let ending = if self.is_base64 { " b\r\n" } else { "\r\n" };
-        [command.as_bytes(), b" ", &self.word, arguments.as_bytes(), ending.as_bytes()].concat()
+impl<'a> From<&'a Key> for WireKey<'a> {
+    fn from(key: &'a Key) -> Self {
+        Self { bytes: &key.bytes, is_base64: key.is_base64 }
     }
 }
 
@@ -68,7 +61,7 @@ impl Listed {
     }
 }
 
-impl Connection {
+impl Session {
     /// Takes the connection, because memcached hands it to another thread for the dump.
     pub fn list_keys(
         mut self,
@@ -77,8 +70,7 @@ impl Connection {
         let mut line = self.start_dump()?;
         while line != b"END" {
             each(Listed::parse(&line).ok_or_else(|| unexpected(&line))?)?;
-            self.restart_timeout();
-            line = self.read_line()?;
+            line = self.line()?;
         }
         Ok(())
     }
@@ -88,15 +80,16 @@ impl Connection {
         let give_up_at = Instant::now() + CRAWLER_PATIENCE;
         loop {
             // On memcached `all` walks the LRU lists, and misses items that move meanwhile.
-            let mut line = self.ask(b"lru_crawler metadump hash\r\n")?;
+            self.send(b"lru_crawler metadump hash\r\n")?;
+            let mut line = self.line()?;
             if line == b"OK" {
-                line = self.read_line()?;
+                line = self.line()?;
             }
             if !line.starts_with(b"BUSY") && !line.starts_with(b"ERROR locked") {
                 return Ok(line);
             }
             if Instant::now() > give_up_at {
-                return Err(Error::Refused(answered(&line)));
+                return Err(Error::Refused(unexpected(&line).to_string()));
             }
             std::thread::sleep(CRAWLER_RETRY);
         }
