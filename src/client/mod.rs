@@ -25,8 +25,8 @@
 //! # }
 //! ```
 //!
-//! With one replica, no gutter and a fixed list of nodes, a read never returns a value that a
-//! finished write replaced. `docs/cluster.md` lists what each of those options gives up.
+//! With one replica, no gutter and a fixed list of nodes, a read sees every write that succeeded
+//! before it. `docs/cluster.md` lists the cases in which a read can be stale.
 
 // `calls` holds the operations. They ask `pool` which `member`s own a key, and each member sends
 // `wire` commands over its pipelined links.

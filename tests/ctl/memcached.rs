@@ -1,34 +1,9 @@
 //! What needs only memcached's protocol, against the real one.
 
-use std::net::{SocketAddr, TcpStream};
-use std::os::unix::fs::PermissionsExt;
-use std::process::Command;
-
 use crate::health::health;
-use crate::support::process::Process;
-use crate::support::server::free_address;
-use crate::support::time::wait_until;
+use crate::support::memcached::{memcached, users_file};
 use crate::tool::{assert_holds, command, ctl, run, server};
 use crate::warm;
-
-struct Memcached {
-    _process: Process,
-    address: SocketAddr,
-}
-
-/// With its crawler on, unlike that of the differential test.
-fn memcached(flags: &str) -> Memcached {
-    let address = free_address();
-    let mut command = Command::new(std::env::var_os("MEMCACHED").expect("MEMCACHED is set"));
-    // `-u` is required of root and ignored for others.
-    let flags = format!("-l 127.0.0.1 -p {} -u nobody -t 1 {flags}", address.port());
-    let mut process = Process::spawn(command.args(flags.split_whitespace()));
-    wait_until("memcached listens", || {
-        assert_eq!(process.exit_status(), None, "memcached exited at start");
-        TcpStream::connect(address).is_ok()
-    });
-    Memcached { _process: process, address }
-}
 
 #[test]
 #[ignore = "needs MEMCACHED, the path of a memcached binary"]
@@ -69,9 +44,7 @@ fn the_other_commands_work_or_say_why_not() {
 #[test]
 #[ignore = "needs MEMCACHED, the path of a memcached binary"]
 fn logs_in_to_memcached() {
-    let users = tempfile::NamedTempFile::new().unwrap();
-    std::fs::write(&users, "web:secret\n").unwrap();
-    std::fs::set_permissions(&users, PermissionsExt::from_mode(0o644)).unwrap();
+    let users = users_file("web:secret\n");
     let memcached = memcached(&format!("-Y {}", users.path().display()));
     let set = format!("-s {} --user web set k v", memcached.address);
     run(command(&set).env("CORECACHE_CTL_PASSWORD", "secret")).text(0);

@@ -4,6 +4,8 @@ pub mod binary;
 pub mod client;
 pub mod data;
 pub mod driver;
+#[allow(dead_code, reason = "the server tests need no peer")]
+pub mod memcached;
 pub mod packet;
 pub mod process;
 pub mod server;

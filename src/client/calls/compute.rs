@@ -63,7 +63,7 @@ impl Policy {
             return Err(Error::invalid("a lease lasts 1 s to a day"));
         }
         if self.lifetime.secs.is_some_and(|secs| secs <= self.early_secs) {
-            return Err(Error::invalid("a lifetime must be longer than its early refresh, and 0"));
+            return Err(Error::invalid("a lifetime must be over 0, and over its early refresh"));
         }
         let secs = self.lifetime.secs.map(|secs| secs.saturating_add(self.stale_secs));
         Lifetime { secs, ..self.lifetime.clone() }.checked()
