@@ -17,6 +17,8 @@ mod config;
 #[cfg(feature = "server")]
 mod ctl;
 #[cfg(feature = "server")]
+mod fleet;
+#[cfg(feature = "server")]
 mod io;
 #[cfg(feature = "server")]
 mod logging;

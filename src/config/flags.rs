@@ -10,7 +10,7 @@ use super::interfaces::{self, Interfaces};
 use super::manual::Document;
 use super::options::{self, Options};
 use super::values::{self, CpuList, Port, within};
-use super::{ConfigError, Driver, Protocols, THREADS_MAX, metrics};
+use super::{ConfigError, Driver, Protocols, THREADS_MAX, fleet, metrics};
 
 /// A thread-per-core memcached replacement
 #[derive(Parser)]
@@ -170,6 +170,18 @@ pub struct Flags {
     /// Show the hottest keys on the status page, which has no login
     #[arg(long)]
     pub metrics_keys: bool,
+    /// Join a fleet, and gossip on this UDP address, which the other nodes must reach
+    #[arg(long, value_name = "ADDR", value_parser = fleet::address)]
+    pub cluster_listen: Option<SocketAddr>,
+    /// The --cluster-listen of another node, as HOST:PORT; repeat it for more
+    #[arg(long, value_name = "ADDR", value_parser = fleet::seed)]
+    pub cluster_seed: Vec<String>,
+    /// Sign gossip with the first key in this file, and accept any key in it
+    #[arg(long, value_name = "FILE")]
+    pub cluster_key_file: Option<PathBuf>,
+    /// The zone of this node, which `stats cluster` tells clients
+    #[arg(long, value_name = "NAME", value_parser = fleet::zone)]
+    pub zone: Option<String>,
     /// Print the man page, or completions for a shell
     #[arg(long, value_name = "WHAT")]
     pub generate: Option<Document>,

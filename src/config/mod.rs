@@ -4,6 +4,7 @@ mod access;
 mod credentials;
 mod file;
 mod flags;
+mod fleet;
 mod interfaces;
 pub mod isolation;
 mod listeners;
@@ -26,6 +27,7 @@ use log::Level;
 
 pub use credentials::Credentials;
 pub use flags::Policy;
+pub use fleet::{Fleet, is_zone};
 pub use listeners::{Address, ClientCertificate, Listener, Protocols, Tls};
 pub use restart::{MasterKey, MasterKeys, Restart};
 pub use tenants::{Roster, TENANTS_MAX, TenantSettings};
@@ -97,6 +99,7 @@ pub struct Config {
     pub(crate) busy_poll: Option<Duration>,
     pub(crate) restart: Option<Restart>,
     pub(crate) metrics: Option<Metrics>,
+    pub(crate) fleet: Option<Fleet>,
     pub(crate) process: Process,
     /// What to log at the start about these settings.
     pub(crate) notices: Vec<(Level, String)>,
@@ -208,6 +211,7 @@ impl Config {
         flags.shard_ports.map_or(Ok(()), |base| access.add_shard_ports(base, threads))?;
         let metrics = Metrics::check(&flags)?;
         access.warnings.extend(metrics.as_ref().and_then(Metrics::warning));
+        let fleet = Fleet::check(&flags, &access.listeners)?;
 
         if flags.memory_file_key.is_some() && flags.memory_file.is_none() {
             return Err("--memory-file-key needs -e (memory-file)".into());
@@ -277,6 +281,7 @@ impl Config {
             busy_poll: flags.busy_poll.map(Duration::from_micros),
             restart: flags.memory_file.map(|path| Restart { path, keys }),
             metrics,
+            fleet,
             process: Process {
                 only_checks: flags.check,
                 only_rekeys: flags.rekey,

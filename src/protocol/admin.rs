@@ -11,6 +11,10 @@ use super::time::Expiry;
 pub enum Admin {
     FlushAll(Option<Expiry>),
     Invalidate(Invalidation),
+    /// On every node of the fleet.
+    InvalidateFleet(Invalidation),
+    /// `config get cluster`
+    ListNodes,
     Verbosity(u32),
     Stats(StatsPage),
     ResetStats,
@@ -42,6 +46,7 @@ pub enum StatsPage {
     HotKeys,
     MissCurve,
     Tenants,
+    Cluster,
     Detail,
 }
 

@@ -9,8 +9,9 @@ use super::record::{Fields, TENANT_BYTES_MAX, put_delay, put_number, put_string}
 use super::stream::Extent;
 use crate::store::{RANKS, SERIAL_MAX};
 
-/// Well above what the most threads need.
-pub const DIRECTORY_BYTES_MAX: u64 = 1 << 20;
+pub const FLEET_BYTES_MAX: usize = 64 << 20;
+/// Well above what the most threads need, and the fleet's part.
+pub const DIRECTORY_BYTES_MAX: u64 = (1 << 20) + FLEET_BYTES_MAX as u64;
 const BOOT_ID_BYTES_MAX: usize = 64;
 
 #[derive(Debug, PartialEq)]
@@ -23,6 +24,8 @@ pub struct Directory {
     pub sections: Vec<Section>,
     /// The tenants that have a delayed flush.
     pub tenant_flush_delays: BTreeMap<Vec<u8>, u32>,
+    /// What the node knew of its fleet, or nothing.
+    pub fleet: Vec<u8>,
 }
 
 #[derive(Debug, PartialEq, Default)]
@@ -56,6 +59,10 @@ impl Directory {
             put_string(&mut out, tenant);
             put_delay(&mut out, Some(secs));
         }
+        if !self.fleet.is_empty() {
+            put_string(&mut out, b"");
+            put_string(&mut out, &self.fleet);
+        }
         out
     }
 
@@ -81,12 +88,16 @@ impl Directory {
             covered = covered.checked_add(offset - start)?;
             sections.push(Section { items, item_bytes, streams });
         }
-        let mut tenant_flush_delays = BTreeMap::new();
+        let (mut tenant_flush_delays, mut fleet) = (BTreeMap::new(), Vec::new());
         while !fields.0.is_empty() {
-            tenant_flush_delays.insert(fields.string(TENANT_BYTES_MAX)?.to_vec(), fields.delay()??);
+            match fields.string(TENANT_BYTES_MAX)? {
+                [] => fleet = fields.string(FLEET_BYTES_MAX)?.to_vec(),
+                tenant => _ = tenant_flush_delays.insert(tenant.to_vec(), fields.delay()??),
+            }
         }
         (covered == own_offset).then_some(Self {
             tenant_flush_delays,
+            fleet,
             saved_at,
             next_serial,
             flush_delay_secs,

@@ -42,6 +42,10 @@ impl Snapshot {
     pub fn items(&self) -> u64 {
         self.directory.items()
     }
+
+    pub fn take_fleet(&mut self) -> Vec<u8> {
+        std::mem::take(&mut self.directory.fleet)
+    }
 }
 
 /// What became of the records.

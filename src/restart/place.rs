@@ -10,6 +10,7 @@ use std::path::{Path, PathBuf};
 
 use rustix::fs::{CWD, RenameFlags, renameat_with};
 
+use super::directory::FLEET_BYTES_MAX;
 use super::header::{self, Header};
 use super::load::{Load, Snapshot};
 use super::progress::Progress;
@@ -27,6 +28,8 @@ pub struct MemoryFile {
     path: PathBuf,
     keys: MasterKeys,
     snapshot: Option<Snapshot>,
+    /// What the node knows of its fleet. A run outside the fleet saves it again unchanged.
+    pub fleet: Vec<u8>,
     _lock: File,
 }
 
@@ -44,6 +47,7 @@ impl MemoryFile {
             }
             snapshot => snapshot.map_err(|fault| refusal(&this.path, &fault))?,
         };
+        this.fleet = this.snapshot.as_mut().map(Snapshot::take_fleet).unwrap_or_default();
         Ok(this)
     }
 
@@ -82,7 +86,13 @@ impl MemoryFile {
             TryLockError::WouldBlock => format!("{path:?} is in use by another server"),
             TryLockError::Error(error) => format!("cannot lock {lock_path:?}: {error}"),
         })?;
-        Ok(Self { path, keys: settings.keys.clone(), snapshot: None, _lock: lock })
+        Ok(Self {
+            path,
+            keys: settings.keys.clone(),
+            snapshot: None,
+            fleet: Vec::new(),
+            _lock: lock,
+        })
     }
 
     pub fn path(&self) -> &Path {
@@ -106,12 +116,17 @@ impl MemoryFile {
     }
 
     /// The stores' clocks must all be at `now`.
-    pub fn save(self, stores: &mut [&mut Store], now: Moment) -> Result<(), String> {
+    pub fn save(mut self, stores: &mut [&mut Store], now: Moment) -> Result<(), String> {
         log::info!("saving to {:?}", self.path);
         let progress =
             Progress::start("saving", stores.iter().map(|store| store.gauges().items).sum());
+        let mut fleet = std::mem::take(&mut self.fleet);
+        if fleet.len() > FLEET_BYTES_MAX {
+            log::warn!("the fleet's log is too large to save, so the next start may flush itself");
+            fleet.clear();
+        }
         let saved = self.create_draft().and_then(|draft| {
-            let sizes = save::write(&draft, stores, now, self.keys.for_saving(), &progress)?;
+            let sizes = save::write(&draft, stores, now, fleet, self.keys.for_saving(), &progress)?;
             draft.sync_all()?;
             self.publish_draft()?;
             self.sync_directory().map(|()| sizes)

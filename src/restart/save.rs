@@ -32,6 +32,7 @@ pub fn write(
     file: &File,
     stores: &mut [&mut Store],
     saved_at: Moment,
+    fleet: Vec<u8>,
     master: Option<&MasterKey>,
     progress: &Progress,
 ) -> io::Result<(u64, u64)> {
@@ -62,6 +63,7 @@ pub fn write(
             .filter_map(|store| store.flush_delay_secs())
             .min(),
         sections,
+        fleet,
         tenant_flush_delays: (stores.iter().filter(|store| !store.tenant().is_empty()))
             .filter_map(|store| Some((store.tenant().into(), store.flush_delay_secs()?)))
             .collect(),

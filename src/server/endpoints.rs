@@ -6,9 +6,9 @@ use std::net::{SocketAddr, TcpListener, UdpSocket};
 use socket2::Socket;
 
 use super::{StartError, cannot};
-use crate::admin;
 use crate::config::{Address, Config};
 use crate::io::listen::{self, SocketFile};
+use crate::{admin, fleet};
 
 /// Each socket comes with its listener's index.
 #[derive(Default)]
@@ -81,6 +81,13 @@ pub fn bind_metrics(config: &mut Config) -> Result<Option<TcpListener>, StartErr
     let Some(metrics) = &mut config.metrics else { return Ok(None) };
     let failed = cannot(format!("listen on {} for --metrics", metrics.address));
     admin::bind(&mut metrics.address).map(Some).map_err(failed)
+}
+
+/// As [`Endpoints::bind_ports`], for `--cluster-listen`.
+pub fn bind_gossip(config: &mut Config) -> Result<Option<UdpSocket>, StartError> {
+    let Some(settings) = &mut config.fleet else { return Ok(None) };
+    let failed = cannot(format!("listen on {} for --cluster-listen", settings.address));
+    fleet::bind(&mut settings.address).map(Some).map_err(failed)
 }
 
 /// "Every address" includes `[::]`, which must not stop a server whose kernel lacks IPv6.

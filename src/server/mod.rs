@@ -17,6 +17,7 @@ pub use program::main;
 
 use crate::admin::{self, Admin};
 use crate::config::{Address, Config, Driver};
+use crate::fleet::{self, Fleet};
 use crate::io::listen::SocketFile;
 use crate::io::tls::Certificates;
 use crate::io::{self, Core, Doorbell, Sockets, Wiring};
@@ -56,6 +57,7 @@ pub struct Server {
     threads: Vec<JoinHandle<Option<Worker>>>,
     control: Control,
     admin: Option<Admin>,
+    fleet: Option<Fleet>,
     socket_files: Vec<SocketFile>,
     /// Set once the load is complete.
     memory_file: Option<MemoryFile>,
@@ -75,12 +77,15 @@ impl Server {
     pub fn start(mut config: Config) -> Result<Self, StartError> {
         let shared_listeners = config.listeners.iter().filter(|listener| listener.core.is_none());
         let files_per_core = FILES_PER_CORE + (shared_listeners.count() + 1) * FILES_PER_LISTENER;
-        let other_files = FILES_OTHER + config.metrics.map_or(0, |_| admin::FILES);
+        let other_files = FILES_OTHER
+            + config.metrics.map_or(0, |_| admin::FILES)
+            + config.fleet.as_ref().map_or(0, |_| fleet::FILES);
         let files = (config.connections_max + config.threads * files_per_core + other_files) as u64;
         let limit = sys::raise_file_limit(files).map_err(cannot("read the open-file limit"))?;
         // Low ports and keys may need root, but a socket file should belong to the user.
         let mut endpoints = Endpoints::bind_ports(&mut config)?;
         let http_listener = endpoints::bind_metrics(&mut config)?;
+        let gossip_socket = endpoints::bind_gossip(&mut config)?;
         let certificates = Arc::new(Certificates::read(&config).map_err(StartError)?);
         if let Some(user) = config.user.as_ref().filter(|_| sys::is_root()) {
             sys::become_user(user).map_err(cannot(format!("run as user {user:?}")))?;
@@ -97,7 +102,16 @@ impl Server {
         };
         server.socket_files = socket_files;
         // No core serves until all can, or a client's request could wait for one that never comes.
-        restart::release_cores(&server.wiring, cores, memory_file.as_mut()).map_err(StartError)?;
+        let loaded = restart::load_cores(&server.wiring, cores, memory_file.as_mut());
+        let loaded = loaded.map_err(StartError)?;
+        if let Some(socket) = gossip_socket {
+            let saved = memory_file.as_mut().map(|file| std::mem::take(&mut file.fleet));
+            let saved = saved.unwrap_or_default();
+            let joined = Fleet::join(socket, &server.wiring, &saved, loaded.has_items);
+            let joined = joined.inspect_err(|_| server.wiring.stop_cores());
+            server.fleet = Some(joined.map_err(cannot("join the cluster"))?);
+        }
+        drop(loaded);
         server.memory_file = memory_file;
         if let Some((listener, metrics)) = http_listener.zip(config.metrics) {
             let admin = Admin::start(listener, &server.wiring, metrics.shows_keys);
@@ -160,9 +174,11 @@ impl Server {
         self.wiring.stop_cores();
         let workers: Vec<_> = self.threads.drain(..).map(|it| it.join().ok().flatten()).collect();
         let file = self.memory_file.take().filter(|_| !self.control.was_shut_down_abruptly());
+        let fleet = self.fleet.take();
         let Some(file) = file else { return Ok(()) };
         let workers = workers.into_iter().collect::<Option<_>>();
-        restart::save(&self.wiring, workers.ok_or("the cache is not saved: a core failed")?, file)
+        let workers = workers.ok_or("the cache is not saved: a core failed")?;
+        restart::save(&self.wiring, workers, fleet, file)
     }
 
     /// The cores wait for their release.
@@ -187,6 +203,7 @@ impl Server {
             threads: Vec::new(),
             control,
             admin: None,
+            fleet: None,
             socket_files: Vec::new(),
             memory_file: None,
         };

@@ -1,50 +1,76 @@
 //! The cores' part in a warm restart: the load before they serve, and the save after they stop.
 
 use std::sync::Arc;
-use std::sync::mpsc::{self, Sender};
+use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::Duration;
 
+use crate::fleet::Fleet;
 use crate::io::Wiring;
 use crate::protocol::time::Clock;
 use crate::restart::{Load, MemoryFile, Moment};
 use crate::worker::Worker;
 
-/// Lets a core serve, once it has filled its shard and dropped this.
+/// Lets a core fill its shard, and then serve.
 pub struct Release {
     load: Option<Arc<Load>>,
-    _under_way: Sender<()>,
+    under_way: Sender<()>,
+    /// Closed when the core may serve.
+    gate: Receiver<()>,
 }
 
 impl Release {
     pub fn fill(self, shard: usize, worker: &mut Worker) {
-        self.load.iter().for_each(|load| load.fill(shard, &mut worker.stores_mut()));
+        self.load.into_iter().for_each(|load| load.fill(shard, &mut worker.stores_mut()));
+        drop(self.under_way);
+        let _ = self.gate.recv();
+        worker.catch_up_with_fleet();
     }
 }
 
+/// The cores serve once this is dropped.
+pub struct Loaded {
+    pub has_items: bool,
+    _gates: Vec<Sender<()>>,
+}
+
 /// Returns once the cores have loaded what the file holds. After an error, none has served.
-pub fn release_cores(
+pub fn load_cores(
     wiring: &Wiring,
     cores: Vec<Sender<Release>>,
     mut file: Option<&mut MemoryFile>,
-) -> Result<(), String> {
+) -> Result<Loaded, String> {
     let take = |file: &mut &mut MemoryFile| {
         let (now, clock) = present(wiring);
         file.take(cores.len(), &now, clock)
     };
     let load = file.as_mut().map(take).transpose()?.flatten().map(Arc::new);
     let (under_way, all_done) = mpsc::channel();
-    for core in cores {
-        let _ = core.send(Release { load: load.clone(), _under_way: under_way.clone() });
-    }
+    let release = |core: Sender<Release>| {
+        let (opener, gate) = mpsc::channel();
+        let _ = core.send(Release { load: load.clone(), under_way: under_way.clone(), gate });
+        opener
+    };
+    let loaded =
+        Loaded { has_items: load.is_some(), _gates: cores.into_iter().map(release).collect() };
     drop(under_way);
     let _ = all_done.recv();
     load.zip(file).into_iter().for_each(|(load, file)| load.report(file.path()));
-    Ok(())
+    Ok(loaded)
 }
 
 /// `workers` are those of all cores, whose drivers have stopped.
-pub fn save(wiring: &Wiring, mut workers: Vec<Worker>, file: MemoryFile) -> Result<(), String> {
+pub fn save(
+    wiring: &Wiring,
+    mut workers: Vec<Worker>,
+    fleet: Option<Fleet>,
+    mut file: MemoryFile,
+) -> Result<(), String> {
+    // In this order, the log has every flush that the cores took, and they all that it counts.
     Worker::drain(&mut workers);
+    if let Some(fleet) = fleet {
+        file.fleet = fleet.leave().ok_or("the cache is not saved: gossip failed")?;
+        workers.iter_mut().for_each(Worker::catch_up_with_fleet);
+    }
     let (now, clock) = present(wiring);
     let mut stores: Vec<_> = workers.iter_mut().flat_map(Worker::stores_mut).collect();
     stores.iter_mut().for_each(|store| store.set_clock(clock));

@@ -3,6 +3,7 @@
 mod bands;
 mod curve;
 mod facts;
+pub mod fleet;
 mod hot_keys;
 pub mod latency;
 mod pages;

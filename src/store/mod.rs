@@ -200,7 +200,8 @@ impl Store {
         }
     }
 
-    fn flush_now(&mut self) {
+    /// Leaves a delayed flush in place.
+    pub fn flush_now(&mut self) {
         (self.first_live_serial, self.first_sure_serial) = (self.next_serial, self.next_serial);
         self.curve.forget_all();
         self.sweep.restart(self.clock.secs);

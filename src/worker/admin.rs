@@ -16,16 +16,19 @@ type Verdict = Result<Option<&'static str>, &'static str>;
 
 const OK: Verdict = Ok(Some("OK"));
 const CONTROL_BUSY: &str = "SERVER_ERROR busy, try again";
+const NO_FLEET: &str = "CLIENT_ERROR this server is in no cluster";
 
 impl Worker {
     #[cold]
     pub(super) fn administer(&mut self, id: ConnectionId, command: Admin, voice: Voice) {
         match command {
             Admin::FlushAll(_) => self.tally_of(id).bump(Counter::CmdFlush),
-            Admin::Invalidate(it) if it.prefix_bytes == 0 => {
+            Admin::Invalidate(it) | Admin::InvalidateFleet(it) if it.prefix_bytes == 0 => {
                 self.tally_of(id).bump(Counter::CmdFlushTag)
             }
-            Admin::Invalidate(_) => self.tally_of(id).bump(Counter::CmdFlushPrefix),
+            Admin::Invalidate(_) | Admin::InvalidateFleet(_) => {
+                self.tally_of(id).bump(Counter::CmdFlushPrefix)
+            }
             _ => {}
         }
         let space = self.connections[id.index()].space;
@@ -50,10 +53,13 @@ impl Worker {
             | Admin::ShutDown { .. }
             | Admin::RefreshCertificates => true,
             Admin::Stats(
-                General | Slabs | Items | Sizes | Shards | Detail | Latency | HotKeys | MissCurve,
+                General | Slabs | Items | Sizes | Shards | Detail | Latency | HotKeys | MissCurve
+                | Cluster,
             )
             | Admin::FlushAll(_)
             | Admin::Invalidate(_)
+            | Admin::InvalidateFleet(_)
+            | Admin::ListNodes
             | Admin::ResetStats
             | Admin::Detail(_)
             | Admin::Dump(_)
@@ -70,7 +76,7 @@ impl Worker {
         let config = &self.shared.facts.config;
         let (is_allowed, refusal) = match command {
             Admin::FlushAll(_) => (config.allows_flush, "CLIENT_ERROR flush_all not allowed"),
-            Admin::Invalidate(_) => {
+            Admin::Invalidate(_) | Admin::InvalidateFleet(_) => {
                 (config.allows_flush, "CLIENT_ERROR flush_prefix and flush_tag not allowed")
             }
             Admin::Stats(StatsPage::HotKeys) => {
@@ -108,6 +114,14 @@ impl Worker {
                 return self.flush(id, &Task::Flush { when, is_admin }, is_admin);
             }
             Admin::Invalidate(it) => return self.flush(id, &Task::Invalidate(it), space == 0),
+            Admin::InvalidateFleet(it) => {
+                let answer = self.shared.send_to_fleet(space, it).ok_or(NO_FLEET)?;
+                self.flush(id, &Task::Invalidate(it), space == 0)?;
+                Waiting::Control { answer, voice }
+            }
+            // As memcached, so that a discovery client can tell that there is no list.
+            Admin::ListNodes if self.shared.fleet.is_none() => return Err("ERROR"),
+            Admin::ListNodes => Waiting::Nodes(voice),
             Admin::ResetStats => {
                 return self.broadcast(id, &Task::ResetStats { is_admin }).and(Ok(Some("RESET")));
             }

@@ -198,7 +198,7 @@ impl Worker {
                 Event::Login { user, password, voice } => self.log_in(id, user, password, voice),
                 Event::Admin(command, voice) => {
                     self.administer(id, command, voice);
-                    if matches!(command, Admin::Invalidate(_)) {
+                    if matches!(command, Admin::Invalidate(_) | Admin::InvalidateFleet(_)) {
                         allowance = allowance.saturating_sub(INVALIDATION_WEIGHT);
                     }
                     allowance = allowance

@@ -20,6 +20,7 @@ mod connection;
 mod culling;
 mod exchange;
 mod execute;
+mod fleet;
 mod flights;
 mod gather;
 mod hot;
@@ -53,6 +54,7 @@ use std::sync::atomic::{self, fence};
 use std::time::Duration;
 
 pub use connection::{ConnectionId, Origin};
+pub use fleet::{FleetFlush, FleetPost};
 pub use lifecycle::Migrant;
 pub use orders::{Answer, Order};
 pub use output::Output;
@@ -231,6 +233,7 @@ impl Worker {
             self.follow_tenants();
             self.stir_all();
             self.answer_inquiries();
+            self.follow_fleet();
         }
         for id in self.opened.drain(..) {
             let connection = &mut self.connections[id.index()];

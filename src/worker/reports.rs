@@ -158,6 +158,8 @@ impl Shared {
             watchers: self.watchers.count(),
             limit_bytes: limit_bytes as u64,
             clock,
+            fleet: (self.fleet.as_ref().filter(|_| page == StatsPage::Cluster))
+                .map(|post| post.report((!is_admin).then_some(space))),
         };
         snapshot.write(out, page, voice);
     }

@@ -10,6 +10,7 @@ use crossbeam_utils::CachePadded;
 
 use super::batch::Batch;
 use super::budget::Budget;
+use super::fleet::FleetPost;
 use super::hot::Board;
 use super::mailbox::Mailbox;
 use super::order::Sequence;
@@ -31,7 +32,8 @@ pub struct Shared {
     pub(super) board: Box<Board>,
     pub(super) budget: CachePadded<Budget>,
     pub(super) tenants: Tenants,
-    /// By core: it should look at its inquiries and at all tenants.
+    pub fleet: Option<Box<FleetPost>>,
+    /// By core: it should look at its inquiries, the fleet's flushes and all tenants.
     pub(super) calls: Box<[CachePadded<AtomicBool>]>,
     pub(super) inquiries: Box<[SegQueue<Inquiry>]>,
     /// For the clients that are no tenant.
@@ -63,6 +65,7 @@ impl Shared {
         Ok(Self {
             pool: Arc::new(Pool::new(Settings { limit_bytes, ..settings })?),
             tenants: Tenants::new(settings, roster)?,
+            fleet: FleetPost::new(config).map(Box::new),
             calls: (0..cores).map(|_| CachePadded::default()).collect(),
             inquiries: (0..cores).map(|_| SegQueue::new()).collect(),
             watchers: Arc::default(),
@@ -80,7 +83,11 @@ impl Shared {
     /// The cores must then be woken.
     pub fn replace_tenants(&self, roster: Roster) -> Result<(), String> {
         self.tenants.apply(roster, Some(&self.pool))?;
-        self.calls.iter().for_each(|call| call.store(true, Ordering::SeqCst));
+        self.call_cores();
         Ok(())
+    }
+
+    pub(super) fn call_cores(&self) {
+        self.calls.iter().for_each(|call| call.store(true, Ordering::SeqCst));
     }
 }

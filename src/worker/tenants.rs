@@ -67,7 +67,7 @@ impl Tenants {
         self.list.get(usize::from(space).checked_sub(1)?)?.get()
     }
 
-    fn space_of(&self, name: &[u8]) -> Option<SpaceId> {
+    pub fn space_of(&self, name: &[u8]) -> Option<SpaceId> {
         self.all()
             .zip(1..)
             .find(|(it, _)| it.pool.tenant.as_bytes() == name)

@@ -13,6 +13,7 @@ pub enum Waiting {
     Dump(Arc<DumpJob>),
     Watch(Watch),
     Control { answer: Answer, voice: Voice },
+    Nodes(Voice),
     ShutDown { is_graceful: bool },
 }
 
@@ -66,7 +67,13 @@ impl Worker {
                     Err(cause) => voice.answer(false, &format!("SERVER_ERROR {cause}")),
                 }));
                 needs_polling = true;
-                verdict.is_some()
+                // A stop still runs the commands behind this one.
+                verdict.is_some() || self.is_draining
+            }
+            Waiting::Nodes(voice) => {
+                let list = self.shared.fleet.iter().map(|post| post.view().for_discovery());
+                out.extend(list.flat_map(|list| voice.answer(true, &list)));
+                true
             }
             &Waiting::ShutDown { is_graceful } => {
                 // Earlier replies go out first.

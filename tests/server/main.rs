@@ -17,6 +17,7 @@ mod eviction;
 mod expiry;
 mod fallback;
 mod flags;
+mod fleet;
 mod hard_clients;
 mod hard_hosts;
 mod insight;

@@ -58,7 +58,14 @@ fn command(name: &[u8], arguments: &[&[u8]]) -> Parsed {
             Invalidation::of_prefix(prefix).map(Admin::Invalidate).ok_or(BAD_FORMAT)
         }
         (b"flush_tag", [tag]) => Invalidation::of_tag(tag).map(Admin::Invalidate).ok_or(BAD_FORMAT),
+        (b"flush_prefix", [prefix, b"cluster"]) => {
+            Invalidation::of_prefix(prefix).map(Admin::InvalidateFleet).ok_or(BAD_FORMAT)
+        }
+        (b"flush_tag", [tag, b"cluster"]) => {
+            Invalidation::of_tag(tag).map(Admin::InvalidateFleet).ok_or(BAD_FORMAT)
+        }
         (b"flush_prefix" | b"flush_tag", _) => Err(BAD_FORMAT),
+        (b"config", [b"get", b"cluster"]) => Ok(Admin::ListNodes),
         (b"verbosity", _) => arguments
             .first()
             .and_then(|level| unsigned(level))
@@ -110,6 +117,7 @@ pub fn stats(mut words: Words<'_>) -> Parsed {
         Some(b"hotkeys") => StatsPage::HotKeys,
         Some(b"mrc") => StatsPage::MissCurve,
         Some(b"tenants") => StatsPage::Tenants,
+        Some(b"cluster") => StatsPage::Cluster,
         Some(b"conns") => StatsPage::Connections,
         Some(b"reset") => return Ok(Admin::ResetStats),
         Some(b"cachedump") => return cachedump(words),

@@ -1,5 +1,6 @@
 //! The `stats` pages, with memcached's names.
 
+mod cluster;
 mod general;
 mod insight;
 mod settings;
@@ -9,6 +10,7 @@ mod slabs;
 use std::collections::BTreeMap;
 use std::fmt::Display;
 
+use super::fleet::FleetReport;
 use super::{PrefixCounts, Report, ServerFacts, ShardGauges, Tally};
 use crate::config::Address;
 use crate::protocol::listing::{Escaped, is_printable};
@@ -27,6 +29,8 @@ pub struct Snapshot<'a> {
     pub watchers: usize,
     pub limit_bytes: u64,
     pub clock: Clock,
+    /// Only for `stats cluster`, in a fleet.
+    pub fleet: Option<FleetReport>,
 }
 
 struct Page<'a> {
@@ -55,6 +59,7 @@ impl Snapshot<'_> {
             StatsPage::HotKeys => insight::hot_keys(page, self),
             StatsPage::MissCurve => insight::miss_curve(page, self),
             StatsPage::Tenants => insight::tenants(page, self),
+            StatsPage::Cluster => self.fleet.iter().for_each(|it| cluster::write(page, it)),
             StatsPage::Detail => self.prefixes(page),
         }
         out.extend(voice.answer(true, "END"));

@@ -1,0 +1,336 @@
+//! One node's gossip: what chitchat has learned goes to the cache, and the cache's flushes out.
+
+use std::collections::HashSet;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use chitchat::{
+    Chitchat, ChitchatConfig, ChitchatHandle, ChitchatId, FailureDetectorConfig, spawn_chitchat,
+};
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::{RngExt, SeedableRng};
+use tokio::sync::Notify;
+use tokio::time::{Instant, timeout};
+
+use super::chunk::Origin;
+use super::contacts::Contacts;
+use super::frame::Keys;
+use super::ledger::Effects;
+use super::logs::Logs;
+use super::members::{LIST_KEY, Members, NODE_KEY};
+use super::saved::Saved;
+use super::wire::{Network, SharedNotes, Wire};
+use crate::config;
+use crate::stats::fleet::{FleetView, Member};
+use crate::worker::FleetFlush;
+
+const ROUND: Duration = Duration::from_millis(250);
+const STEP: Duration = Duration::from_millis(100);
+/// While flushes wait for the rate.
+const SHORT_STEP: Duration = Duration::from_millis(2);
+const CHORE_INTERVAL: Duration = Duration::from_millis(500);
+/// chitchat hands out a dead node's state for half of this.
+const DEAD_NODE_LIFE: Duration = Duration::from_secs(120);
+/// News goes at once to so many nodes.
+const FANOUT: usize = 6;
+/// Between two such pushes. An exchange grows with the fleet.
+const PUSH_PAUSE_MIN: Duration = Duration::from_millis(10);
+const PUSH_PAUSE_PER_NODE: Duration = Duration::from_micros(500);
+/// At the start, for a node that serves to answer; and then for all that it knows.
+const ANSWER_WAIT: Duration = Duration::from_secs(2);
+const CATCH_UP_WAIT: Duration = Duration::from_secs(10);
+const LEAVE_WAIT: Duration = Duration::from_secs(1);
+
+/// The server around a node.
+pub trait Cache {
+    /// Rung for each flush of a client.
+    fn bell(&self) -> Arc<Notify>;
+    fn next_flush(&self) -> Option<FleetFlush>;
+    /// It holds for the node's ledger from here on, also across a save.
+    fn apply(&self, tenant: &str, effects: &Effects);
+    fn publish(&self, view: FleetView);
+    /// After `apply`, and after answers to flushes.
+    fn wake(&self);
+    fn is_stopping(&self) -> bool;
+}
+
+pub struct Start<'a> {
+    pub settings: &'a config::Fleet,
+    pub cache_address: SocketAddr,
+    /// Random.
+    pub origin: Origin,
+    pub saved: Saved,
+    pub has_items: bool,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Phase {
+    Joining { has_items: bool },
+    Serving,
+    Leaving,
+}
+
+pub struct Node<C> {
+    cache: C,
+    gossip: ChitchatHandle,
+    notes: SharedNotes,
+    bell: Arc<Notify>,
+    phase: Phase,
+    logs: Logs,
+    members: Members,
+    contacts: Contacts,
+    view: FleetView,
+    random: Xoshiro256PlusPlus,
+    has_news: bool,
+    pushes_at: Instant,
+    chores_at: Instant,
+}
+
+impl<C: Cache> Node<C> {
+    /// Returns once the cache may serve.
+    pub async fn join(
+        start: Start<'_>,
+        network: Box<dyn Network>,
+        cache: C,
+    ) -> anyhow::Result<Self> {
+        let Start { settings, cache_address, origin, saved, has_items } = start;
+        let (notes, keys) = (SharedNotes::default(), Keys::new(&settings.keys));
+        let wire = Wire::new(network, keys, settings.address, origin, notes.clone());
+        let config = gossip_config(settings, origin);
+        let gossip = spawn_chitchat(config, Vec::new(), &wire.into_transport()).await?;
+        let (bell, now) = (cache.bell(), Instant::now());
+        let ring = bell.clone();
+        gossip.chitchat().lock().await.subscribe_event("", move |_| ring.notify_one()).forever();
+        let zone = settings.zone.clone();
+        let own = Member { address: cache_address, zone, gossip_address: settings.address };
+        let mut contacts = Contacts::default();
+        contacts.note(&saved.contacts, now);
+        let mut node = Self {
+            cache,
+            gossip,
+            notes,
+            bell,
+            phase: Phase::Joining { has_items },
+            logs: saved.logs,
+            members: Members::new(origin, own, saved.version, now),
+            contacts,
+            view: FleetView::default(),
+            random: Xoshiro256PlusPlus::seed_from_u64(origin),
+            has_news: false,
+            pushes_at: now,
+            chores_at: now,
+        };
+        if !node.catch_up().await {
+            log::warn!(
+                "serving without having caught up with the cluster; flushes apply as they come"
+            );
+        }
+        node.logs.give_up(None);
+        node.hand_over_effects();
+        node.phase = Phase::Serving;
+        node.step().await;
+        Ok(node)
+    }
+
+    /// Returns false if there may be nodes, but none has told all that it knows.
+    async fn catch_up(&mut self) -> bool {
+        let mut candidates = self.gossip.with_chitchat(|it| it.seed_nodes()).await;
+        candidates.extend(self.contacts.by_recency());
+        candidates.remove(&self.gossip.chitchat_id().gossip_advertise_addr);
+        let (candidates, started_at) = (Vec::from_iter(candidates), Instant::now());
+        let (mut is_answered, mut has_all) = (false, candidates.is_empty());
+        self.notes.lock().answers = Some(Default::default());
+        while !candidates.is_empty()
+            && started_at.elapsed()
+                < if is_answered && !has_all { CATCH_UP_WAIT } else { ANSWER_WAIT }
+        {
+            let live = self.members.others();
+            self.gossip_with(if live.is_empty() { candidates.clone() } else { live }, FANOUT / 2);
+            tokio::time::sleep(STEP / 2).await;
+            self.step().await;
+            let answers = self.notes.lock().answers.clone().unwrap_or_default();
+            let mut is_done = false;
+            for (peer, versions) in answers.iter().filter(|it| self.members.serves(it.0)) {
+                let is_read = versions.iter().all(|(id, version)| {
+                    id == self.gossip.chitchat_id()
+                        || self.members.has_read(id.generation_id, *version)
+                });
+                (is_answered, has_all) = (true, has_all || is_read);
+                is_done |= is_read && self.members.agrees_with(*peer);
+            }
+            if is_done {
+                break;
+            }
+        }
+        self.notes.lock().answers = None;
+        has_all
+    }
+
+    /// Ends only if gossip has failed. It can be cancelled.
+    pub async fn serve(&mut self) -> anyhow::Error {
+        let mut ended = std::pin::pin!(self.gossip.termination_watcher());
+        loop {
+            let mut pause = if self.logs.has_waiting() { SHORT_STEP } else { STEP };
+            if self.has_news {
+                pause = pause.min(self.pushes_at.saturating_duration_since(Instant::now()));
+            }
+            tokio::select! {
+                end = &mut ended => return end.err().unwrap_or(anyhow::anyhow!("it ended")),
+                _ = timeout(pause, self.bell.notified()) => {}
+            }
+            if self.cache.is_stopping() {
+                self.phase = Phase::Leaving;
+            }
+            self.step().await;
+        }
+    }
+
+    /// Waits a moment for another node to have all of this one's log, and its farewell.
+    pub async fn leave(mut self) -> Saved {
+        self.phase = Phase::Leaving;
+        self.step().await;
+        let (own, started_at) = (self.gossip.chitchat_id().clone(), Instant::now());
+        let last = self.gossip.with_chitchat(|it| it.self_node_state().max_version()).await;
+        self.notes.lock().answers = Some(Default::default());
+        let is_heard = |notes: &SharedNotes| {
+            let notes = notes.lock();
+            let mut versions = notes.answers.iter().flatten().flat_map(|it| &it.1);
+            versions.any(|(id, version)| *id == own && *version >= last)
+        };
+        while !self.members.others().is_empty()
+            && !is_heard(&self.notes)
+            && started_at.elapsed() < LEAVE_WAIT
+        {
+            self.gossip_with(self.members.others(), FANOUT);
+            tokio::time::sleep(STEP / 4).await;
+        }
+        self.contacts.note(&self.members.others(), Instant::now());
+        Saved {
+            version: self.members.version,
+            contacts: self.contacts.by_recency(),
+            logs: self.logs,
+        }
+    }
+
+    async fn step(&mut self) {
+        let chitchat = self.gossip.chitchat();
+        let (chitchat, now) = (&mut *chitchat.lock().await, Instant::now());
+        self.read_peers(chitchat, now);
+        std::iter::from_fn(|| self.cache.next_flush()).for_each(|flush| self.logs.submit(flush));
+        let admitted = self.logs.admit((self.phase != Phase::Leaving).then_some(now));
+        if self.phase == Phase::Serving && now >= self.chores_at {
+            self.do_chores(now);
+        }
+        self.write_own_state(chitchat);
+        admitted.iter().for_each(|flush| _ = flush.answer.set(Ok(())));
+        if self.hand_over_effects() || !admitted.is_empty() {
+            self.cache.wake();
+        }
+        self.publish_view();
+        if self.has_news && now >= self.pushes_at {
+            let pause = PUSH_PAUSE_PER_NODE * self.members.list.len() as u32;
+            (self.has_news, self.pushes_at) = (false, now + pause.max(PUSH_PAUSE_MIN));
+            self.gossip_with(self.members.others(), FANOUT);
+        }
+    }
+
+    fn read_peers(&mut self, chitchat: &Chitchat, now: Instant) {
+        let (own, states) = (chitchat.self_chitchat_id(), chitchat.node_states());
+        let known: HashSet<_> = states.keys().map(|id| id.generation_id).collect();
+        let live: HashSet<_> = chitchat.live_nodes().map(|id| id.generation_id).collect();
+        self.members.look(now, |origin| known.contains(&origin));
+        for (id, state) in states.iter().filter(|it| it.0 != own) {
+            let (origin, heartbeat) = (id.generation_id, state.heartbeat().into());
+            let identity = (origin, id.gossip_advertise_addr);
+            let peer = self.members.observe(identity, heartbeat, live.contains(&origin));
+            let read = peer.version_read;
+            if state.max_version() <= read {
+                continue;
+            }
+            peer.version_read = state.max_version();
+            let changes = state.key_values_including_deleted().filter(|it| it.1.version > read);
+            let mut changes: Vec<_> = changes.collect();
+            changes.sort_unstable_by_key(|it| it.1.version);
+            for (key, it) in changes {
+                peer.read(key, &it.value);
+                self.has_news |=
+                    self.logs.read(key, &it.value) || key == NODE_KEY && it.value.is_empty();
+            }
+        }
+        self.members.conclude();
+        self.notes.lock().dead = chitchat.dead_nodes().cloned().collect();
+    }
+
+    fn do_chores(&mut self, now: Instant) {
+        self.chores_at = now + CHORE_INTERVAL;
+        self.logs.give_up(Some(now));
+        self.logs.cover(|origin| self.members.is_present(origin));
+        self.contacts.note(&self.members.others(), now);
+        self.gossip_with(self.contacts.absent(now), 1);
+    }
+
+    fn write_own_state(&mut self, chitchat: &mut Chitchat) {
+        let state = chitchat.self_node_state();
+        let version = state.max_version();
+        self.logs.take_changes().into_iter().for_each(|(key, value)| state.set(key, value));
+        match self.phase {
+            Phase::Joining { .. } => {}
+            Phase::Serving => state.set(NODE_KEY, self.members.node_value()),
+            Phase::Leaving => state.set(NODE_KEY, ""),
+        }
+        self.has_news |= state.max_version() > version;
+        if self.phase == Phase::Serving {
+            state.set(LIST_KEY, self.members.list_value());
+        }
+    }
+
+    /// Returns whether there were any.
+    fn hand_over_effects(&mut self) -> bool {
+        let is_empty = self.phase == Phase::Joining { has_items: false };
+        let effects = self.logs.take_effects().filter(|_| !is_empty);
+        effects.map(|(tenant, effects)| self.cache.apply(&tenant, &effects)).count() > 0
+    }
+
+    fn publish_view(&mut self) {
+        let Members { version, list, .. } = &self.members;
+        let counts = (*version, self.members.unreachable(), self.notes.lock().rejected_packets);
+        let view = &mut self.view;
+        if self.phase == Phase::Serving
+            && counts != (view.version, view.unreachable, view.rejected_packets)
+        {
+            (view.version, view.unreachable, view.rejected_packets) = counts;
+            view.members.clone_from(list);
+            self.cache.publish(view.clone());
+        }
+    }
+
+    /// Starts an exchange with so many of `peers`, chosen at random.
+    fn gossip_with(&mut self, mut peers: Vec<SocketAddr>, count: usize) {
+        for _ in 0..count.min(peers.len()) {
+            let peer = peers.swap_remove(self.random.random_range(0..peers.len()));
+            // `serve` reports the end of gossip.
+            let _ = self.gossip.gossip(peer);
+        }
+    }
+}
+
+fn gossip_config(settings: &config::Fleet, origin: Origin) -> ChitchatConfig {
+    ChitchatConfig {
+        chitchat_id: ChitchatId::new("", origin, settings.address),
+        cluster_id: String::new(),
+        gossip_interval: ROUND,
+        listen_addr: settings.address,
+        seed_nodes: settings.seeds.clone(),
+        failure_detector_config: FailureDetectorConfig {
+            sampling_window_size: 200,
+            initial_interval: ROUND,
+            dead_node_grace_period: DEAD_NODE_LIFE,
+            ..FailureDetectorConfig::default()
+        },
+        // No key is ever deleted.
+        marked_for_deletion_grace_period: DEAD_NODE_LIFE,
+        catchup_callback: None,
+        extra_liveness_predicate: None,
+    }
+}

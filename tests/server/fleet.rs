@@ -1,0 +1,7 @@
+//! `--cluster-listen`: real processes, which find each other and flush together.
+
+mod access;
+mod flushes;
+mod membership;
+mod restarts;
+mod site;

@@ -1,0 +1,67 @@
+//! `config get cluster` and `stats cluster`
+
+use std::net::SocketAddr;
+
+use super::site::{Site, cluster_stat, discover, freeze, stop, wait_for_agreement};
+use crate::support::server::Server;
+
+#[test]
+fn nodes_are_listed_in_elasticaches_format_with_their_zones() {
+    let site = Site::new();
+    let (first, second) = (site.start(0, ""), site.start(1, "--zone eu-1a"));
+    assert_eq!(discover(&mut second.connect()).1.len(), 2, "a newcomer's first list is whole");
+    let version = wait_for_agreement(&[&first, &second]);
+    let ip = first.address.ip();
+    let body = format!("{version}\n{ip}|{ip}|11000 {ip}|{ip}|11001\n");
+    let reply = format!("MN\r\nCONFIG cluster 0 {}\r\n{body}\r\nEND\r\n", body.len());
+    first.connect().check("mn\r\nconfig get cluster\r\n", reply);
+    for page in [first.connect().stats("stats cluster"), second.connect_binary().stats("cluster")] {
+        assert_eq!(page["0:address"], first.address.to_string());
+        assert_eq!(page["1:address"], second.address.to_string());
+        assert_eq!((page.get("0:zone"), &*page["1:zone"], &*page["nodes"]), (None, "eu-1a", "2"));
+    }
+}
+
+#[test]
+fn the_version_rises_as_nodes_die_freeze_return_and_leave() {
+    let site = Site::new();
+    let [seed, mut frozen, killed, last] = site.start_all("");
+    let mut versions = vec![wait_for_agreement(&[&seed, &frozen, &killed, &last])];
+    drop(killed);
+    freeze(&mut frozen);
+    versions.push(wait_for_agreement(&[&seed, &last]));
+    assert_eq!(cluster_stat(&mut last.connect(), "unreachable_nodes"), 2);
+    frozen.process.signal(libc::SIGCONT);
+    let reborn = site.start(2, "");
+    versions.push(wait_for_agreement(&[&seed, &frozen, &reborn, &last]));
+    stop(seed);
+    versions.push(wait_for_agreement(&[&frozen, &reborn, &last]));
+    assert_eq!(cluster_stat(&mut last.connect(), "unreachable_nodes"), 0, "it said farewell");
+    assert!(versions.is_sorted_by(|earlier, later| earlier < later), "{versions:?}");
+}
+
+#[test]
+fn a_free_port_is_logged_and_a_seed_can_be_a_name() {
+    let site = Site::new();
+    let start = |flags: &str| {
+        let flags = format!("--cluster-listen 127.0.0.1:0 --cluster-key-file key {flags}");
+        Server::spawn(&mut site.command(&flags))
+    };
+    let first = start("");
+    let line = first.process.log().iter().find_map(|line| line.strip_prefix("gossip at "));
+    let gossip: SocketAddr = line.unwrap().split(',').next().unwrap().parse().unwrap();
+    let second = start(&format!("--cluster-seed localhost:{}", gossip.port()));
+    wait_for_agreement(&[&first, &second]);
+}
+
+#[test]
+fn a_server_outside_a_fleet_has_no_list_and_flushes_nothing() {
+    let site = Site::new();
+    let server = Server::spawn(&mut site.command(""));
+    let mut client = server.connect();
+    client.set("k", "v");
+    client.check("config get cluster\r\nstats cluster\r\n", "ERROR\r\nEND\r\n");
+    client.check("flush_prefix k cluster\r\n", "CLIENT_ERROR this server is in no cluster\r\n");
+    client.check("flush_prefix k cluster noreply\r\n", "");
+    assert!(client.get("k").is_some());
+}
