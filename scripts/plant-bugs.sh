@@ -13,7 +13,8 @@ cp -r Cargo.toml Cargo.lock LICENSE src benches "$copy"
 cp -r tests/simulation "$copy/tests"
 cd "$copy"
 # Under another version and without programs, it shares only dependencies with the real build.
-sed -i -e '0,/^version = .*/s//version = "0.0.0"/' -e '/^default-run/d' Cargo.toml
+sed -i -e '0,/^version = .*/s//version = "0.0.0"/' -e '/^default-run/d' \
+    -e '/^\[\[\(bin\|example\)\]\]/,/^$/d' Cargo.toml
 rm -r src/bin
 cat >>src/lib.rs <<'RUST'
 fn planted(name: &str) -> bool {

@@ -9,7 +9,7 @@ use super::tenants::SpaceId;
 use super::{ConnectionId, Worker};
 use crate::stats::Counter;
 
-/// Between two looks at all connections, unless the budget is exceeded.
+/// Between two looks at all connections, unless the use grows past the budget.
 const INTERVAL_MILLIS: u64 = 10;
 /// A call for memory is heeded for this long.
 const CALL_MILLIS: u64 = 50;
@@ -23,14 +23,38 @@ const GAP_MILLIS: u64 = 100;
 const GRACE_MILLIS: u64 = 30;
 /// With no command arriving anywhere, by then it is the waiters' own buffers that leave no room.
 const DEADLOCK_MILLIS: u64 = 300;
-const NEWCOMER_MILLIS: u64 = 700;
+/// A command that waits for room is left this long to get it.
+const WAIT_SPARED_MILLIS: u64 = 700;
+const NEGLIGIBLE_BYTES: usize = 4 * SMALL_BYTES;
 
 #[derive(Default)]
 pub struct Culling {
     looked_at: u64,
     grace_ends_at: u64,
+    /// What this core held after the last search over the budget. Until it holds more, another
+    /// search would find only the same spared clients.
+    searched_bytes: usize,
     /// For the driver to shut down.
     descriptors: Vec<i32>,
+}
+
+impl Connection {
+    /// What it holds that will not soon come free by itself, and so counts against it.
+    fn reclaimable_bytes(&self, now: u64, has_few_waiters: bool) -> usize {
+        let is_moving = self.stalled_millis(now) < STALL_MILLIS;
+        if is_moving && self.room_bytes > 0 {
+            0
+        } else if self.awaits_room {
+            let is_spared = now < self.progressed_at + WAIT_SPARED_MILLIS
+                || has_few_waiters && self.counted_bytes <= NEGLIGIBLE_BYTES;
+            if is_spared { 0 } else { self.counted_bytes }
+        } else if is_moving {
+            // Its replies are being taken, so only a large unfinished command counts.
+            if self.backlog_bytes() > NEGLIGIBLE_BYTES { self.backlog.capacity() } else { 0 }
+        } else {
+            self.counted_bytes
+        }
+    }
 }
 
 impl Worker {
@@ -39,6 +63,7 @@ impl Worker {
         let budget = &self.shared.budget;
         if self.millis >= self.culling.looked_at + INTERVAL_MILLIS
             || budget.used_bytes() > budget.limit_bytes
+                && self.own_buffer_bytes() > self.culling.searched_bytes
         {
             self.look_at_holders();
         }
@@ -68,24 +93,16 @@ impl Worker {
             now >= since.max(budget.grant_ended_at.load(Relaxed)) + DEADLOCK_MILLIS
         }) && budget.grants.load(Relaxed) == 0
             && self.own_buffer_bytes() >= used_bytes / cores / 2;
-        let is_uncrowded = self.turns.waiter_count() * cores * 4 * SMALL_BYTES < limit_bytes / 2;
-        // A command that was given room, and is moving, is not what has overfilled the budget.
-        let held = |it: &Connection| match it.stalled_millis(now) {
-            ..STALL_MILLIS if it.room_bytes > 0 => 0,
-            // Nor is one that has only just come, or waits with next to nothing among few.
-            _ if it.awaits_room && now < it.progressed_at + NEWCOMER_MILLIS => 0,
-            _ if it.awaits_room && it.counted_bytes <= 4 * SMALL_BYTES && is_uncrowded => 0,
-            ..STALL_MILLIS if it.awaits_room => it.counted_bytes,
-            // A client that is being served holds nothing that will not soon be free.
-            ..STALL_MILLIS if it.backlog_bytes() <= 4 * SMALL_BYTES => 0,
-            ..STALL_MILLIS => it.backlog.capacity(),
-            _ => it.counted_bytes,
-        };
+        let has_few_waiters =
+            self.turns.waiter_count() * cores * NEGLIGIBLE_BYTES < limit_bytes / 2;
+        let held = |it: &Connection| it.reclaimable_bytes(now, has_few_waiters);
+        self.culling.searched_bytes = 0;
         if used_bytes > limit_bytes {
             // Some core is over its share. A margin spares it a search in every tick.
             let own_excess = self.own_buffer_bytes().saturating_sub(limit_bytes / cores);
             let excess = own_excess.min(used_bytes - limit_bytes + limit_bytes / 32);
             self.cut_off_worst(excess, None, held, Counter::BufferKicks);
+            self.culling.searched_bytes = self.own_buffer_bytes();
         } else if now < self.culling.grace_ends_at {
             return;
         } else if is_deadlock {
