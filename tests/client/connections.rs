@@ -80,11 +80,28 @@ async fn the_reply_to_a_dropped_call_is_discarded() {
     cache.warm(numbered(2), HOUR).await.unwrap();
     host.relay.set(Mode::Hold("key0"));
     tokio::select! {
-        found = cache.get::<u64>("key0") => panic!("{found:?}"),
+        found = cache.get_many::<u64>(["key0"; 3]) => panic!("{found:?}"),
         () = host.relay.until_holding() => {}
     }
     let (found, ()) = tokio::join!(cache.get("key1"), async { host.relay.set(Mode::Pass) });
     assert_eq!((found.unwrap(), cache.stats()[0].connections_opened), (Some(1), 1));
+}
+
+#[tokio::test]
+async fn a_silent_connection_is_replaced_and_its_late_reply_is_lost() {
+    let host = Host::start().await;
+    host.direct.warm(numbered(2), HOUR).await.unwrap();
+    let builder = builder([host.node()]).connections(1).timeout(Duration::from_millis(100));
+    let cache = builder.breaker(u32::MAX, HOUR).build().await.unwrap();
+    let reads = async |key| cache.get::<u64>(key).await.ok().flatten();
+    eventually("it is connected", async || reads("key1").await.is_some()).await;
+    host.relay.set(Mode::Hold("key0"));
+    assert_eq!(cache.get::<u64>("key0").await.unwrap_err().kind(), ErrorKind::TimedOut);
+    eventually("another connection serves", async || reads("key1").await.is_some()).await;
+    host.relay.set(Mode::Pass);
+    for _ in 0..20 {
+        assert_ne!(reads("key1").await, Some(0));
+    }
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
