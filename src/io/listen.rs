@@ -4,9 +4,15 @@ use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
 use std::os::unix::fs::{FileTypeExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
-use std::{fs, path};
+use std::time::{Duration, Instant};
+use std::{fs, path, thread};
 
 use socket2::{Domain, SockAddr, Socket, Type};
+
+/// The kernel closes a killed server's rings, and the sockets in them, some milliseconds after the
+/// process is gone.
+const RELEASE_PATIENCE: Duration = Duration::from_secs(1);
+const RELEASE_POLL: Duration = Duration::from_millis(5);
 
 /// One listener for each core. `address` gets the port that they share.
 pub fn tcp(address: &mut SocketAddr, cores: usize, backlog: i32) -> io::Result<Vec<Socket>> {
@@ -40,7 +46,7 @@ fn share_port(
         // The first claims the port alone, so it fails if another server is there, and only
         // then lets the others in.
         socket.set_reuse_port(core > 0)?;
-        bind(&socket, &(*address).into())?;
+        once_released(|| bind(&socket, &(*address).into()))?;
         socket.set_reuse_port(true)?;
         *address = socket.local_addr()?.as_socket().unwrap_or(*address);
         sockets.push(socket);
@@ -56,12 +62,12 @@ pub fn unix(path: &Path, mode: u32, backlog: i32) -> io::Result<(Socket, SocketF
         if !existing.file_type().is_socket() {
             return Err(io::Error::other("the file exists and is not a socket"));
         }
-        match new_socket()?.connect(&address) {
-            Err(error) if error.kind() == ErrorKind::ConnectionRefused => fs::remove_file(path)?,
+        once_released(|| match new_socket()?.connect(&address) {
+            Err(error) if error.kind() == ErrorKind::ConnectionRefused => fs::remove_file(path),
             // `WouldBlock` comes from a server whose backlog is full.
-            Err(error) if error.kind() != ErrorKind::WouldBlock => return Err(error),
-            _ => return Err(io::Error::other("another server answers there")),
-        }
+            Err(error) if error.kind() != ErrorKind::WouldBlock => Err(error),
+            _ => Err(io::Error::new(ErrorKind::AddrInUse, "another server answers there")),
+        })?;
     }
     let socket = new_socket()?;
     socket.bind(&address)?;
@@ -70,6 +76,18 @@ pub fn unix(path: &Path, mode: u32, backlog: i32) -> io::Result<(Socket, SocketF
     fs::set_permissions(path, fs::Permissions::from_mode(mode))?;
     socket.listen(backlog)?;
     Ok((socket, file))
+}
+
+fn once_released(claim: impl Fn() -> io::Result<()>) -> io::Result<()> {
+    let started = Instant::now();
+    loop {
+        let result = claim();
+        let is_taken = result.as_ref().is_err_and(|error| error.kind() == ErrorKind::AddrInUse);
+        if !is_taken || started.elapsed() > RELEASE_PATIENCE {
+            return result;
+        }
+        thread::sleep(RELEASE_POLL);
+    }
 }
 
 /// Removes a Unix socket's file when dropped, unless another has taken its place.

@@ -49,13 +49,15 @@ fn a_signal_stops_a_server_whatever_its_clients_are_doing(driver: Driver) {
 }
 
 fn a_restart_can_take_the_same_port_at_once(driver: Driver) {
-    let mut first = Server::start(driver);
-    let mut client = first.connect();
-    client.set("k", "a");
-    first.process.signal(libc::SIGTERM);
-    first.process.wait();
-    let second = Server::with_flags(driver, &format!("-t 4 -l {}", first.address));
-    assert_eq!(second.connect().get("k"), None);
+    let mut server = Server::start(driver);
+    for signal in [libc::SIGTERM, libc::SIGKILL] {
+        let mut client = server.connect();
+        client.set("k", "a");
+        server.process.signal(signal);
+        server.process.wait();
+        server = Server::with_flags(driver, &format!("-t 4 -l {}", server.address));
+        assert_eq!(server.connect().get("k"), None);
+    }
 }
 
 fn a_taken_port_is_an_error(driver: Driver) {
