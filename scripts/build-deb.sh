@@ -33,6 +33,7 @@ put etc/corecache.conf <packaging/corecache.conf
 put usr/lib/systemd/system/corecache.service <packaging/corecache.service
 put usr/share/doc/corecache/copyright <LICENSE
 install -m 644 docs/*.md "$root/usr/share/doc/corecache"
+cp -r --no-preserve=mode docs/examples "$root/usr/share/doc/corecache"
 "$binary" --generate man | gzip -9n | put usr/share/man/man1/corecache.1.gz
 "$binary" --generate bash | put usr/share/bash-completion/completions/corecache
 "$binary" --generate zsh | put usr/share/zsh/vendor-completions/_corecache

@@ -2,6 +2,7 @@
 
 mod access;
 mod flushes;
+mod followers;
 mod membership;
 mod restarts;
 mod site;
