@@ -9,6 +9,7 @@ use super::compare::CompareArgs;
 use super::conversation::Protocol;
 use super::cpus::Cpus;
 use super::error::Error;
+use super::failover::FailoverArgs;
 use super::floor::FloorArgs;
 use super::load::{DEFAULT_SPIN, Plan};
 use super::memory::MemoryArgs;
@@ -45,6 +46,8 @@ pub enum Mode {
     Memory(MemoryArgs),
     /// Start corecache, check every reply to mixed traffic, and print the trend of its memory
     Soak(SoakArgs),
+    /// Start three nodes, take one away under load, and print hits and latency for each client setup
+    Failover(FailoverArgs),
 }
 
 #[derive(Args)]

@@ -5,12 +5,14 @@
 //! against servers that it starts itself, `floor` among them, and `tail` times corecache's chores.
 //! `replay` plays a trace cache-aside, and `memory` uses it to measure
 //! what servers make of their memory. `soak` looks for wrong values and leaks over a long run.
+//! `failover` measures the client library while a node dies.
 
 mod cli;
 mod compare;
 mod conversation;
 mod cpus;
 mod error;
+mod failover;
 mod floor;
 mod load;
 mod machine;
@@ -47,6 +49,7 @@ pub fn main() -> ExitCode {
         Some(Mode::Floor(args)) => floor::run(&args),
         Some(Mode::Tail(args)) => tail::run(&args),
         Some(Mode::Soak(args)) => soak::run(&args),
+        Some(Mode::Failover(args)) => failover::run(&args),
         None => measure(&cli.load),
     };
     match outcome {

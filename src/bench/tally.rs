@@ -8,6 +8,11 @@ use super::error::{Error, Failure};
 
 const MAX_LATENCY_NS: u64 = 24 * 3600 * 1_000_000_000;
 
+/// In nanoseconds.
+pub fn latency_histogram() -> Histogram<u64> {
+    Histogram::new_with_bounds(1, MAX_LATENCY_NS, 3).expect("the bounds are valid constants")
+}
+
 pub struct Tally {
     /// Requests answered, well or badly. A multiget is one request.
     pub requests: u64,
@@ -33,10 +38,6 @@ pub struct Tally {
 
 impl Tally {
     pub fn new() -> Self {
-        let histogram = || {
-            Histogram::new_with_bounds(1, MAX_LATENCY_NS, 3)
-                .expect("the bounds are valid constants")
-        };
         Self {
             requests: 0,
             sets: 0,
@@ -47,8 +48,8 @@ impl Tally {
             first_error: None,
             unanswered: 0,
             unsent: 0,
-            latency_ns: histogram(),
-            send_lag_ns: histogram(),
+            latency_ns: latency_histogram(),
+            send_lag_ns: latency_histogram(),
             elapsed: Duration::ZERO,
             busy: 0.0,
             failure: None,

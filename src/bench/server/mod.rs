@@ -92,6 +92,17 @@ impl Server {
         let address = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))
             .and_then(|listener| listener.local_addr())
             .map_err(Error::system("find a free port"))?;
+        Self::start_at(address, program, cpus, threads, memory_mib, tls)
+    }
+
+    pub fn start_at(
+        address: SocketAddr,
+        program: &Program,
+        cpus: &Cpus,
+        threads: usize,
+        memory_mib: u32,
+        tls: Option<&Trust>,
+    ) -> Result<Self, Error> {
         let mut command = Command::new(&program.path);
         command
             .args(program.flags.spell(address, threads, memory_mib).split(' '))
@@ -139,7 +150,7 @@ impl Server {
         }
     }
 
-    fn check_alive(&mut self) -> Result<(), Error> {
+    pub fn check_alive(&mut self) -> Result<(), Error> {
         let Ok(Some(status)) = self.child.try_wait() else {
             return Ok(());
         };
