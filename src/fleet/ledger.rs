@@ -15,10 +15,10 @@ use super::chunk::{Chunk, Entry, Origin};
 use crate::protocol::Invalidation;
 
 /// Of the logs that are gone, so many are named again when their cover goes.
-const NAMED_MAX: usize = 256;
+const NAMED_MAX: usize = if cfg!(test) { 8 } else { 256 };
 /// And so many are remembered. Far more, since nodes do not agree on which are the oldest, and a
 /// cover of a forgotten log costs a flush.
-const REMEMBERED_MAX: usize = 4096;
+pub const REMEMBERED_MAX: usize = 16 * NAMED_MAX;
 /// A cover can overtake the entries that it names.
 const ENTRY_WAIT: Duration = Duration::from_secs(2);
 

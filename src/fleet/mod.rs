@@ -17,6 +17,8 @@ mod node;
 mod pieces;
 mod ring;
 mod saved;
+#[cfg(test)]
+mod tests;
 mod udp;
 mod wire;
 

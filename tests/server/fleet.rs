@@ -1,8 +1,10 @@
 //! `--cluster-listen`: real processes, which find each other and flush together.
 
 mod access;
+mod figures;
 mod flushes;
 mod followers;
 mod membership;
+mod namespaces;
 mod restarts;
 mod site;

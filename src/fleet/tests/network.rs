@@ -1,0 +1,81 @@
+//! Datagrams in memory and in virtual time, with delay, loss and partitions.
+
+use std::collections::HashMap;
+use std::net::SocketAddr;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use async_trait::async_trait;
+use tokio::sync::mpsc::{self, Receiver, Sender};
+use tokio::time::{Instant, sleep_until};
+
+use crate::fleet::frame::DATAGRAM_BYTES_MAX;
+use crate::fleet::wire::Network;
+
+const DELAY: Duration = Duration::from_millis(1);
+/// As a socket's buffer.
+const QUEUED_MAX: usize = 512;
+
+type Datagram = (Instant, SocketAddr, Vec<u8>);
+
+pub struct Links {
+    pub loss: f64,
+    /// Only nodes on one side reach each other. The default is 0.
+    pub sides: HashMap<SocketAddr, usize>,
+    pub sent_bytes: usize,
+    random: fastrand::Rng,
+    ports: HashMap<SocketAddr, Sender<Datagram>>,
+}
+
+pub struct Port {
+    address: SocketAddr,
+    links: Arc<Mutex<Links>>,
+    inbox: Receiver<Datagram>,
+    next: Option<Datagram>,
+}
+
+impl Links {
+    pub fn new(seed: u64) -> Arc<Mutex<Self>> {
+        let (sides, ports, random) =
+            (HashMap::new(), HashMap::new(), fastrand::Rng::with_seed(seed));
+        Arc::new(Mutex::new(Self { loss: 0.0, sides, sent_bytes: 0, random, ports }))
+    }
+}
+
+impl Port {
+    pub fn open(links: &Arc<Mutex<Links>>, address: SocketAddr) -> Self {
+        let (sender, inbox) = mpsc::channel(QUEUED_MAX);
+        links.lock().unwrap().ports.insert(address, sender);
+        Self { address, links: links.clone(), inbox, next: None }
+    }
+}
+
+#[async_trait]
+impl Network for Port {
+    fn send(&self, to: SocketAddr, datagram: &[u8]) {
+        assert!(datagram.len() <= DATAGRAM_BYTES_MAX);
+        let links = &mut *self.links.lock().unwrap();
+        links.sent_bytes += datagram.len();
+        let side = |address| links.sides.get(&address).copied().unwrap_or(0);
+        if side(to) == side(self.address)
+            && links.random.f64() >= links.loss
+            && let Some(port) = links.ports.get(&to)
+        {
+            let _ = port.try_send((Instant::now() + DELAY, self.address, datagram.into()));
+        }
+    }
+
+    async fn receive(&mut self, buffer: &mut [u8]) -> (usize, SocketAddr) {
+        while self.next.is_none() {
+            self.next = self.inbox.recv().await;
+            if self.next.is_none() {
+                // A later run has taken the address.
+                std::future::pending::<()>().await;
+            }
+        }
+        sleep_until(self.next.as_ref().unwrap().0).await;
+        let (_, source, bytes) = self.next.take().unwrap();
+        buffer[..bytes.len()].copy_from_slice(&bytes);
+        (bytes.len(), source)
+    }
+}
