@@ -3,7 +3,7 @@
 //! Each node publishes its version with a hash of its list. A node whose list changes takes a
 //! version above all that it knows, and nodes with the same list settle on the highest of theirs.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::net::SocketAddr;
 use std::time::Duration;
 
@@ -32,6 +32,8 @@ pub struct Peer {
     pub version_read: u64,
     heartbeat: u64,
     heard_at: Instant,
+    /// Its heartbeat has not moved since this node learned of it.
+    is_hearsay: bool,
     member: Option<Member>,
     /// Its version and hash.
     list: Option<(u64, u64)>,
@@ -97,12 +99,15 @@ impl Members {
             version_read: 0,
             heartbeat,
             heard_at: now,
+            is_hearsay: true,
             member: None,
             list: None,
             is_listed: false,
         });
-        if std::mem::replace(&mut peer.heartbeat, heartbeat) != heartbeat {
-            peer.heard_at = now;
+        if std::mem::replace(&mut peer.heartbeat, heartbeat) != heartbeat
+            || is_live && peer.is_hearsay
+        {
+            (peer.heard_at, peer.is_hearsay) = (now, false);
         }
         let is_excused = now < self.lenient_until.max(peer.heard_at + SILENCE_MIN);
         peer.is_listed = is_live || peer.is_listed && is_excused;
@@ -147,11 +152,16 @@ impl Members {
     pub fn is_present(&self, origin: Origin) -> bool {
         let spread = Duration::from_millis((self.origin ^ origin) % COVER_SPREAD_MILLIS);
         let until = |peer: &Peer| self.lenient_until.max(peer.heard_at + COVER_DELAY + spread);
-        self.peers.get(&origin).is_some_and(|peer| self.looked_at < until(peer))
+        self.peers.get(&origin).is_some_and(|peer| !peer.is_hearsay && self.looked_at < until(peer))
+    }
+
+    pub fn hearsay(&self) -> HashSet<Origin> {
+        self.peers.iter().filter(|it| it.1.is_hearsay).map(|it| *it.0).collect()
     }
 
     pub fn has_read(&self, origin: Origin, version: u64) -> bool {
-        self.peers.get(&origin).is_some_and(|peer| peer.version_read >= version)
+        origin == self.origin
+            || self.peers.get(&origin).is_some_and(|peer| peer.version_read >= version)
     }
 
     /// The gossip addresses of the other live nodes.

@@ -140,6 +140,10 @@ impl Cache for Cores<'_> {
         self.post.outbox.pop()
     }
 
+    fn answer(&self, flush: FleetFlush) {
+        self.wiring.shared.answer_for_fleet(flush);
+    }
+
     fn apply(&self, tenant: &str, effects: &Effects) {
         let shared = &self.wiring.shared;
         if !effects.must_empty {

@@ -15,6 +15,7 @@ use tokio::time::{Instant, timeout};
 
 use super::chunk::Origin;
 use super::contacts::Contacts;
+use super::digest::Acquaintance;
 use super::frame::Keys;
 use super::ledger::Effects;
 use super::logs::Logs;
@@ -47,10 +48,12 @@ pub trait Cache {
     /// Rung for each flush of a client.
     fn bell(&self) -> Arc<Notify>;
     fn next_flush(&self) -> Option<FleetFlush>;
+    /// It is in the log.
+    fn answer(&self, flush: FleetFlush);
     /// It holds for the node's ledger from here on, also across a save.
     fn apply(&self, tenant: &str, effects: &Effects);
     fn publish(&self, view: FleetView);
-    /// After `apply`, and after answers to flushes.
+    /// After `answer` and `apply`.
     fn wake(&self);
     fn is_stopping(&self) -> bool;
 }
@@ -96,6 +99,7 @@ impl<C: Cache> Node<C> {
     ) -> anyhow::Result<Self> {
         let Start { settings, cache_address, origin, saved, has_items } = start;
         let (notes, keys) = (SharedNotes::default(), Keys::new(&settings.keys));
+        notes.lock().acquaintance.known.insert(origin);
         let wire = Wire::new(network, keys, settings.address, origin, notes.clone());
         let config = gossip_config(settings, origin);
         let gossip = spawn_chitchat(config, Vec::new(), &wire.into_transport()).await?;
@@ -152,10 +156,7 @@ impl<C: Cache> Node<C> {
             let answers = self.notes.lock().answers.clone().unwrap_or_default();
             let mut is_done = false;
             for (peer, versions) in answers.iter().filter(|it| self.members.serves(it.0)) {
-                let is_read = versions.iter().all(|(id, version)| {
-                    id == self.gossip.chitchat_id()
-                        || self.members.has_read(id.generation_id, *version)
-                });
+                let is_read = versions.iter().all(|&(it, upto)| self.members.has_read(it, upto));
                 (is_answered, has_all) = (true, has_all || is_read);
                 is_done |= is_read && self.members.agrees_with(*peer);
             }
@@ -190,13 +191,13 @@ impl<C: Cache> Node<C> {
     pub async fn leave(mut self) -> Saved {
         self.phase = Phase::Leaving;
         self.step().await;
-        let (own, started_at) = (self.gossip.chitchat_id().clone(), Instant::now());
+        let (own, started_at) = (self.gossip.chitchat_id().generation_id, Instant::now());
         let last = self.gossip.with_chitchat(|it| it.self_node_state().max_version()).await;
         self.notes.lock().answers = Some(Default::default());
         let is_heard = |notes: &SharedNotes| {
             let notes = notes.lock();
             let mut versions = notes.answers.iter().flatten().flat_map(|it| &it.1);
-            versions.any(|(id, version)| *id == own && *version >= last)
+            versions.any(|&(origin, version)| origin == own && version >= last)
         };
         while !self.members.others().is_empty()
             && !is_heard(&self.notes)
@@ -223,8 +224,9 @@ impl<C: Cache> Node<C> {
             self.do_chores(now);
         }
         self.write_own_state(chitchat);
-        admitted.iter().for_each(|flush| _ = flush.answer.set(Ok(())));
-        if self.hand_over_effects() || !admitted.is_empty() {
+        let has_answers = !admitted.is_empty();
+        admitted.into_iter().for_each(|flush| self.cache.answer(flush));
+        if self.hand_over_effects() || has_answers {
             self.cache.wake();
         }
         self.publish_view();
@@ -259,7 +261,8 @@ impl<C: Cache> Node<C> {
             }
         }
         self.members.conclude();
-        self.notes.lock().dead = chitchat.dead_nodes().cloned().collect();
+        let (dead, hearsay) = (chitchat.dead_nodes().cloned().collect(), self.members.hearsay());
+        self.notes.lock().acquaintance = Acquaintance { known, dead, hearsay };
     }
 
     fn do_chores(&mut self, now: Instant) {
@@ -331,6 +334,7 @@ fn gossip_config(settings: &config::Fleet, origin: Origin) -> ChitchatConfig {
         // No key is ever deleted.
         marked_for_deletion_grace_period: DEAD_NODE_LIFE,
         catchup_callback: None,
-        extra_liveness_predicate: None,
+        // It filters only a copy of all logs, which chitchat would make in every round.
+        extra_liveness_predicate: Some(Box::new(|_| false)),
     }
 }

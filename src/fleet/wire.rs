@@ -8,11 +8,11 @@ use std::time::Duration;
 use anyhow::Context;
 use async_trait::async_trait;
 use chitchat::transport::{Socket, Transport};
-use chitchat::{ChitchatId, ChitchatMessage, Deserializable, Serializable};
+use chitchat::{ChitchatMessage, Deserializable, Serializable};
 use tokio::time::{Instant, timeout_at};
 
 use super::allowance::Allowance;
-use super::digest::{self, Versions};
+use super::digest::{self, Acquaintance, Versions};
 use super::frame::{Body, DATAGRAM_BYTES_MAX, Frame, Keys};
 use super::pieces::{Arrivals, MessageId, Sent, pieces};
 
@@ -34,7 +34,7 @@ pub trait Network: Send + Sync + 'static {
 /// What the node and its socket tell each other.
 #[derive(Default)]
 pub struct Notes {
-    pub dead: Vec<ChitchatId>,
+    pub acquaintance: Acquaintance,
     /// The latest answers to our gossip, kept only while this is `Some`.
     pub answers: Option<VecDeque<(SocketAddr, Versions)>>,
     pub rejected_packets: u64,
@@ -110,7 +110,7 @@ impl Wire {
             answers.push_front((sender, versions));
             answers.truncate(ANSWERS_MAX);
         }
-        let bytes = digest::decline_unnamed(bytes, &notes.dead);
+        let bytes = notes.acquaintance.edit_incoming(bytes);
         let message = ChitchatMessage::deserialize(&mut &bytes[..]);
         notes.rejected_packets += u64::from(message.is_err());
         message.ok()
@@ -131,7 +131,8 @@ impl Socket for Wire {
         let now = Instant::now();
         if !matches!(message, ChitchatMessage::Syn { .. }) || self.exchanges.take(now) {
             self.last_message = self.last_message.wrapping_add(1);
-            let (id, bytes) = ((to, self.last_message), message.serialize_to_vec());
+            let bytes = self.notes.lock().acquaintance.edit_outgoing(message.serialize_to_vec());
+            let id = (to, self.last_message);
             pieces(&bytes, u64::MAX).for_each(|piece| self.send_frame(id, piece));
             self.sent.keep(id, bytes, now);
         }

@@ -115,9 +115,10 @@ impl Worker {
             }
             Admin::Invalidate(it) => return self.flush(id, &Task::Invalidate(it), space == 0),
             Admin::InvalidateFleet(it) => {
-                let answer = self.shared.send_to_fleet(space, it).ok_or(NO_FLEET)?;
+                let answer =
+                    self.shared.send_to_fleet((self.core, id), space, it).ok_or(NO_FLEET)?;
                 self.flush(id, &Task::Invalidate(it), space == 0)?;
-                Waiting::Control { answer, voice }
+                Waiting::Fleet { answer, voice }
             }
             // As memcached, so that a discovery client can tell that there is no list.
             Admin::ListNodes if self.shared.fleet.is_none() => return Err("ERROR"),

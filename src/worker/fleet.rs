@@ -12,7 +12,7 @@ use tokio::sync::Notify;
 
 use super::hot::FLUSH;
 use super::tenants::SpaceId;
-use super::{Answer, Shared, Worker};
+use super::{Answer, ConnectionId, Shared, Worker};
 use crate::config::{Config, TENANTS_MAX};
 use crate::protocol::Invalidation;
 use crate::stats::fleet::{FleetReport, FleetView};
@@ -28,6 +28,8 @@ pub struct FleetFlush {
     pub tenant: String,
     pub invalidation: Invalidation,
     pub answer: Answer,
+    /// The connection, and its core.
+    pub asker: (usize, ConnectionId),
 }
 
 pub struct FleetPost {
@@ -35,6 +37,8 @@ pub struct FleetPost {
     pub outbox: SegQueue<FleetFlush>,
     /// Wakes the fleet's thread.
     pub bell: Arc<Notify>,
+    /// By core. There may be too many waiting connections to poll them.
+    answered: Box<[SegQueue<ConnectionId>]>,
     view: RwLock<Arc<FleetView>>,
     spaces: Box<[SpacePost]>,
 }
@@ -64,6 +68,7 @@ impl FleetPost {
         Some(Self {
             outbox: SegQueue::new(),
             bell: Arc::default(),
+            answered: (0..config.threads).map(|_| SegQueue::new()).collect(),
             view: RwLock::default(),
             spaces: (0..=config.tenants.as_ref().map_or(0, |_| TENANTS_MAX)).map(space).collect(),
         })
@@ -99,13 +104,25 @@ impl Inbox {
 
 impl Shared {
     /// `None` without a fleet.
-    pub(super) fn send_to_fleet(&self, id: SpaceId, invalidation: Invalidation) -> Option<Answer> {
+    pub(super) fn send_to_fleet(
+        &self,
+        asker: (usize, ConnectionId),
+        id: SpaceId,
+        invalidation: Invalidation,
+    ) -> Option<Answer> {
         let (post, answer) = (self.fleet.as_ref()?, Answer::default());
         let tenant = self.tenants.get(id).map_or("", |it| &it.pool.tenant).into();
-        post.outbox.push(FleetFlush { tenant, invalidation, answer: answer.clone() });
+        post.outbox.push(FleetFlush { tenant, invalidation, answer: answer.clone(), asker });
         post.spaces[usize::from(id)].sent.fetch_add(1, Relaxed);
         post.bell.notify_one();
         Some(answer)
+    }
+
+    /// It is in the log. The cores must then be woken.
+    pub fn answer_for_fleet(&self, FleetFlush { answer, asker: (core, id), .. }: FleetFlush) {
+        let _ = answer.set(Ok(()));
+        self.fleet.iter().for_each(|post| post.answered[core].push(id));
+        self.calls[core].store(true, SeqCst);
     }
 
     /// The cores must then be woken.
@@ -141,8 +158,15 @@ impl Shared {
 }
 
 impl Worker {
-    /// One tick's share of the other nodes' flushes.
+    /// Passes on the fleet's answers, and applies one tick's share of its flushes.
     pub(super) fn follow_fleet(&mut self) {
+        while let Some(id) = self.shared.fleet.as_ref().and_then(|it| it.answered[self.core].pop())
+        {
+            // It may have seen its answer already, and closed.
+            if self.connections[id.index()].waiting.is_some() {
+                self.settle(id);
+            }
+        }
         if self.apply_fleet_flushes(FLUSHES_PER_TICK) {
             self.shared.calls[self.core].store(true, SeqCst);
         }

@@ -13,6 +13,7 @@ pub enum Waiting {
     Dump(Arc<DumpJob>),
     Watch(Watch),
     Control { answer: Answer, voice: Voice },
+    Fleet { answer: Answer, voice: Voice },
     Nodes(Voice),
     ShutDown { is_graceful: bool },
 }
@@ -67,8 +68,12 @@ impl Worker {
                     Err(cause) => voice.answer(false, &format!("SERVER_ERROR {cause}")),
                 }));
                 needs_polling = true;
-                // A stop still runs the commands behind this one.
-                verdict.is_some() || self.is_draining
+                verdict.is_some()
+            }
+            Waiting::Fleet { answer, voice } => {
+                let is_logged = answer.get().inspect(|_| out.extend(voice.answer(true, "OK")));
+                // A stop logs it in any case, and still runs the commands behind it.
+                is_logged.is_some() || self.is_draining
             }
             Waiting::Nodes(voice) => {
                 let list = self.shared.fleet.iter().map(|post| post.view().for_discovery());

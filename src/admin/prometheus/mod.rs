@@ -35,6 +35,7 @@ fn measure(read: Reader) -> Result<Exposition, StuckCores> {
     own::latency(&mut out, &read(StatsPage::Latency)?);
     own::shards(&mut out, &read(StatsPage::Shards)?);
     own::tenants(&mut out, &read(StatsPage::Tenants)?);
+    own::cluster(&mut out, &read(StatsPage::Cluster)?.overall);
     own::miss_curve(&mut out, &read(StatsPage::MissCurve)?);
     Ok(out)
 }

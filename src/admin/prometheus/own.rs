@@ -44,6 +44,20 @@ const TENANTS: Table = &[
 ];
 
 #[rustfmt::skip]
+const CLUSTER: Table = &[
+    ("nodes", gauge("corecache_cluster_nodes", "Live nodes, with this one.")),
+    ("unreachable_nodes", gauge("corecache_cluster_unreachable_nodes",
+        "Nodes that have fallen silent lately.")),
+    ("rejected_packets", counter("corecache_cluster_rejected_packets_total",
+        "Gossip with a wrong key or format.")),
+    ("flushes_sent", counter("corecache_cluster_flushes_sent_total", "Flushes for other nodes.")),
+    ("flushes_received", counter("corecache_cluster_flushes_received_total",
+        "Flushes from other nodes.")),
+    ("self_flushes", counter("corecache_cluster_self_flushes_total",
+        "Times that missed flushes cost a tenant its items.")),
+];
+
+#[rustfmt::skip]
 const CURVE: Table = &[
     ("samples", gauge("corecache_mrc_samples", "Reads that the miss-ratio curve rests on.")),
     ("sampled_keys", gauge("corecache_mrc_sampled_keys", "Keys that the curve follows.")),
@@ -86,6 +100,10 @@ pub fn shards(out: &mut Exposition, shards: &Sheet) {
 
 pub fn tenants(out: &mut Exposition, tenants: &Sheet) {
     out.table_by("tenant", TENANTS, tenants);
+}
+
+pub fn cluster(out: &mut Exposition, cluster: &Fields) {
+    out.table(CLUSTER, cluster);
 }
 
 pub fn miss_curve(out: &mut Exposition, curve: &Sheet) {

@@ -9,6 +9,14 @@ mod world;
 
 use std::ops::Range;
 
+use crate::protocol::Invalidation;
+use crate::worker::{Answer, ConnectionId, FleetFlush};
+
+fn request(tenant: &str, invalidation: Invalidation) -> FleetFlush {
+    let (answer, asker) = (Answer::default(), (0, ConnectionId(0)));
+    FleetFlush { tenant: tenant.into(), invalidation, answer, asker }
+}
+
 /// `FLEET_SEED` is the first, and `FLEET_RUNS` their number.
 fn seeds(runs: u64) -> Range<u64> {
     let number = |name| std::env::var(name).ok().map(|it| it.parse::<u64>().expect(name));

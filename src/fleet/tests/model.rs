@@ -2,12 +2,11 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use super::seeds;
+use super::{request, seeds};
 use crate::fleet::chunk::Origin;
 use crate::fleet::ledger::REMEMBERED_MAX;
 use crate::fleet::saved::Saved;
 use crate::protocol::Invalidation;
-use crate::worker::FleetFlush;
 
 const NODES: usize = 3;
 
@@ -86,7 +85,7 @@ fn flush(nodes: &mut [Node], origin: usize, hash: u64) {
     nodes.iter_mut().for_each(|node| _ = node.owed.insert(hash));
     let (node, invalidation) = (&mut nodes[origin], Invalidation { hash, prefix_bytes: 0 });
     node.owed.remove(&hash);
-    node.state.logs.submit(FleetFlush { tenant: "".into(), invalidation, answer: <_>::default() });
+    node.state.logs.submit(request("", invalidation));
     node.state.logs.admit(None);
 }
 

@@ -23,6 +23,8 @@ pub struct Links {
     /// Only nodes on one side reach each other. The default is 0.
     pub sides: HashMap<SocketAddr, usize>,
     pub sent_bytes: usize,
+    /// It panics at its next datagram.
+    pub broken: Option<SocketAddr>,
     random: fastrand::Rng,
     ports: HashMap<SocketAddr, Sender<Datagram>>,
 }
@@ -38,7 +40,7 @@ impl Links {
     pub fn new(seed: u64) -> Arc<Mutex<Self>> {
         let (sides, ports, random) =
             (HashMap::new(), HashMap::new(), fastrand::Rng::with_seed(seed));
-        Arc::new(Mutex::new(Self { loss: 0.0, sides, sent_bytes: 0, random, ports }))
+        Arc::new(Mutex::new(Self { loss: 0.0, sides, sent_bytes: 0, broken: None, random, ports }))
     }
 }
 
@@ -74,6 +76,8 @@ impl Network for Port {
             }
         }
         sleep_until(self.next.as_ref().unwrap().0).await;
+        let broken = self.links.lock().unwrap().broken;
+        assert_ne!(broken, Some(self.address));
         let (_, source, bytes) = self.next.take().unwrap();
         buffer[..bytes.len()].copy_from_slice(&bytes);
         (bytes.len(), source)

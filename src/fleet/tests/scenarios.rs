@@ -106,6 +106,26 @@ async fn the_long_log_of_a_dead_node_does_not_crowd_out_a_newcomers_flush() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn newcomers_do_not_hand_a_dead_node_on_to_each_other() {
+    let mut world = World::new(8, 4, 1).await;
+    world.kill(3).await;
+    let mut unreachable = Vec::new();
+    for host in [1, 2, 1] {
+        pass(40).await;
+        world.kill(host).await;
+        world.start(host).await;
+        world.agree().await;
+        unreachable.push(world.cache(host).view.unreachable);
+    }
+    assert_eq!(unreachable, [1, 0, 0]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_node_ends_when_its_gossip_does() {
+    assert!(World::new(9, 2, 1).await.break_gossip(1).await);
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_healthy_fleet_keeps_its_list_through_bursts_and_its_items_through_restarts() {
     let mut world = World::new(7, 4, 2).await;
     let version = world.cache(0).view.version;

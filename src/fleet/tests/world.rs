@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use tokio::sync::{Notify, oneshot};
 use tokio::task::JoinHandle;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::network::{Links, Port};
 use crate::config::{self, MasterKey};
@@ -45,6 +45,10 @@ impl Cache for ModelCache {
 
     fn next_flush(&self) -> Option<FleetFlush> {
         self.contents.lock().unwrap().outbox.pop_front()
+    }
+
+    fn answer(&self, flush: FleetFlush) {
+        flush.answer.set(Ok(())).unwrap();
     }
 
     fn apply(&self, tenant: &str, effects: &Effects) {
@@ -165,6 +169,13 @@ impl World {
         self.hosts[host].file = Some(run.await.unwrap());
     }
 
+    /// Makes chitchat's task panic, and returns whether the node then ended in failure.
+    pub async fn break_gossip(&mut self, host: usize) -> bool {
+        self.links().broken = Some(address(host));
+        let (_stop, run) = self.hosts[host].run.take().unwrap();
+        timeout(PATIENCE, run).await.is_ok_and(|end| end.is_err_and(|error| error.is_panic()))
+    }
+
     pub async fn kill(&mut self, host: usize) {
         let (_stop, run) = self.hosts[host].run.take().unwrap();
         run.abort();
@@ -179,8 +190,8 @@ impl World {
             for host in (0..self.hosts.len()).filter(|&host| host != origin) {
                 self.cache(host).owed.insert((tenant.into(), invalidation.hash));
             }
-            last = Answer::default();
-            let flush = FleetFlush { tenant: tenant.into(), invalidation, answer: last.clone() };
+            let flush = super::request(tenant, invalidation);
+            last = flush.answer.clone();
             self.cache(origin).outbox.push_back(flush);
         }
         self.hosts[origin].cache.bell.notify_one();

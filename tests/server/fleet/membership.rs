@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 
 use super::site::{Site, cluster_stat, discover, freeze, stop, wait_for_agreement};
+use crate::support::client::Client;
 use crate::support::server::Server;
 
 #[test]
@@ -52,6 +53,19 @@ fn a_free_port_is_logged_and_a_seed_can_be_a_name() {
     let gossip: SocketAddr = line.unwrap().split(',').next().unwrap().parse().unwrap();
     let second = start(&format!("--cluster-seed localhost:{}", gossip.port()));
     wait_for_agreement(&[&first, &second]);
+}
+
+#[test]
+fn the_metrics_count_nodes_and_flushes() {
+    let site = Site::new();
+    let server = site.start(0, &format!("--metrics {}", site.address(9)));
+    server.connect().check("flush_tag t cluster\r\n", "OK\r\n");
+    let mut scraper = Client::connect(site.address(9));
+    scraper.send("GET /metrics HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n");
+    let page = String::from_utf8(scraper.read_until_closed()).unwrap();
+    for sample in ["nodes 1", "flushes_sent_total 1", "self_flushes_total 0"] {
+        assert!(page.contains(&format!("\ncorecache_cluster_{sample}\n")), "no {sample}");
+    }
 }
 
 #[test]
