@@ -15,7 +15,7 @@ use super::chunk::{Chunk, Entry, Origin};
 use crate::protocol::Invalidation;
 
 /// Of the logs that are gone, so many are named again when their cover goes.
-const NAMED_MAX: usize = if cfg!(test) { 8 } else { 256 };
+pub const NAMED_MAX: usize = if cfg!(test) { 8 } else { 256 };
 /// And so many are remembered. Far more, since nodes do not agree on which are the oldest, and a
 /// cover of a forgotten log costs a flush.
 pub const REMEMBERED_MAX: usize = 16 * NAMED_MAX;

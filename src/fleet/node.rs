@@ -41,6 +41,8 @@ const PUSH_PAUSE_PER_NODE: Duration = Duration::from_micros(500);
 /// At the start, for a node that serves to answer; and then for all that it knows.
 const ANSWER_WAIT: Duration = Duration::from_secs(2);
 const CATCH_UP_WAIT: Duration = Duration::from_secs(10);
+/// Of the saved contacts, so many are asked at the start. Older ones are likely to be gone.
+const FIRST_CONTACTS: usize = 32;
 const LEAVE_WAIT: Duration = Duration::from_secs(1);
 
 /// The server around a node.
@@ -125,7 +127,7 @@ impl<C: Cache> Node<C> {
             pushes_at: now,
             chores_at: now,
         };
-        if !node.catch_up().await {
+        if !node.catch_up(&saved.contacts).await {
             log::warn!(
                 "serving without having caught up with the cluster; flushes apply as they come"
             );
@@ -138,9 +140,9 @@ impl<C: Cache> Node<C> {
     }
 
     /// Returns false if there may be nodes, but none has told all that it knows.
-    async fn catch_up(&mut self) -> bool {
+    async fn catch_up(&mut self, latest_contacts: &[SocketAddr]) -> bool {
         let mut candidates = self.gossip.with_chitchat(|it| it.seed_nodes()).await;
-        candidates.extend(self.contacts.by_recency());
+        candidates.extend(latest_contacts.iter().take(FIRST_CONTACTS));
         candidates.remove(&self.gossip.chitchat_id().gossip_advertise_addr);
         let (candidates, started_at) = (Vec::from_iter(candidates), Instant::now());
         let (mut is_answered, mut has_all) = (false, candidates.is_empty());

@@ -12,6 +12,7 @@ const FIRST_LINE: &str = "fleet 1";
 pub struct Saved {
     /// Of the list of nodes.
     pub version: u64,
+    /// The latest first.
     pub contacts: Vec<SocketAddr>,
     pub logs: Logs,
 }

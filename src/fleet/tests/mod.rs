@@ -1,5 +1,6 @@
 //! The parts alone, the logs under a model, and whole nodes on a simulated network.
 
+mod cores;
 mod figures;
 mod formats;
 mod model;

@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, HashSet};
 
 use super::{request, seeds};
-use crate::fleet::chunk::Origin;
-use crate::fleet::ledger::REMEMBERED_MAX;
+use crate::fleet::chunk::{Chunk, Entry, Origin};
+use crate::fleet::ledger::{Effects, Ledger, NAMED_MAX, REMEMBERED_MAX};
 use crate::fleet::saved::Saved;
 use crate::protocol::Invalidation;
 
@@ -148,4 +148,25 @@ fn one_missed_flush_is_not_forgotten_among_many_later_logs() {
         gossip(&mut nodes, &Vec::from_iter(0..=NODES));
         assert!(nodes[NODES].owed.is_empty(), "seed {seed}");
     }
+}
+
+#[test]
+fn old_covers_count_as_flushes_of_their_holder() {
+    const HOLDER: Origin = 1000;
+    let logs = NAMED_MAX as u64 + 20;
+    let entries = (1..=logs).map(|origin| Entry::Covers { origin, upto: 1 }).collect();
+    let mut ledger = Ledger::default();
+    ledger.read(&Chunk { origin: HOLDER, first: 1, entries }, &mut Effects::default());
+    assert_eq!(ledger.review(|origin| origin == HOLDER), []);
+    let covers = ledger.review(|_| false);
+    assert!(covers.len() <= NAMED_MAX, "{covers:?}");
+    let covers_of = |origin| {
+        covers.iter().find_map(|cover| match *cover {
+            Entry::Covers { origin: it, upto } if it == origin => Some(upto),
+            _ => None,
+        })
+    };
+    // A log's number is also the place of its cover in the holder's.
+    let folded = covers_of(HOLDER).unwrap_or(0);
+    assert!((1..=logs).all(|origin| origin <= folded || covers_of(origin) == Some(1)));
 }

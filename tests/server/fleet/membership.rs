@@ -1,9 +1,10 @@
 //! `config get cluster` and `stats cluster`
 
-use std::net::SocketAddr;
+use std::net::{SocketAddr, UdpSocket};
 
 use super::site::{Site, cluster_stat, discover, freeze, stop, wait_for_agreement};
 use crate::support::client::Client;
+use crate::support::driver::skip;
 use crate::support::server::Server;
 
 #[test]
@@ -53,6 +54,20 @@ fn a_free_port_is_logged_and_a_seed_can_be_a_name() {
     let gossip: SocketAddr = line.unwrap().split(',').next().unwrap().parse().unwrap();
     let second = start(&format!("--cluster-seed localhost:{}", gossip.port()));
     wait_for_agreement(&[&first, &second]);
+}
+
+#[test]
+fn a_fleet_works_over_ipv6() {
+    if let Err(error) = UdpSocket::bind("[::1]:0") {
+        return skip(&format!("there is no IPv6: {error}"));
+    }
+    let site = Site::new();
+    let flags = "-l [::1]:0 --cluster-listen [::1]:0 --cluster-key-file key";
+    let first = Server::spawn(&mut site.command(flags));
+    let seed = first.connect().stats("stats cluster")["0:gossip_address"].clone();
+    let second = Server::spawn(&mut site.command(&format!("{flags} --cluster-seed {seed}")));
+    wait_for_agreement(&[&first, &second]);
+    assert!(second.connect().stats("stats cluster")["1:address"].starts_with("[::1]:"));
 }
 
 #[test]
