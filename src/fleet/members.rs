@@ -38,6 +38,7 @@ pub struct Peer {
     /// Its version and hash.
     list: Option<(u64, u64)>,
     is_listed: bool,
+    has_left: bool,
 }
 
 pub struct Members {
@@ -57,6 +58,7 @@ impl Peer {
         let (first, second) = value.split_once(' ').unwrap_or((value, ""));
         let second = second.split(' ').next().unwrap_or_default();
         if key == NODE_KEY {
+            self.has_left = value.is_empty();
             self.member = first.parse().ok().map(|address| Member {
                 address,
                 zone: is_zone(second).then(|| second.into()),
@@ -103,6 +105,7 @@ impl Members {
             member: None,
             list: None,
             is_listed: false,
+            has_left: false,
         });
         if std::mem::replace(&mut peer.heartbeat, heartbeat) != heartbeat
             || is_live && peer.is_hearsay
@@ -168,6 +171,17 @@ impl Members {
     pub fn others(&self) -> Vec<SocketAddr> {
         let others = self.list.iter().filter(|member| member.address != self.own.address);
         others.map(|member| member.gossip_address).collect()
+    }
+
+    /// Whom to tell news: the live nodes, or without one any that may be back.
+    pub fn audience(&self) -> Vec<SocketAddr> {
+        let mut audience = self.others();
+        if audience.is_empty() {
+            let silent = self.peers.values().filter(|peer| !peer.has_left);
+            audience.extend(silent.map(|peer| peer.gossip_address));
+            audience.retain(|&address| address != self.own.gossip_address);
+        }
+        audience
     }
 
     pub fn unreachable(&self) -> usize {

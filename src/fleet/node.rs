@@ -201,11 +201,11 @@ impl<C: Cache> Node<C> {
             let mut versions = notes.answers.iter().flatten().flat_map(|it| &it.1);
             versions.any(|&(origin, version)| origin == own && version >= last)
         };
-        while !self.members.others().is_empty()
+        while !self.members.audience().is_empty()
             && !is_heard(&self.notes)
             && started_at.elapsed() < LEAVE_WAIT
         {
-            self.gossip_with(self.members.others(), FANOUT);
+            self.gossip_with(self.members.audience(), FANOUT);
             tokio::time::sleep(STEP / 4).await;
         }
         self.contacts.note(&self.members.others(), Instant::now());
@@ -235,7 +235,7 @@ impl<C: Cache> Node<C> {
         if self.has_news && now >= self.pushes_at {
             let pause = PUSH_PAUSE_PER_NODE * self.members.list.len() as u32;
             (self.has_news, self.pushes_at) = (false, now + pause.max(PUSH_PAUSE_MIN));
-            self.gossip_with(self.members.others(), FANOUT);
+            self.gossip_with(self.members.audience(), FANOUT);
         }
     }
 

@@ -121,6 +121,17 @@ async fn newcomers_do_not_hand_a_dead_node_on_to_each_other() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_node_that_stops_hands_its_log_to_one_that_it_took_for_dead() {
+    let mut world = World::new(10, 2, 1).await;
+    world.cut_off(1);
+    world.wait("it is alone", |world| world.cache(0).view.members.len() == 1).await;
+    world.heal();
+    world.submit(0, "", 1);
+    world.stop(0).await;
+    assert!(world.cache(1).owed.is_empty());
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_node_ends_when_its_gossip_does() {
     assert!(World::new(9, 2, 1).await.break_gossip(1).await);
 }
