@@ -35,6 +35,8 @@ pub struct Peer {
     /// Its heartbeat has not moved since this node learned of it.
     is_hearsay: bool,
     member: Option<Member>,
+    /// The version of its state that brought `member`.
+    serves_from: u64,
     /// Its version and hash.
     list: Option<(u64, u64)>,
     is_listed: bool,
@@ -54,11 +56,11 @@ pub struct Members {
 }
 
 impl Peer {
-    pub fn read(&mut self, key: &str, value: &str) {
+    pub fn read(&mut self, key: &str, value: &str, version: u64) {
         let (first, second) = value.split_once(' ').unwrap_or((value, ""));
         let second = second.split(' ').next().unwrap_or_default();
         if key == NODE_KEY {
-            self.has_left = value.is_empty();
+            (self.has_left, self.serves_from) = (value.is_empty(), version);
             self.member = first.parse().ok().map(|address| Member {
                 address,
                 zone: is_zone(second).then(|| second.into()),
@@ -103,6 +105,7 @@ impl Members {
             heard_at: now,
             is_hearsay: true,
             member: None,
+            serves_from: 0,
             list: None,
             is_listed: false,
             has_left: false,
@@ -194,18 +197,21 @@ impl Members {
         addresses.len()
     }
 
-    fn serving_at(&self, address: SocketAddr) -> impl Iterator<Item = &Peer> {
-        self.peers.values().filter(move |it| it.gossip_address == address && it.member.is_some())
+    fn serving_at(&self, address: SocketAddr) -> impl Iterator<Item = (&Origin, &Peer)> {
+        self.peers.iter().filter(move |(_, it)| it.gossip_address == address && it.member.is_some())
     }
 
-    pub fn serves(&self, gossip_address: SocketAddr) -> bool {
-        self.serving_at(gossip_address).any(|peer| peer.is_listed)
+    /// Whether that node had itself caught up when it answered with these `versions`.
+    pub fn served(&self, gossip_address: SocketAddr, versions: &[(Origin, u64)]) -> bool {
+        self.serving_at(gossip_address).any(|(&origin, peer)| {
+            peer.is_listed && versions.iter().any(|it| it.0 == origin && it.1 >= peer.serves_from)
+        })
     }
 
     /// Whether that node lists the same others as this one.
     pub fn agrees_with(&self, gossip_address: SocketAddr) -> bool {
         let without_own = hash_of(self.list.iter().filter(|it| it.address != self.own.address));
-        let mut lists = self.serving_at(gossip_address).filter_map(|peer| peer.list);
+        let mut lists = self.serving_at(gossip_address).filter_map(|(_, peer)| peer.list);
         lists.any(|(_, hash)| hash == self.hash || hash == without_own)
     }
 }

@@ -157,7 +157,7 @@ impl<C: Cache> Node<C> {
             self.step().await;
             let answers = self.notes.lock().answers.clone().unwrap_or_default();
             let mut is_done = false;
-            for (peer, versions) in answers.iter().filter(|it| self.members.serves(it.0)) {
+            for (peer, versions) in answers.iter().filter(|it| self.members.served(it.0, &it.1)) {
                 let is_read = versions.iter().all(|&(it, upto)| self.members.has_read(it, upto));
                 (is_answered, has_all) = (true, has_all || is_read);
                 is_done |= is_read && self.members.agrees_with(*peer);
@@ -207,6 +207,8 @@ impl<C: Cache> Node<C> {
         {
             self.gossip_with(self.members.audience(), FANOUT);
             tokio::time::sleep(STEP / 4).await;
+            // Another node may be leaving too, and count on this one to have its log.
+            self.step().await;
         }
         self.contacts.note(&self.members.others(), Instant::now());
         Saved {
@@ -257,7 +259,7 @@ impl<C: Cache> Node<C> {
             let mut changes: Vec<_> = changes.collect();
             changes.sort_unstable_by_key(|it| it.1.version);
             for (key, it) in changes {
-                peer.read(key, &it.value);
+                peer.read(key, &it.value, it.version);
                 self.has_news |=
                     self.logs.read(key, &it.value) || key == NODE_KEY && it.value.is_empty();
             }

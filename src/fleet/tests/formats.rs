@@ -9,11 +9,9 @@ use crate::config::MasterKey;
 use crate::fleet::frame::{Body, Frame, Keys, PIECE_BYTES};
 use crate::fleet::ledger::Effects;
 use crate::fleet::logs::Logs;
-use crate::fleet::members::Members;
 use crate::fleet::pieces::{Arrivals, pieces};
 use crate::fleet::saved::Saved;
 use crate::protocol::Invalidation;
-use crate::stats::fleet::Member;
 
 const SAVED: &str = "fleet 1\nversion 1c\ncontact [::1]:7946\ntenant \nrow a 2 1 5\n\
     row b 3 7 4 a 2 7\nchunk a 1 f5:ff cb:7\ntenant web\nrow a 21 21 1\nchunk a 21 f0:1\n";
@@ -106,32 +104,4 @@ fn what_cannot_be_read_in_a_log_empties_its_tenant() {
         let emptied = Effects { flushes: Vec::new(), must_empty: true };
         assert_eq!(effects("log/web/0", value), [("web".into(), emptied)], "{value:?}");
     }
-}
-
-#[test]
-fn a_peers_zone_is_a_name_or_nothing() {
-    let own = Member { address: address(0), zone: None, gossip_address: address(0) };
-    let mut members = Members::new(0, own, 0, Instant::now());
-    for (host, zone) in (1..).zip(["eu-1a later-field", "a\r\nEND", "<b>"]) {
-        let peer = members.observe((host as u64, address(host)), 1, true);
-        peer.read("node", &format!("{} {zone}", address(host)));
-    }
-    members.conclude();
-    let zones: Vec<_> = members.list.iter().map(|member| member.zone.as_deref()).collect();
-    assert_eq!(zones, [None, Some("eu-1a"), None, None]);
-}
-
-#[test]
-fn a_node_that_was_frozen_does_not_take_the_others_for_dead() {
-    let own = Member { address: address(0), zone: None, gossip_address: address(0) };
-    let start = Instant::now();
-    let mut members = Members::new(0, own, 0, start);
-    members.observe((1, address(1)), 1, true).read("node", &address(1).to_string());
-    let sizes = [60, 61, 62].map(|secs| {
-        members.look(start + Duration::from_secs(secs), |_| true);
-        members.observe((1, address(1)), 1, false);
-        members.conclude();
-        members.list.len()
-    });
-    assert_eq!(sizes, [2, 2, 1]);
 }

@@ -3,6 +3,7 @@
 mod cores;
 mod figures;
 mod formats;
+mod lists;
 mod model;
 mod network;
 mod scenarios;
