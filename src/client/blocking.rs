@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use tokio::runtime::{self, Runtime};
 
-use super::{Builder, Decode, Encode, Error, Key, Lifetime, Node, NodeStats, Policy};
+use super::{Builder, Decode, Encode, Error, FailedWrite, Key, Lifetime, Node, NodeStats, Policy};
 
 /// [`super::Client`], with calls that block. Many threads can share it, or its clones.
 ///
@@ -151,6 +151,11 @@ impl Client {
     /// See [`super::Client::invalidate`].
     pub fn invalidate(&self, key: impl Into<Key>, policy: &Policy) -> Result<bool, Error> {
         self.background.wait(self.inner.invalidate(key, policy))
+    }
+
+    /// See [`super::Client::repair`].
+    pub fn repair(&self, failed: &FailedWrite) -> Result<(), Error> {
+        self.background.wait(self.inner.repair(failed))
     }
 
     /// See [`super::Client::flush_prefix`].

@@ -52,7 +52,7 @@ impl Settings {
 /// let cache = Client::builder(["127.0.0.1:11211", "127.0.0.1:11212"])
 ///     .timeout(Duration::from_millis(100))
 ///     .gutter(["127.0.0.1:11213"], Duration::from_secs(10))
-///     .on_failed_write(move |failed| drop(repairs.try_send(failed.key)))
+///     .on_failed_write(move |failed| drop(repairs.try_send(failed)))
 ///     .build_blocking()?;
 /// assert_eq!(cache.stats().len(), 3);
 /// # Ok::<(), corecache::client::Error>(())
@@ -159,7 +159,7 @@ impl Builder {
     }
 
     /// Called for each node that may have missed a write or a delete, even if the call succeeded
-    /// elsewhere. Deleting the key repairs it. The callback must not block.
+    /// elsewhere. [`Client::repair`] mends it. The callback must not block.
     pub fn on_failed_write(
         mut self,
         callback: impl Fn(FailedWrite) + Send + Sync + 'static,
@@ -170,7 +170,8 @@ impl Builder {
 
     /// For this long after the pool changes, a key that its new owner lacks is taken over from the
     /// previous one. Off by default. Every client that writes must be running with this setting
-    /// when the pool changes, or a value that it replaced can come back.
+    /// when the pool changes, and learn of the change within `period`, or a value that it replaced
+    /// can come back.
     pub fn warm_new_nodes_for(mut self, period: Duration) -> Self {
         self.settings.handover = period;
         self
@@ -178,6 +179,9 @@ impl Builder {
 
     /// Takes the nodes, and their zones, from `config get cluster` at this interval. The nodes given
     /// to [`Client::builder`] are only asked for the list.
+    ///
+    /// The keys of a node that is down then move to the others. When they move back, or move there
+    /// again, old values can be read, and no [`FailedWrite`] tells of it.
     pub fn follow_fleet(mut self, interval: Duration) -> Self {
         self.settings.fleet_interval = Some(interval);
         self

@@ -25,8 +25,9 @@
 //! # }
 //! ```
 //!
-//! With one replica, no gutter and a fixed list of nodes, a read sees every write that succeeded
-//! before it. `docs/cluster.md` lists the cases in which a read can be stale.
+//! With one replica, no gutter and a fixed list of nodes, a read never returns a value from before
+//! a write that succeeded, unless a write that timed out lands late. `docs/cluster.md` lists every
+//! case in which a read can be stale.
 
 // `calls` holds the operations. They ask `pool` which `member`s own a key, and each member sends
 // `wire` commands over its pipelined links.

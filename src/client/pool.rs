@@ -43,11 +43,18 @@ pub struct Route {
     pub owners: Vec<Arc<Member>>,
     /// Its owners before a recent change. Empty unless one of `owners` is new.
     pub previous: Vec<Arc<Member>>,
+    /// Items are still taken over from them. Writes reach them for as long again, since other
+    /// clients learned of the change later.
+    is_warming: bool,
 }
 
 impl Route {
     pub fn is_newcomer(&self, member: &Arc<Member>) -> bool {
         !self.previous.is_empty() && !holds(&self.previous, member)
+    }
+
+    pub fn warms(&self, member: &Arc<Member>) -> bool {
+        self.is_warming && self.is_newcomer(member)
     }
 
     /// Previous owners that own the key no longer.
@@ -105,7 +112,7 @@ impl Pool {
     }
 
     pub fn is_handing_over(&self) -> bool {
-        self.earlier(&self.layout()).is_some()
+        self.earlier(&self.layout(), 2).is_some()
     }
 
     pub fn route(&self, key: &Key) -> Result<Route, Error> {
@@ -114,10 +121,11 @@ impl Pool {
         }
         let (layout, replicas) = (self.layout(), self.settings.replicas);
         let owners = layout.ring.owners(key, replicas)?;
-        let earlier = self.earlier(&layout).map(|ring| ring.owners(key, replicas));
+        let earlier = self.earlier(&layout, 2).map(|ring| ring.owners(key, replicas));
         let is_news = |previous: &Vec<_>| owners.iter().any(|owner| !holds(previous, owner));
         let previous = earlier.transpose()?.filter(is_news).unwrap_or_default();
-        Ok(Route { owners, previous })
+        let is_warming = !previous.is_empty() && self.earlier(&layout, 1).is_some();
+        Ok(Route { owners, previous, is_warming })
     }
 
     /// The gutter's node for a key whose owners failed so, or else that failure.
@@ -136,9 +144,9 @@ impl Pool {
         choose(&candidates, self.reads.fetch_add(1, Relaxed) % (usize::MAX / 2))
     }
 
-    fn earlier<'a>(&self, layout: &'a Layout) -> Option<&'a Ring> {
+    fn earlier<'a>(&self, layout: &'a Layout, periods: u32) -> Option<&'a Ring> {
         let (ring, changed) = layout.earlier.as_ref()?;
-        (changed.elapsed() < self.settings.handover).then_some(ring)
+        (changed.elapsed() / periods < self.settings.handover).then_some(ring)
     }
 
     fn layout(&self) -> Arc<Layout> {

@@ -48,7 +48,7 @@ impl Tags {
         })
     }
 
-    /// Those among the flags of a meta set that has been checked.
+    /// Those among the flags of a meta command that has been checked.
     pub fn in_flags(flags: &[u8]) -> Self {
         let list = Words(flags).find_map(|word| word.strip_prefix(b"G"));
         list.and_then(Self::parse).unwrap_or_default()

@@ -18,12 +18,23 @@ pub enum Op {
     },
 }
 
+impl Op {
+    pub fn has_tags(&self) -> bool {
+        matches!(
+            self,
+            Self::Put(Put { has_tags: true, .. }) | Self::Get(Get { has_tags: true, .. })
+        )
+    }
+}
+
 /// Reads an item; also `touch`, which ignores the value.
 #[derive(Debug, Clone, Copy, PartialEq, Default)]
 pub struct Get {
     pub touch: Option<Expiry>,
     /// On a miss, creates an empty item and wins its lease.
     pub create: Option<Expiry>,
+    /// For the created item. They are among the flags that the request echoes.
+    pub has_tags: bool,
     /// Wins the lease if the item expires before this.
     pub recache: Option<Expiry>,
     /// `recache` is compared with the expiry that `touch` sets.

@@ -37,7 +37,7 @@ impl Store {
         self.execute_tagged(key, op, (value, b""), can_wait)
     }
 
-    /// A put also gives its item these tags.
+    /// A put, or a get that creates an item, also gives it these tags.
     #[inline]
     pub fn execute_tagged(
         &mut self,
@@ -49,7 +49,7 @@ impl Store {
         loop {
             let old = self.find_live(key);
             let attempt = match op {
-                Op::Get(get) => self.read(key, old, get),
+                Op::Get(get) => self.read(key, old, get, tags),
                 Op::Put(put) => self.put(key, old, put, Value { tags, ..Value::of(value) }),
                 Op::Delete(delete) => self.delete(key, old, delete),
                 Op::Count(count) => self.count(key, old, count),
@@ -116,7 +116,7 @@ impl Store {
             (Op::Get(get), Some(old)) => {
                 // A distant expiry needs a wider header. Expiring sooner is only forgetting.
                 let touch = Some(Expiry::InSecs(RELATIVE_SECS_MAX));
-                if let Ok(done) = self.read(key, Some(old), &Get { touch, ..*get }) {
+                if let Ok(done) = self.read(key, Some(old), &Get { touch, ..*get }, b"") {
                     return done;
                 }
             }
@@ -164,7 +164,7 @@ impl Store {
     }
 
     #[inline]
-    fn read(&mut self, key: Key, old: Option<Item>, get: &Get) -> Result<Done, Need> {
+    fn read(&mut self, key: Key, old: Option<Item>, get: &Get, tags: &[u8]) -> Result<Done, Need> {
         let (item, outcome) = match (old, get.create) {
             (Some(found), _) => {
                 let mut outcome = self.describe(&found);
@@ -181,7 +181,7 @@ impl Store {
             (None, Some(expiry)) => {
                 let deadline = self.clock.deadline(expiry);
                 let meta = Meta { deadline, ..self.new_meta(get.new_cas, get.base64_key) };
-                let item = self.write(key, None, meta, Value::default())?;
+                let item = self.write(key, None, meta, Value { tags, ..Value::default() })?;
                 self.tally.bump(Counter::TotalItems);
                 let outcome =
                     Outcome { status: Status::Created, won: true, ..self.describe(&item) };

@@ -11,7 +11,7 @@ use super::observer::{Observer, dead_finds};
 use super::output::Output;
 use super::reports::Reach;
 use super::tenants::SpaceId;
-use crate::protocol::op::{Op, Outcome, Put, Status};
+use crate::protocol::op::{Op, Outcome, Status};
 use crate::protocol::{Request, Tags, item_size, reply};
 use crate::stats::Counter;
 use crate::store::{Item, Key, Starved, Store};
@@ -215,8 +215,7 @@ impl Run<'_> {
         request: &Request,
         out: &mut Output,
     ) -> Result<Outcome, Starved> {
-        let has_tags = matches!(request.op, Op::Put(Put { has_tags: true, .. }));
-        let tags = has_tags.then(|| Tags::in_flags(request.echo));
+        let tags = request.op.has_tags().then(|| Tags::in_flags(request.echo));
         let content = (request.value, tags.as_ref().map_or(&[][..], Tags::as_bytes));
         let (outcome, item) =
             self.store.execute_tagged(key, &request.op, content, self.can_wait)?;

@@ -7,11 +7,12 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use corecache::client::{Client, Error, ErrorKind, Policy};
+use corecache::client::{Client, Error, ErrorKind, Lifetime, Policy};
 use tokio::task::JoinSet;
 
 use crate::relay::Mode;
 use crate::rig::{HOUR, Host, builder, client, eventually, server, ttl_of};
+use crate::support::time::PATIENCE;
 
 type Failure = Box<dyn std::error::Error + Send + Sync>;
 
@@ -29,8 +30,8 @@ async fn fail(cache: &Client, policy: &Policy) -> Option<u64> {
     cache.get_or_compute("k", policy, async { Err::<_, Failure>("down".into()) }).await.ok()
 }
 
-/// Waits for the lease, since an earlier caller passes it on in the background. Then runs `during`
-/// as the load of the value 2.
+/// Runs `during` as the load of the value 2. It waits for the lease, since a failed load frees it in
+/// the background.
 async fn while_loading(cache: &Client, policy: &Policy, mut during: impl AsyncFnMut()) {
     eventually("a caller loads", async || {
         let load = async {
@@ -47,22 +48,28 @@ pub async fn check_one_load(nodes: &[SocketAddr], replicas: usize) {
     for _ in 0..5 {
         clients.push(builder(nodes.to_vec()).replicas(replicas).build().await.unwrap());
     }
-    let (loads, mut callers) = (Arc::new(AtomicU64::new(0)), JoinSet::new());
-    let started = Arc::new(tokio::sync::Semaphore::new(0));
-    for cache in clients.iter().cycle().take(500) {
-        let (cache, loads, started) = (cache.clone(), loads.clone(), started.clone());
-        callers.spawn(async move {
-            started.add_permits(1);
-            let load = async {
-                let number = loads.fetch_add(1, SeqCst);
-                drop(started.acquire_many(500).await);
-                tokio::time::sleep(Duration::from_millis(100)).await;
-                Ok::<_, Error>(number + 7)
-            };
-            cache.get_or_compute(format!("crowd{replicas}"), &policy(), load).await.unwrap()
-        });
+    let (key, lenient) = (format!("crowd{replicas}"), policy().serve_stale(MINUTE));
+    let loads = Arc::new(AtomicU64::new(0));
+    // First the key is missing, and then it is invalidated.
+    for round in 1..=2 {
+        let (started, mut callers) = (Arc::new(tokio::sync::Semaphore::new(0)), JoinSet::new());
+        for cache in clients.iter().cycle().take(500) {
+            let (cache, key, loads, started) =
+                (cache.clone(), key.clone(), loads.clone(), started.clone());
+            callers.spawn(async move {
+                started.add_permits(1);
+                let load = async {
+                    let number = loads.fetch_add(1, SeqCst);
+                    drop(started.acquire_many(500).await);
+                    tokio::time::sleep(Duration::from_millis(100)).await;
+                    Ok::<_, Error>(number + 1)
+                };
+                cache.get_or_compute(key, &policy(), load).await.unwrap()
+            });
+        }
+        assert_eq!((callers.join_all().await, loads.load(SeqCst)), (vec![round; 500], round));
+        clients[0].invalidate(&key, &lenient).await.unwrap();
     }
-    assert_eq!((callers.join_all().await, loads.load(SeqCst)), (vec![7; 500], 1));
 }
 
 pub async fn check_early_refresh(cache: &Client) {
@@ -70,6 +77,7 @@ pub async fn check_early_refresh(cache: &Client) {
     cache.set("k", &1, MINUTE * 11).await.unwrap();
     assert_eq!(compute(cache, &policy, 9).await, 1);
     cache.touch("k", MINUTE * 9).await.unwrap();
+    assert_eq!(fail(cache, &policy).await, Some(1));
     while_loading(cache, &policy, async || {
         assert_eq!((compute(cache, &policy, 9).await, cache.get("k").await.unwrap()), (1, Some(1)));
     })
@@ -83,14 +91,16 @@ pub async fn check_serving_stale(cache: &Client) {
         cache.set("k", &1, if is_invalidated { HOUR } else { MINUTE * 9 }).await.unwrap();
         if is_invalidated {
             assert!(cache.invalidate("k", &policy).await.unwrap());
-            // It wins the lease, and must pass it on.
             assert_eq!(cache.get::<u64>("k").await.unwrap(), None);
         }
         assert_eq!([fail(cache, &policy).await, fail(cache, &policy).await], [Some(1); 2]);
+        assert_eq!(cache.get("k").await.unwrap(), (!is_invalidated).then_some(1));
         while_loading(cache, &policy, async || assert_eq!(compute(cache, &policy, 9).await, 1))
             .await;
         assert_eq!(cache.get("k").await.unwrap(), Some(2));
     }
+    cache.invalidate("k", &policy).await.unwrap();
+    assert_eq!(compute(cache, &policy, 3).await, 3, "the very first caller loads");
 }
 
 pub async fn check_a_change_during_the_load(cache: &Client) {
@@ -172,16 +182,72 @@ async fn a_failed_or_dropped_load_frees_the_lease() {
 }
 
 #[tokio::test]
-async fn the_lease_of_a_dead_holder_is_taken_over() {
+async fn the_lease_of_a_stuck_holder_is_taken_over() {
     let server = server("");
     let cache = client(server.address).await;
-    server.connect().check("mg k N3600\r\n", "HD W\r\n");
-    let policy = policy().lease(Duration::from_secs(1));
-    eventually("a load is stored", async || {
-        compute(&cache, &policy, 1).await;
-        cache.get("k").await.unwrap() == Some(1)
+    let policy = policy().lease(Duration::from_secs(1)).serve_stale(MINUTE);
+    // First the key is missing, and then it is stale.
+    for value in [3, 4] {
+        while_loading(&cache, &policy, async || {
+            eventually("another load is stored", async || {
+                compute(&cache, &policy, value).await;
+                cache.get("k").await.unwrap() == Some(value)
+            })
+            .await;
+        })
+        .await;
+        assert_eq!(cache.get("k").await.unwrap(), Some(value));
+        cache.invalidate("k", &policy).await.unwrap();
+    }
+}
+
+#[tokio::test]
+async fn a_claim_that_is_dropped_on_its_way_leaves_no_lease() {
+    let host = Host::start().await;
+    let (cache, policy) = (builder([host.node()]).build().await.unwrap(), policy());
+    host.relay.set(Mode::Hold("mg k"));
+    tokio::select! {
+        value = compute(&cache, &policy, 1) => panic!("{value}"),
+        () = host.relay.until_holding() => host.relay.set(Mode::Pass),
+    }
+    assert_eq!(tokio::time::timeout(PATIENCE, compute(&cache, &policy, 2)).await, Ok(2));
+}
+
+#[tokio::test]
+async fn a_flush_of_its_tag_cancels_a_load() {
+    let servers = [server(""), server("")];
+    let cache = builder(servers.iter().map(|it| it.address)).replicas(2).build().await.unwrap();
+    let policy = Policy::new(Lifetime::from(HOUR).with_tag("t")).serve_stale(MINUTE);
+    for value in [3, 4] {
+        while_loading(&cache, &policy, async || cache.flush_tag("t").await.unwrap()).await;
+        assert_eq!(compute(&cache, &policy, value).await, value);
+        cache.invalidate("k", &policy).await.unwrap();
+    }
+}
+
+#[tokio::test]
+async fn a_token_does_not_outlive_its_server() {
+    let (host, successor) = (Host::start().await, server(""));
+    let cache = builder([host.node()]).breaker(u32::MAX, HOUR).build().await.unwrap();
+    while_loading(&cache, &policy(), async || {
+        successor.connect().set("k", "3");
+        assert_eq!(successor.connect().gets("k").1, host.server.connect().gets("k").1);
+        host.relay.set(Mode::Cut);
+        assert!(cache.get::<u64>("k").await.is_err());
+        host.relay.lead_to(successor.address);
+        host.relay.set(Mode::Pass);
     })
     .await;
+    assert_eq!(successor.connect().get("k"), Some(b"3".into()));
+}
+
+#[tokio::test]
+async fn a_server_without_tokens_is_named() {
+    let server = server("-C");
+    let load = pending::<Result<u8, Error>>();
+    let error =
+        client(server.address).await.get_or_compute("k", &policy(), load).await.unwrap_err();
+    assert!(error.to_string().contains("no CAS tokens"), "{error}");
 }
 
 #[tokio::test]
@@ -193,7 +259,11 @@ async fn it_loads_without_a_cache_and_over_a_value_of_another_type() {
     host.relay.set(Mode::Cut);
     assert_eq!(compute(&cache, &policy(), 2).await, 2);
 
-    for bad in [policy().refresh_early(HOUR), policy().lease(Duration::ZERO)] {
+    for bad in [
+        policy().refresh_early(HOUR),
+        policy().lease(Duration::ZERO),
+        policy().serve_stale(Duration::MAX),
+    ] {
         let result = cache.get_or_compute("k", &bad, pending::<Result<u8, Error>>()).await;
         assert_eq!(result.unwrap_err().kind(), ErrorKind::InvalidInput);
     }

@@ -5,7 +5,9 @@ use std::time::Duration;
 use corecache::client::{Error, ErrorKind, Key, Lifetime, Policy};
 
 use crate::relay::Mode;
-use crate::rig::{Failures, HOUR, Host, builder, hits, in_order, numbered, server, ttl_of};
+use crate::rig::{
+    Failures, HOUR, Host, builder, eventually, hits, in_order, numbered, server, ttl_of,
+};
 
 #[tokio::test]
 async fn a_killed_node_costs_only_its_own_keys() {
@@ -85,13 +87,31 @@ async fn the_gutter_stands_in_with_short_lifetimes() {
     assert_eq!(reported, ["set", "set", "add", "count", "update", "compute", "set"]);
     assert!(reports[0].key == key && reports.iter().all(|it| it.node == host.node().address()));
 
-    // What the callback is for: the node is back, with a value that was deleted meanwhile.
+    cache.set(&key, &3, Duration::from_secs(60)).await.unwrap();
+    assert!(cache.touch(&key, HOUR).await.unwrap() && ttl_of(&gutter, "set") <= 60);
+    assert!(cache.repair(&reports[0]).await.is_err());
+    failures.take();
+
+    // What the callback is for: the node is back, with a value that was replaced meanwhile.
     host.relay.set(Mode::Pass);
-    assert_eq!(host.holds("set").await, Some(1));
-    for report in reports {
-        cache.delete(report.key).await.unwrap();
-    }
+    assert_eq!(cache.get(&key).await.unwrap(), Some(1));
+    cache.repair(&reports[0]).await.unwrap();
     assert!(host.holds("set").await.is_none() && failures.take().is_empty());
+    assert!(gutter.connect().get("set").is_some());
+}
+
+#[tokio::test]
+async fn calls_that_are_dropped_early_still_open_the_breaker() {
+    let host = Host::start().await;
+    host.relay.set(Mode::Hold(""));
+    let builder = builder([host.node()]).timeout(Duration::from_millis(50));
+    let cache = builder.breaker(1, HOUR).build().await.unwrap();
+    tokio::select! {
+        biased;
+        found = cache.get::<u8>("k") => panic!("{found:?}"),
+        () = async {} => {}
+    }
+    eventually("it opens", async || !cache.stats()[0].is_available).await;
 }
 
 #[tokio::test]

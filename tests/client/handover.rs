@@ -1,6 +1,6 @@
 //! Warming a node that has just joined.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use corecache::client::{Client, Error, Lifetime, Policy};
 use tokio::task::JoinSet;
@@ -104,6 +104,19 @@ async fn a_copy_during_a_slow_delete_or_flush_does_not_outlive_it() {
         // The reader's own delete of the original may still be under way, on this connection.
         reader.delete("k").await.unwrap();
     }
+}
+
+#[tokio::test]
+async fn a_client_whose_period_is_over_still_deletes_for_the_others() {
+    let ([old, new], period) = ([Host::start().await, Host::start().await], Duration::from_secs(1));
+    old.direct.set("k", &1, Lifetime::FOREVER.with_tag("unmovable")).await.unwrap();
+    let builder = builder([old.node()]).placement(in_order).warm_new_nodes_for(period);
+    let (cache, started) = (builder.build().await.unwrap(), Instant::now());
+    cache.set_nodes([new.node(), old.node()]).unwrap();
+    eventually("the period ends", async || cache.get::<u8>("k").await.unwrap().is_none()).await;
+    cache.delete("k").await.unwrap();
+    // On a machine that stalled, the second period is over too.
+    assert!(old.holds("k").await.is_none() || started.elapsed() >= period * 2);
 }
 
 #[tokio::test]

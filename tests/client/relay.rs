@@ -25,6 +25,7 @@ pub enum Mode {
 pub struct Relay {
     pub address: SocketAddr,
     mode: watch::Sender<Mode>,
+    server: watch::Sender<SocketAddr>,
     holds: Arc<AtomicUsize>,
 }
 
@@ -32,11 +33,12 @@ impl Relay {
     pub async fn start(server: SocketAddr) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let (address, (mode, modes)) = (listener.local_addr().unwrap(), watch::channel(Mode::Pass));
-        let relay = Self { address, mode, holds: Arc::default() };
+        let (server, servers) = watch::channel(server);
+        let relay = Self { address, mode, server, holds: Arc::default() };
         let holds = relay.holds.clone();
         tokio::spawn(async move {
             while let Ok((client, _)) = listener.accept().await {
-                tokio::spawn(carry(client, server, modes.clone(), holds.clone()));
+                tokio::spawn(carry(client, *servers.borrow(), modes.clone(), holds.clone()));
             }
         });
         relay
@@ -45,6 +47,11 @@ impl Relay {
     pub fn set(&self, mode: Mode) {
         self.holds.store(0, SeqCst);
         self.mode.send_replace(mode);
+    }
+
+    /// For new connections, as if the server had restarted.
+    pub fn lead_to(&self, server: SocketAddr) {
+        self.server.send_replace(server);
     }
 
     pub async fn until_holding(&self) {

@@ -80,9 +80,10 @@ async fn every_kind_of_write_leaves_no_old_value_on_a_replica() {
         hosts[1].direct.set(key, &9, HOUR).await.unwrap();
     }
     let policy = Policy::new(HOUR).refresh_early(HOUR - Duration::from_secs(1)).serve_stale(HOUR);
-    cache.add("add", &1, HOUR).await.unwrap();
+    cache.warm([("add", 1), ("new", 1)], HOUR).await.unwrap();
+    assert_eq!(both("add").await, [Some(1), None]);
     cache.get_or_compute("compute", &policy, async { Ok::<_, Error>(1) }).await.unwrap();
-    assert_eq!([both("add").await, both("compute").await], [[Some(1); 2]; 2]);
+    assert_eq!([both("new").await, both("compute").await], [[Some(1); 2]; 2]);
     assert!(cache.delete("delete").await.unwrap());
     assert!(cache.invalidate("invalidate", &policy).await.unwrap());
     assert_eq!([both("delete").await, both("invalidate").await], [[None; 2]; 2]);

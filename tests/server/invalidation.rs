@@ -132,3 +132,15 @@ fn memory_comes_back_without_a_read() {
         client.stat("invalidation_records") == 0 && client.stat("curr_items") == 10_000
     });
 }
+
+#[test]
+fn a_flush_of_its_tag_cancels_a_lease() {
+    let server = Server::start(Driver::Epoll);
+    let mut client = server.connect();
+    client.check(
+        "mg k N60 Gt,u E5\r\nmg k N60 Gother\r\nflush_tag other\r\n",
+        "HD W\r\nHD Z\r\nOK\r\n",
+    );
+    assert!(client.ask("me k\r\n").trim_end().ends_with(" tags=2"));
+    client.check("flush_tag u\r\nms k 1 C5\r\nv\r\n", "OK\r\nNF\r\n");
+}

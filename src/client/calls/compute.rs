@@ -2,12 +2,11 @@
 
 use std::time::{Duration, Instant};
 
-use super::lease::Lease;
+use super::lease::{Lease, Lock};
 use crate::client::lifetime::whole_secs;
-use crate::client::member::Member;
 use crate::client::pool::Pool;
-use crate::client::wire::{Command, Condition, Expiry, Reply};
-use crate::client::{Client, Decode, Encode, Error, ErrorKind, Key, Lifetime};
+use crate::client::wire::{Reply, tag_flag};
+use crate::client::{Client, Decode, Encode, Error, Key, Lifetime};
 
 const PAUSE_MIN: Duration = Duration::from_millis(1);
 const PAUSE_MAX: Duration = Duration::from_millis(100);
@@ -43,9 +42,9 @@ impl Policy {
         Self { early_secs: whole_secs(period), ..self }
     }
 
-    /// For at most `bound` after its lifetime's end or its [invalidation](Client::invalidate), the
-    /// old value is served while a load runs or fails. The item's TTL is longer by `bound`, as a
-    /// plain [`get`](Client::get) will see.
+    /// For at most `bound`, up to 30 days, after its lifetime's end or its
+    /// [invalidation](Client::invalidate), the old value is served while a load runs or fails. The
+    /// item's TTL is longer by `bound`, as a plain [`get`](Client::get) will see.
     #[must_use]
     pub fn serve_stale(self, bound: Duration) -> Self {
         Self { stale_secs: whole_secs(bound), ..self }
@@ -62,6 +61,9 @@ impl Policy {
         if !(1..=86_400).contains(&self.lease_secs) {
             return Err(Error::invalid("a lease lasts 1 s to a day"));
         }
+        if self.stale_secs > 30 * 86_400 {
+            return Err(Error::invalid("stale values are served for 30 days at most"));
+        }
         if self.lifetime.secs.is_some_and(|secs| secs <= self.early_secs) {
             return Err(Error::invalid("a lifetime must be over 0, and over its early refresh"));
         }
@@ -69,33 +71,22 @@ impl Policy {
         Lifetime { secs, ..self.lifetime.clone() }.checked()
     }
 
-    /// With this many seconds left, or fewer, an item is loaded again.
-    fn due_secs(&self) -> u64 {
-        self.early_secs.saturating_add(self.stale_secs)
-    }
-
-    /// The server's clock ticks in whole seconds, so the placeholder needs one more.
-    pub(super) fn placeholder_flag(&self) -> String {
-        format!(" N{}", self.lease_secs + 1)
-    }
-
-    /// In the gutter every item is close to its end, so none is refreshed.
-    fn claim(&self, key: &Key, member: &Member) -> Command {
-        let mut flags = self.placeholder_flag();
-        if self.due_secs() > 0 && !member.is_gutter() {
-            flags += &format!(" R{}", Expiry::of(Some(self.due_secs().saturating_add(1))));
-        }
-        Command::get(key, flags)
-    }
-
-    fn is_stale(&self, item: &Reply) -> bool {
-        item.is_invalidated || item.ttl_secs.is_some_and(|left| left <= self.stale_secs)
+    /// Whether it is time to load the item again.
+    fn is_due(&self, item: &Reply) -> bool {
+        let due_secs = self.early_secs.saturating_add(self.stale_secs);
+        item.ttl_secs.is_some_and(|left| left <= due_secs && due_secs > 0)
     }
 
     /// An item that another client invalidated for longer than the bound is not served.
     fn may_serve(&self, item: &Reply) -> bool {
         let is_bounded = item.ttl_secs.is_some_and(|left| left <= self.stale_secs);
         !item.is_placeholder() && (!item.is_invalidated || self.stale_secs > 0 && is_bounded)
+    }
+
+    /// For an `mg` that leaves a placeholder, which a flush of the value's tags cancels too. The
+    /// server's clock ticks in whole seconds, so it needs one more.
+    fn placeholder_flags(&self) -> String {
+        format!(" N{}{}", self.lease_secs + 1, tag_flag(&self.lifetime.tags))
     }
 }
 
@@ -109,11 +100,12 @@ enum Claim<T> {
 
 impl Client {
     /// Returns the cached value, or awaits `load` and stores its result. Among all clients, only the
-    /// holder of the key's lease loads. A delete or write during the load cancels the store.
+    /// holder of the key's lease loads. A delete, write or flush during the load cancels the store.
     ///
     /// If the cache is down, or after a wait of two leases, it loads without storing. If a load
     /// fails while the policy allows the old value, that is returned instead of the error. A cached
-    /// value of another type is replaced.
+    /// value of another type is replaced. `E` gets the errors that waiting will not cure, such as a
+    /// bad policy or a refused login.
     pub async fn get_or_compute<T: Encode + Decode, E: From<Error>>(
         &self,
         key: impl Into<Key>,
@@ -143,36 +135,33 @@ impl Pool {
         // Leases are on the first owner, but a fresh value may come from any replica.
         if (route.owners.len() > 1 || !route.previous.is_empty())
             && let Some(item) = self.read(key, &route).await?
-            && item.ttl_secs.is_none_or(|left| left > policy.due_secs())
+            && !policy.is_due(&item)
             && let Ok(value) = T::decode(item.value)
         {
             return Ok(Claim::Cached(value));
         }
-        let (started, lease) = (Instant::now(), Duration::from_secs(policy.lease_secs));
-        let (mut pause, mut watched) = (PAUSE_MIN, None);
-        while started.elapsed() < lease * 2 {
-            let (holder, mut item) =
-                self.read_first(key, &route, |member| policy.claim(key, member)).await?;
+        let (started, mut pause) = (Instant::now(), PAUSE_MIN);
+        let flags = policy.placeholder_flags();
+        while started.elapsed() < Duration::from_secs(policy.lease_secs * 2) {
+            let (holder, mut item) = self.read_token(key, &route, &flags).await?;
             if !item.is_done() {
                 break;
             }
-            let old = policy.may_serve(&item).then(|| T::decode(std::mem::take(&mut item.value)));
-            if item.has_won {
-                let is_stale = policy.is_stale(&item);
-                let lease = Lease::take(key, holder, &item, is_stale, route, policy).await;
-                return Ok(Claim::Won(lease, old.and_then(Result::ok)));
-            }
-            let held_since = watched.filter(|&(token, _)| token == item.token);
-            let (_, since) = *watched.insert(held_since.unwrap_or((item.token, Instant::now())));
-            let is_useless = match old {
-                Some(Ok(value)) => return Ok(Claim::Cached(value)),
-                Some(Err(error)) => error.kind() == ErrorKind::Decode && !item.is_taken,
-                None => false,
+            let value = policy.may_serve(&item).then(|| std::mem::take(&mut item.value));
+            // In the gutter every item is close to its end.
+            let is_current = !item.is_invalidated && (holder.is_gutter() || !policy.is_due(&item));
+            let old = match value.and_then(|value| T::decode(value).ok()) {
+                Some(value) if is_current => return Ok(Claim::Cached(value)),
+                old => old,
             };
-            if is_useless || since.elapsed() >= lease {
-                holder.send(key, Command::delete(key, Condition::Token(item.token))).await?;
+            match (Lock::try_take(&holder, key, &item, &flags).await, old) {
+                (Ok(Some(lock)), old) => {
+                    return Ok(Claim::Won(Lease::new(lock, key, &item, route, &flags).await, old));
+                }
+                (_, Some(value)) => return Ok(Claim::Cached(value)),
+                (Err(error), None) => return Err(error),
+                (Ok(None), None) => tokio::time::sleep(pause).await,
             }
-            tokio::time::sleep(pause).await;
             pause = (pause * 3 / 2).min(PAUSE_MAX);
         }
         Ok(Claim::Alone)

@@ -6,12 +6,11 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 
-use super::read::decline_lease;
 use super::write::Change;
 use super::{BATCH_KEYS, handover};
 use crate::client::member::Member;
 use crate::client::pool::{Pool, Route};
-use crate::client::wire::{Command, Condition, Reply, number};
+use crate::client::wire::{Condition, Reply, number};
 use crate::client::{Client, Decode, Encode, Error, ErrorKind, Key, Lifetime, Raw};
 
 const UPDATE_ATTEMPTS: u32 = 64;
@@ -53,6 +52,8 @@ impl Client {
 
     /// Replaces the value by what `change` makes of it, and starts over if another writer came
     /// between, up to 64 times. Returns the stored value, or `None` if `change` returned that.
+    /// Each change starts `lifetime` anew. A miss may be an eviction, so it says nothing of how new
+    /// the last value was.
     ///
     /// ```
     /// # use corecache::client::{Client, Lifetime};
@@ -77,11 +78,12 @@ impl Client {
         for attempt in 0..UPDATE_ATTEMPTS {
             let route = pool.route(key)?;
             handover::adopt_if_due(key, &route).await;
-            let (decider, found) = pool.read_first(key, &route, |_| Command::get(key, "")).await?;
+            let unreached = |error: &Error| {
+                route.owners.iter().for_each(|owner| pool.report(owner, key, error.clone()));
+            };
+            let (decider, found) = pool.read_token(key, &route, "").await.inspect_err(unreached)?;
             let (is_there, is_hit, token) = (found.is_done(), found.is_hit(), found.token);
-            let lease = Reply { value: Raw::default(), ..found };
             let Some(new) = change(is_hit.then(|| T::decode(found.value)).transpose()?) else {
-                decline_lease(&decider, key, &lease);
                 return Ok(None);
             };
             let condition = if is_there { Condition::Token(token) } else { Condition::Absent };
@@ -124,8 +126,8 @@ impl Client {
 
 impl Pool {
     async fn add(&self, key: Key, value: Raw, lifetime: &Lifetime) -> Result<bool, Error> {
-        let store = |condition| Change::Store(&value, lifetime, condition);
-        Ok(self.decide(&key, store(Condition::Absent), store(Condition::Always)).await?.is_done())
+        let add = Change::Store(&value, lifetime, Condition::Absent);
+        Ok(self.decide(&key, add, Change::Echo(&value, lifetime)).await?.is_done())
     }
 
     /// The other replicas lose their copy, since new values could reach them out of order.

@@ -9,7 +9,8 @@ use crate::client::{Client, Error, Key};
 
 impl Client {
     /// Drops the items whose [stored key](Key::as_bytes) starts with `prefix`: 1 to 250 bytes
-    /// without a space. memcached refuses it.
+    /// without a space. A key that is stored by its hash keeps only its first 153 bytes to match.
+    /// memcached refuses it.
     ///
     /// It fails if any node fails. A client that [follows a fleet](crate::client::Builder::follow_fleet)
     /// needs only one, since the fleet passes the flush on to those that are out of reach.

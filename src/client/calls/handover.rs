@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use futures_util::future::join;
 
-use super::read::decline_lease;
+use super::read::fetch;
 use crate::client::member::Member;
 use crate::client::pool::Route;
 use crate::client::wire::{Command, Condition, Expiry, Reply, Status};
@@ -24,13 +24,12 @@ pub async fn adopt(newcomer: &Arc<Member>, key: &Key, route: &Route) -> Option<R
             join(source.send(key, Command::get(key, "")), source.send(key, Command::describe(key)))
                 .await;
         let Ok(original) = original else { continue };
-        decline_lease(source, key, &original);
         if !original.is_hit() {
             return None;
         }
         // Tags cannot be read back, and a copy without them would outlive their flush.
         let is_copyable = match description {
-            Ok(it) if it.is_done() => it.token == original.token && !it.has_tags,
+            Ok(it) if it.is_done() => it.token.number == original.token.number && !it.has_tags,
             // memcached, which has no tags, cannot describe every key.
             Ok(_) => true,
             Err(error) => !error.is_outage(),
@@ -41,7 +40,7 @@ pub async fn adopt(newcomer: &Arc<Member>, key: &Key, route: &Route) -> Option<R
         let found = copy(source, newcomer, key, original).await.ok()??;
         for former in route.former() {
             // There it would only grow stale.
-            former.send_later(key, Command::delete(key, Condition::Always));
+            former.delete_later(key, Condition::Always);
         }
         return Some(found);
     }
@@ -50,7 +49,7 @@ pub async fn adopt(newcomer: &Arc<Member>, key: &Key, route: &Route) -> Option<R
 
 /// For a command that depends on the key's value, and so needs it in place first.
 pub async fn adopt_if_due(key: &Key, route: &Route) {
-    if let Some(first) = route.owners.first().filter(|first| route.is_newcomer(first)) {
+    if let Some(first) = route.owners.first().filter(|first| route.warms(first)) {
         Box::pin(adopt(first, key, route)).await;
     }
 }
@@ -63,13 +62,11 @@ async fn copy(
 ) -> Result<Option<Reply>, Error> {
     let place = target.send(key, Command::get(key, format!(" N{PLACEHOLDER_SECS}"))).await?;
     if place.status != Status::Done || !place.is_placeholder() || place.is_invalidated {
-        decline_lease(target, key, &place);
         return Ok(Some(place).filter(Reply::is_hit));
     }
     let at_place = Condition::Token(place.token);
-    let check = source.send(key, Command::look(key, " u")).await;
-    check.iter().for_each(|reply| decline_lease(source, key, reply));
-    match check {
+    let check = Command { only_on: Some(original.token.source), ..Command::look(key, " u") };
+    match source.send(key, check).await {
         Ok(check) if check.is_hit() && check.token == original.token => {
             let life = (Expiry::of(check.ttl_secs), &[][..]);
             let filled = target.send(key, Command::store(key, &original.value, life, at_place));
@@ -81,7 +78,5 @@ async fn copy(
         _ => {}
     }
     // A write or another copier came first.
-    let now = target.send(key, Command::get(key, "")).await?;
-    decline_lease(target, key, &now);
-    Ok(Some(now).filter(Reply::is_hit))
+    fetch(target, key).await
 }

@@ -1,58 +1,75 @@
-//! The right to store one computed value.
+//! The right to compute and store one value.
 //!
-//! It is a CAS token from each replica, taken before the load. Whoever changes the source during
-//! the load and then deletes the key voids them, so the outdated result is stored nowhere.
+//! A [`Lock`] lets one caller load. The store is by CAS tokens, taken from each replica before the
+//! load. Whoever changes the source during the load and then deletes the key voids them, so the
+//! outdated result is stored nowhere.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
 
-use super::Policy;
 use super::write::Change;
 use crate::client::member::Member;
 use crate::client::pool::{Pool, Route};
-use crate::client::wire::{Command, Condition, Reply};
+use crate::client::wire::{Command, Condition, Reply, Token};
 use crate::client::{Error, Key, Lifetime, Raw};
 
-/// Dropped unfilled, it lets the next caller load.
+/// A placeholder that this caller has made. Dropping it lets the next caller load.
+pub struct Lock {
+    holder: Arc<Member>,
+    placeholder: Option<(Key, Token)>,
+}
+
+impl Lock {
+    /// For a missing key it is in the item's place. For an item that is there it has a key of its
+    /// own, because the protocol's mark on the item would never expire if its holder died.
+    pub async fn try_take(
+        holder: &Arc<Member>,
+        key: &Key,
+        item: &Reply,
+        flags: &str,
+    ) -> Result<Option<Self>, Error> {
+        let placeholder = if item.is_placeholder() && !item.is_invalidated {
+            item.has_created().then(|| (key.clone(), item.token))
+        } else {
+            let version = format!("\nlease {}", item.token.number);
+            let key = Key::new([key.as_bytes(), version.as_bytes()].concat());
+            let reply = holder.send(&key, Command::look(&key, flags)).await?;
+            reply.has_created().then_some((key, reply.token))
+        };
+        Ok(placeholder.map(|it| Self { holder: holder.clone(), placeholder: Some(it) }))
+    }
+}
+
+impl Drop for Lock {
+    fn drop(&mut self) {
+        if let Some((key, token)) = &self.placeholder {
+            self.holder.delete_later(key, Condition::Token(*token));
+        }
+    }
+}
+
 pub struct Lease {
+    lock: Lock,
     key: Key,
     route: Route,
-    holder: Arc<Member>,
-    token: u64,
+    token: Token,
     /// For each other owner, in order.
     replicas: Vec<Result<Reply, Error>>,
-    release: Option<Command>,
     /// When the old value was read, and the least that it had left.
     old_value: (Instant, Option<Duration>),
 }
 
 impl Lease {
-    pub async fn take(
-        key: &Key,
-        holder: Arc<Member>,
-        item: &Reply,
-        is_stale: bool,
-        route: Route,
-        policy: &Policy,
-    ) -> Self {
-        let token = item.token;
-        // A fresh item keeps its lease: passing it on would mark the item stale.
-        let release = match item.is_placeholder() {
-            true => Some(Command::delete(key, Condition::Token(token))),
-            false => is_stale.then(|| Command::pass_lease_on(key, token)),
-        };
+    pub async fn new(lock: Lock, key: &Key, item: &Reply, route: Route, flags: &str) -> Self {
         let left = item.ttl_secs.map(|secs| Duration::from_secs(secs.saturating_sub(1)));
-        let (key, replicas, old_value) = (key.clone(), Vec::new(), (Instant::now(), left));
-        let mut lease = Self { key, route, holder, token, replicas, release, old_value };
-        let mut claims = Vec::new();
-        for replica in lease.route.owners_but(&lease.holder) {
-            let claim = Command::look(&lease.key, policy.placeholder_flag());
-            claims.push(replica.send(&lease.key, claim));
+        let (old_value, mut claims) = ((Instant::now(), left), Vec::new());
+        for replica in route.owners_but(&lock.holder) {
+            claims.push(replica.send(key, Command::look(key, flags)));
         }
-        lease.replicas = join_all(claims).await;
-        lease
+        let replicas = join_all(claims).await;
+        Self { lock, key: key.clone(), route, token: item.token, replicas, old_value }
     }
 
     /// A slow load can outlast the bound on staleness.
@@ -64,15 +81,14 @@ impl Lease {
     /// Failures go to the callback.
     pub async fn fill(mut self, pool: &Pool, value: &Raw, lifetime: &Lifetime) {
         let store = |token| Change::Store(value, lifetime, Condition::Token(token));
-        let stored = pool.write_one(&self.holder, &self.key, store(self.token)).await;
-        if stored.is_ok() {
-            self.release = None;
-        }
-        if stored.is_ok_and(|reply| !reply.is_done()) {
-            return;
+        match pool.write_one(&self.lock.holder, &self.key, store(self.token)).await {
+            // A lock of its own stays to expire, or a caller who saw the old item could take it.
+            Ok(reply) if reply.is_done() => self.lock.placeholder = None,
+            Ok(_) => return,
+            Err(_) => {}
         }
         let mut writes: Vec<_> = self.route.former().map(|it| (it, Change::Delete)).collect();
-        for (replica, claim) in self.route.owners_but(&self.holder).zip(&self.replicas) {
+        for (replica, claim) in self.route.owners_but(&self.lock.holder).zip(&self.replicas) {
             match claim {
                 Ok(item) if item.is_done() => writes.push((replica, store(item.token))),
                 Ok(_) => {}
@@ -80,13 +96,5 @@ impl Lease {
             }
         }
         pool.write_each(&self.key, writes).await;
-    }
-}
-
-impl Drop for Lease {
-    fn drop(&mut self) {
-        if let Some(release) = self.release.take() {
-            self.holder.send_later(&self.key, release);
-        }
     }
 }

@@ -65,42 +65,38 @@ impl Pool {
         .await
     }
 
-    /// Sends a read to the first owner that answers, or else to the gutter.
-    pub(super) async fn read_first(
+    /// Reads the item and its token from the first owner that answers, or else from the gutter.
+    pub(super) async fn read_token(
         &self,
         key: &Key,
         route: &Route,
-        command: impl Fn(&Member) -> Command,
+        flags: &str,
     ) -> Result<(Arc<Member>, Reply), Error> {
+        let ask =
+            async |member: Arc<Member>| match member.send(key, Command::get(key, flags)).await? {
+                item if item.is_done() && item.token.number == 0 => {
+                    Err(Error::refused("the server keeps no CAS tokens (-C)").at(member.address()))
+                }
+                item => Ok((member, item)),
+            };
         let mut failure = Error::unavailable("the key has no owner");
         for owner in &route.owners {
-            match owner.send(key, command(owner)).await {
-                Ok(reply) => return Ok((owner.clone(), reply)),
+            match ask(owner.clone()).await {
                 Err(error) => failure = error,
+                answer => return answer,
             }
         }
-        let gutter = self.stand_in(key, failure)?;
-        let reply = gutter.send(key, command(&gutter)).await?;
-        Ok((gutter, reply))
+        ask(self.stand_in(key, failure)?).await
     }
 }
 
 async fn read_owner(owner: &Arc<Member>, key: &Key, route: &Route) -> Result<Option<Reply>, Error> {
     match fetch(owner, key).await? {
-        None if route.is_newcomer(owner) => Ok(Box::pin(handover::adopt(owner, key, route)).await),
+        None if route.warms(owner) => Ok(Box::pin(handover::adopt(owner, key, route)).await),
         found => Ok(found),
     }
 }
 
-async fn fetch(member: &Arc<Member>, key: &Key) -> Result<Option<Reply>, Error> {
-    let reply = member.send(key, Command::get(key, "")).await?;
-    decline_lease(member, key, &reply);
-    Ok(Some(reply).filter(Reply::is_hit))
-}
-
-/// A reader of a stale item wins its lease without asking. Others would wait for it in vain.
-pub fn decline_lease(member: &Arc<Member>, key: &Key, reply: &Reply) {
-    if reply.has_won && reply.is_invalidated {
-        member.send_later(key, Command::pass_lease_on(key, reply.token));
-    }
+pub async fn fetch(member: &Arc<Member>, key: &Key) -> Result<Option<Reply>, Error> {
+    Ok(Some(member.send(key, Command::get(key, "")).await?).filter(Reply::is_hit))
 }

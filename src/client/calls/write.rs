@@ -7,22 +7,24 @@ use futures_util::future::join_all;
 use super::Policy;
 use crate::client::member::Member;
 use crate::client::pool::Pool;
-use crate::client::wire::{Command, Condition, Reply, Status};
+use crate::client::wire::{Command, Condition, Expiry, Reply, Status};
 use crate::client::{Client, Encode, Error, ErrorKind, Key, Lifetime, Raw};
 
 /// A write or delete that one node may have missed, so that it may hold an old value.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct FailedWrite {
-    /// With its route, ready for [`Client::delete`].
     pub key: Key,
     /// The node's address.
     pub node: String,
     pub error: Error,
+    member: Arc<Member>,
 }
 
 impl Client {
     /// Stores the value on each of the key's owners. It fails only if none takes it, nor the gutter.
+    ///
+    /// Strings and bytes are stored as JSON too. [`Raw`] stores them as they are.
     pub async fn set<T: Encode + ?Sized>(
         &self,
         key: impl Into<Key>,
@@ -54,7 +56,8 @@ impl Client {
 
     /// Like [`delete`](Self::delete), but while one caller of
     /// [`get_or_compute`](Self::get_or_compute) loads the new value, the others get the old one, for
-    /// as long as the policy [serves stale](Policy::serve_stale) values.
+    /// as long as the policy [serves stale](Policy::serve_stale) values. Until then `add` and the
+    /// counters still find the item.
     pub async fn invalidate(&self, key: impl Into<Key>, policy: &Policy) -> Result<bool, Error> {
         let change = match policy.stale_secs {
             0 => Change::Delete,
@@ -62,11 +65,19 @@ impl Client {
         };
         self.pool.write(&key.into(), change).await
     }
+
+    /// Deletes the key from the node that missed the write, and from no other. It fails, without a
+    /// further report, for as long as that node is down, even if the node has left the pool.
+    pub async fn repair(&self, failed: &FailedWrite) -> Result<(), Error> {
+        Change::Delete.apply(&failed.member, &failed.key).await.map(drop)
+    }
 }
 
 #[derive(Clone, Copy)]
 pub enum Change<'a> {
     Store(&'a Raw, &'a Lifetime, Condition),
+    /// Adds the value. If another is there, nobody knows which is newer, and it is deleted.
+    Echo(&'a Raw, &'a Lifetime),
     Delete,
     Touch(Option<u64>),
     /// Leaves the item for at most so many seconds.
@@ -79,7 +90,7 @@ pub enum Change<'a> {
 }
 
 impl Change<'_> {
-    async fn apply(self, member: &Member, key: &Key) -> Result<Reply, Error> {
+    async fn apply(self, member: &Arc<Member>, key: &Key) -> Result<Reply, Error> {
         let command = match self {
             Self::Store(value, Lifetime { secs, tags }, condition) => {
                 Command::store(key, value, (member.expiry(*secs), tags), condition)
@@ -88,8 +99,20 @@ impl Change<'_> {
             Self::Count { delta, is_down, secs } => {
                 Command::count(key, delta, is_down, member.expiry(secs))
             }
+            Self::Echo(value, Lifetime { secs, tags }) => {
+                let add =
+                    Command::store(key, value, (member.expiry(*secs), tags), Condition::Absent);
+                match member.send(key, add).await? {
+                    added if added.is_done() => return Ok(added),
+                    _ => Command::delete(key, Condition::Always),
+                }
+            }
             Self::Touch(secs) => {
-                let touch = Command::look(key, format!(" T{}", member.expiry(secs)));
+                let expiry = match member.is_gutter() {
+                    true => no_later(member, key, secs).await?,
+                    false => member.expiry(secs),
+                };
+                let touch = Command::look(key, format!(" T{expiry}"));
                 let found = member.send(key, touch).await?;
                 if found.is_hit() || !found.is_done() {
                     return Ok(found);
@@ -99,14 +122,18 @@ impl Change<'_> {
                 return Ok(Reply { status: Status::Missing, ..found });
             }
             Self::Invalidate(secs) => {
-                // Never more than it has left, or a stream of invalidations would keep it alive.
-                let found = member.send(key, Command::look(key, " u")).await?;
-                let left = found.ttl_secs.map_or(secs, |left| left.min(secs));
-                Command::invalidate(key, member.expiry(Some(left)))
+                Command::invalidate(key, no_later(member, key, Some(secs)).await?)
             }
         };
         member.send(key, command).await
     }
+}
+
+/// `secs`, or what the item has left if that is less. Otherwise a stream of calls would keep alive
+/// what may be stale.
+async fn no_later(member: &Arc<Member>, key: &Key, secs: Option<u64>) -> Result<Expiry, Error> {
+    let left = member.send(key, Command::look(key, " u")).await?.ttl_secs;
+    Ok(member.expiry(left.into_iter().chain(secs).min()))
 }
 
 impl Pool {
@@ -154,7 +181,7 @@ impl Pool {
     /// Reports a failure, also if the call is dropped.
     pub(super) async fn write_one(
         &self,
-        member: &Member,
+        member: &Arc<Member>,
         key: &Key,
         change: Change<'_>,
     ) -> Result<Reply, Error> {
@@ -164,15 +191,20 @@ impl Pool {
         result.inspect_err(|error| self.report(member, key, error.clone()))
     }
 
-    pub(super) fn report(&self, member: &Member, key: &Key, error: Error) {
+    pub(super) fn report(&self, member: &Arc<Member>, key: &Key, error: Error) {
         let node = member.address().to_string();
-        (self.settings.on_failed_write)(FailedWrite { key: key.clone(), node, error });
+        (self.settings.on_failed_write)(FailedWrite {
+            key: key.clone(),
+            node,
+            error,
+            member: member.clone(),
+        });
     }
 }
 
 struct Unconfirmed<'a> {
     pool: &'a Pool,
-    member: &'a Member,
+    member: &'a Arc<Member>,
     key: &'a Key,
     is_open: bool,
 }

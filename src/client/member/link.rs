@@ -5,6 +5,7 @@
 //! another call.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use tokio::io::{AsyncWrite, AsyncWriteExt, BufWriter};
 use tokio::runtime::Handle;
@@ -13,7 +14,9 @@ use tokio::sync::{mpsc, oneshot};
 
 use super::dialer::Dialer;
 use crate::client::Error;
-use crate::client::wire::{Command, Connection, Incoming, Reply, Verb, in_time, io_failure};
+use crate::client::wire::{
+    Command, Connection, Incoming, Reply, Source, Status, Token, Verb, in_time, io_failure,
+};
 
 /// Further calls wait for room, within their timeout.
 const QUEUED_MAX: usize = 1024;
@@ -35,19 +38,32 @@ impl Link {
         Self(sender)
     }
 
-    pub async fn call(&self, command: Command) -> Outcome {
-        let stopped = || Error::unavailable("the client's runtime has stopped");
+    /// The command is skipped if the ticket is dropped before its turn.
+    pub async fn submit(&self, command: Command) -> Result<Ticket, Error> {
         let (caller, outcome) = oneshot::channel();
         match self.0.try_send((command, caller)) {
             Ok(()) => {}
             Err(TrySendError::Full(call)) => self.0.send(call).await.map_err(|_| stopped())?,
             Err(TrySendError::Closed(_)) => return Err(stopped()),
         }
-        outcome.await.map_err(|_| stopped().after_sending())?
+        Ok(Ticket(outcome))
     }
 }
 
+pub struct Ticket(oneshot::Receiver<Outcome>);
+
+impl Ticket {
+    pub async fn outcome(&mut self) -> Outcome {
+        (&mut self.0).await.map_err(|_| stopped().after_sending())?
+    }
+}
+
+fn stopped() -> Error {
+    Error::unavailable("the client's runtime has stopped")
+}
+
 async fn run(dialer: Arc<Dialer>, lane: usize, mut queue: mpsc::Receiver<(Command, Caller)>) {
+    let (timeout, mut source) = (dialer.endpoint.timeout, Source { lane, generation: 0 });
     while let Some(first) = queue.recv().await {
         if first.1.is_closed() {
             continue;
@@ -63,12 +79,13 @@ async fn run(dialer: Arc<Dialer>, lane: usize, mut queue: mpsc::Receiver<(Comman
                 continue;
             }
         };
+        source.generation += 1;
         let (sent, mut unanswered) = mpsc::channel(UNANSWERED_MAX);
         let (mut first, mut oldest) = (Some(first), None);
         let error = tokio::select! {
             biased;
-            error = read(&dialer, &mut incoming, &mut unanswered, &mut oldest) => error,
-            result = write(outgoing, &mut first, &mut queue, &sent) => match result {
+            error = read(timeout, source, &mut incoming, &mut unanswered, &mut oldest) => error,
+            result = write(source, outgoing, &mut first, &mut queue, &sent) => match result {
                 Ok(()) => return,
                 Err(error) => error,
             },
@@ -86,6 +103,7 @@ async fn run(dialer: Arc<Dialer>, lane: usize, mut queue: mpsc::Receiver<(Comman
 
 /// Whatever is queued while a write is under way goes out in the next one.
 async fn write(
+    source: Source,
     outgoing: impl AsyncWrite + Unpin,
     next: &mut Option<(Command, Caller)>,
     queue: &mut mpsc::Receiver<(Command, Caller)>,
@@ -102,7 +120,9 @@ async fn write(
         else {
             return Ok(());
         };
-        if !caller.is_closed() {
+        if command.only_on.is_some_and(|only| only != source) {
+            let _ = caller.send(Ok(Ok(Reply { status: Status::Declined, ..Reply::default() })));
+        } else if !caller.is_closed() {
             place.send((command.verb, caller));
             outgoing.write_all(&command.bytes).await.map_err(io_failure)?;
         }
@@ -112,7 +132,8 @@ async fn write(
 
 /// Returns when the connection can no longer be used. `oldest` is the call being answered.
 async fn read(
-    dialer: &Dialer,
+    timeout: Duration,
+    source: Source,
     incoming: &mut Incoming,
     unanswered: &mut mpsc::Receiver<(Verb, Caller)>,
     oldest: &mut Option<(Verb, Caller)>,
@@ -129,11 +150,12 @@ async fn read(
         let Some((verb, _)) = *oldest else {
             return Error::unavailable("the server sent what nobody asked for");
         };
-        let answer = match in_time(dialer.endpoint.timeout, incoming.reply(verb)).await {
+        let answer = match in_time(timeout, incoming.reply(verb)).await {
             Err(error) if error.is_outage() || !is_error_line(incoming.last_line()) => {
                 return error;
             }
-            answer => answer,
+            Err(refusal) => Err(refusal),
+            Ok(reply) => Ok(Reply { token: Token { source, ..reply.token }, ..reply }),
         };
         // A server that did not understand a store may run its value as a command.
         let is_in_step = answer.is_ok()

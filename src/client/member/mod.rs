@@ -5,6 +5,7 @@ mod choice;
 mod dialer;
 mod link;
 
+use std::fmt;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
@@ -13,11 +14,11 @@ pub use breaker::Limits;
 use breaker::{Breaker, Pass};
 pub use choice::{Candidate, choose};
 use dialer::Dialer;
-use link::{Link, Outcome};
+use link::{Link, Outcome, Ticket};
 use tokio::runtime::Handle;
 
 use super::builder::Settings;
-use super::wire::{Address, Command, Expiry, Reply, Verb, in_time};
+use super::wire::{Address, Command, Condition, Expiry, Reply, Verb, in_time};
 use super::{Error, ErrorKind, Key};
 
 /// One client's counters for one node, since the node joined its pool.
@@ -111,57 +112,45 @@ impl Member {
     }
 
     /// Commands on one key share a connection, so that an abandoned write is not overtaken.
-    pub async fn send(&self, key: &Key, command: Command) -> Result<Reply, Error> {
+    pub async fn send(self: &Arc<Self>, key: &Key, command: Command) -> Result<Reply, Error> {
         let at_node = |error: Error| error.at(self.address());
-        let (mut attempt, link) =
-            self.begin(self.dialer.lane_of(key.as_bytes())).map_err(at_node)?;
-        let verb = command.verb;
-        let outcome = in_time(self.dialer.endpoint.timeout, link.call(command)).await;
-        attempt.finish(verb, &outcome);
+        let lane =
+            command.only_on.map_or_else(|| self.dialer.lane_of(key.as_bytes()), |it| it.lane);
+        let (flight, link) = self.begin(lane, command.verb).map_err(at_node)?;
+        let mut attempt = Attempt { member: self, key, flight: Some(flight), ticket: None };
+        let call = async { attempt.ticket.insert(link.submit(command).await?).outcome().await };
+        let outcome = in_time(self.dialer.endpoint.timeout, call).await;
+        attempt.flight = None;
+        self.finish(flight, &outcome);
         outcome.flatten().map_err(at_node)
     }
 
-    /// For a command whose outcome nobody needs.
-    pub fn send_later(self: &Arc<Self>, key: &Key, command: Command) {
+    /// For a delete whose outcome nobody needs.
+    pub fn delete_later(self: &Arc<Self>, key: &Key, condition: Condition) {
         let (member, key) = (self.clone(), key.clone());
-        self.runtime.spawn(async move { member.send(&key, command).await });
+        self.runtime
+            .spawn(async move { member.send(&key, Command::delete(&key, condition)).await });
     }
 
-    fn begin(&self, lane: usize) -> Result<(Attempt<'_>, Link), Error> {
+    fn begin(&self, lane: usize, verb: Verb) -> Result<(Flight, Link), Error> {
         let (started, state) = (Instant::now(), &mut *self.state());
         let pass = state.breaker.admit(started).inspect_err(|_| state.stats.rejections += 1)?;
         state.stats.requests += 1;
         state.in_flight += 1;
         state.links.resize(state.links.len().max(lane + 1), None);
         let start = || Link::start(&self.runtime, self.dialer.clone(), lane);
-        let link = state.links[lane].get_or_insert_with(start).clone();
-        Ok((Attempt { member: self, pass: Some(pass), started }, link))
+        Ok((Flight { pass, verb, started }, state.links[lane].get_or_insert_with(start).clone()))
     }
 
-    fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-}
-
-/// A request in flight. It keeps the books straight if its call is dropped.
-struct Attempt<'a> {
-    member: &'a Member,
-    pass: Option<Pass>,
-    started: Instant,
-}
-
-impl Attempt<'_> {
-    fn finish(&mut self, verb: Verb, outcome: &Outcome) {
-        let Some(pass) = self.pass.take() else { return };
-        let now = Instant::now();
-        let mut state = self.member.state();
+    fn finish(&self, Flight { pass, verb, started }: Flight, outcome: &Outcome) {
+        let (now, mut state) = (Instant::now(), self.state());
         let was_closed = state.breaker.is_closed();
         state.in_flight -= 1;
         state.breaker.record(pass, outcome.as_ref().err(), now);
         let stats = &mut state.stats;
         match outcome {
             Ok(Ok(reply)) => {
-                stats.latency = Some(choice::smoothed(stats.latency, now - self.started));
+                stats.latency = Some(choice::smoothed(stats.latency, now - started));
                 stats.hits += u64::from(verb == Verb::Get && reply.is_hit());
                 stats.misses += u64::from(verb == Verb::Get && !reply.is_hit());
             }
@@ -173,19 +162,58 @@ impl Attempt<'_> {
         let has_changed = was_closed != state.breaker.is_closed();
         drop(state);
         match outcome {
-            Err(error) if has_changed => log::warn!("{} is down: {error}", self.member.address()),
-            Ok(_) if has_changed => log::info!("{} is back", self.member.address()),
+            Err(error) if has_changed => log::warn!("{} is down: {error}", self.address()),
+            Ok(_) if has_changed => log::info!("{} is back", self.address()),
             _ => {}
         }
     }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl fmt::Debug for Member {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{}", self.address())
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Flight {
+    pass: Pass,
+    verb: Verb,
+    started: Instant,
+}
+
+/// If its call is dropped, a task sees the request through. Otherwise callers with a deadline of
+/// their own would never open the breaker, and could leave a lease that nobody holds.
+struct Attempt<'a> {
+    member: &'a Arc<Member>,
+    key: &'a Key,
+    /// Until it is finished.
+    flight: Option<Flight>,
+    ticket: Option<Ticket>,
 }
 
 impl Drop for Attempt<'_> {
     fn drop(&mut self) {
-        if let Some(pass) = self.pass {
+        let Some(flight) = self.flight else { return };
+        let Some(mut ticket) = self.ticket.take() else {
             let mut state = self.member.state();
             state.in_flight -= 1;
-            state.breaker.abandon(pass);
-        }
+            return state.breaker.abandon(flight.pass);
+        };
+        let (member, key) = (self.member.clone(), self.key.clone());
+        self.member.runtime.spawn(async move {
+            let left = member.dialer.endpoint.timeout.saturating_sub(flight.started.elapsed());
+            let outcome = in_time(left, ticket.outcome()).await;
+            member.finish(flight, &outcome);
+            if let Ok(Ok(reply)) = outcome
+                && reply.has_created()
+            {
+                member.delete_later(&key, Condition::Token(reply.token));
+            }
+        });
     }
 }

@@ -3,8 +3,8 @@
 use super::{KeyHash, Placement};
 use crate::client::Node;
 
-/// The placement of twemproxy's `distribution: modula`. It is the most even, but it depends on the
-/// order of the list, and a change of the list moves nearly every key.
+/// The most even placement, but a change of the list moves nearly every key. It equals twemproxy's
+/// `distribution: modula` if the nodes are in its order: by the length of their names, then by name.
 ///
 /// Further replicas are the next nodes of the list.
 #[derive(Debug, Clone)]

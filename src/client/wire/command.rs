@@ -6,7 +6,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 
-use super::needs_base64;
+use super::{Source, Token, needs_base64};
 use crate::client::{Key, Raw};
 
 /// A key as a server holds it, within the protocol's limits.
@@ -62,7 +62,7 @@ impl fmt::Display for Expiry {
 pub enum Condition {
     Always,
     Absent,
-    Token(u64),
+    Token(Token),
 }
 
 impl fmt::Display for Condition {
@@ -70,7 +70,7 @@ impl fmt::Display for Condition {
         match self {
             Self::Always => Ok(()),
             Self::Absent => f.write_str(" ME"),
-            Self::Token(token) => write!(f, " C{token}"),
+            Self::Token(token) => write!(f, " C{}", token.number),
         }
     }
 }
@@ -92,6 +92,8 @@ pub enum Verb {
 pub struct Command {
     pub verb: Verb,
     pub bytes: Vec<u8>,
+    /// It is declined, unsent, if this connection is gone.
+    pub only_on: Option<Source>,
 }
 
 impl Command {
@@ -111,9 +113,11 @@ impl Command {
         (expiry, tags): (Expiry, &[String]),
         condition: Condition,
     ) -> Self {
-        let tags = if tags.is_empty() { String::new() } else { format!(" G{}", tags.join(",")) };
-        let arguments = format_args!(" {} F{flags} T{expiry}{condition}{tags}", bytes.len());
-        Self::line(Verb::Store, "ms", key.into(), arguments).with_block(bytes)
+        let arguments =
+            format_args!(" {} F{flags} T{expiry}{condition}{}", bytes.len(), tag_flag(tags));
+        let only_on =
+            if let Condition::Token(token) = condition { Some(token.source) } else { None };
+        Self { only_on, ..Self::line(Verb::Store, "ms", key.into(), arguments).with_block(bytes) }
     }
 
     /// Unlike `ms`, it leaves the present value alone if the new one is too large.
@@ -133,8 +137,9 @@ impl Command {
     }
 
     /// The first reader of a stale item wins the duty to refresh it. This hands it to the next.
-    pub fn pass_lease_on<'a>(key: impl Into<WireKey<'a>>, token: u64) -> Self {
-        Self::line(Verb::Delete, "md", key.into(), format_args!(" I C{token}"))
+    #[cfg(feature = "server")]
+    pub fn pass_lease_on<'a>(key: impl Into<WireKey<'a>>, token: Token) -> Self {
+        Self::line(Verb::Delete, "md", key.into(), format_args!(" I C{}", token.number))
     }
 
     /// A missing counter counts from 0, and gets `expiry`.
@@ -152,7 +157,7 @@ impl Command {
     pub fn flush(command: &str, word: &[u8], reaches_fleet: bool) -> Self {
         let ending = if reaches_fleet { " cluster\r\n" } else { "\r\n" };
         let bytes = [command.as_bytes(), b" ", word, ending.as_bytes()].concat();
-        Self { verb: Verb::Flush, bytes }
+        Self { verb: Verb::Flush, bytes, only_on: None }
     }
 
     fn with_block(mut self, block: &[u8]) -> Self {
@@ -173,6 +178,10 @@ impl Command {
         // Writing to a `Vec` cannot fail.
         let _ = bytes.write_fmt(arguments);
         bytes.extend(if key.is_base64 { " b\r\n" } else { "\r\n" }.as_bytes());
-        Self { verb, bytes }
+        Self { verb, bytes, only_on: None }
     }
+}
+
+pub fn tag_flag(tags: &[String]) -> String {
+    if tags.is_empty() { String::new() } else { format!(" G{}", tags.join(",")) }
 }

@@ -11,9 +11,9 @@ use std::time::Duration;
 pub use address::{Address, DEFAULT_PORT};
 #[cfg(feature = "server")]
 pub use command::WireKey;
-pub use command::{Command, Condition, Expiry, Verb};
+pub use command::{Command, Condition, Expiry, Verb, tag_flag};
 pub use connection::{Connection, Endpoint, Login, stat};
-pub use reply::{Incoming, Reply, Status, number, unexpected};
+pub use reply::{Incoming, Reply, Source, Status, Token, number, unexpected};
 pub use tls::Tls;
 
 use super::{Error, ErrorKind};

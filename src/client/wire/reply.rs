@@ -19,12 +19,27 @@ pub enum Status {
     Declined,
 }
 
+/// A CAS token. A server that restarts empty hands out the same numbers again, so one counts only
+/// on the connection that it came from.
+#[derive(Debug, Clone, Copy, PartialEq, Default)]
+pub struct Token {
+    pub number: u64,
+    pub source: Source,
+}
+
+/// One connection among all that a client has had to one node.
+#[derive(Debug, Clone, Copy, PartialEq, Default)]
+pub struct Source {
+    pub lane: usize,
+    pub generation: u64,
+}
+
 #[derive(Debug, Default)]
 pub struct Reply {
     pub status: Status,
     pub value: Raw,
     pub value_bytes: u64,
-    pub token: u64,
+    pub token: Token,
     /// `None` if it never expires.
     pub ttl_secs: Option<u64>,
     /// This reader holds the item's lease.
@@ -44,6 +59,11 @@ impl Reply {
     /// An empty item that only carries a lease.
     pub fn is_placeholder(&self) -> bool {
         self.value_bytes == 0 && (self.has_won || self.is_taken || self.is_invalidated)
+    }
+
+    /// The key was missing, and this reader has left a placeholder.
+    pub fn has_created(&self) -> bool {
+        self.has_won && !self.is_invalidated
     }
 
     pub fn is_hit(&self) -> bool {
@@ -69,7 +89,9 @@ impl Reply {
             (b"ME", Describe) => {
                 // The key comes first, and may look like a field.
                 for field in words.skip(1) {
-                    reply.token = field.strip_prefix(b"cas=").map_or(Some(reply.token), number)?;
+                    if let Some(token) = field.strip_prefix(b"cas=") {
+                        reply.token.number = number(token)?;
+                    }
                     reply.has_tags |= field.starts_with(b"tags=");
                 }
                 return Some((reply, false));
@@ -80,7 +102,7 @@ impl Reply {
             match word {
                 [b'f', flags @ ..] => reply.value.flags = number(flags)?,
                 [b's', bytes @ ..] => reply.value_bytes = number(bytes)?,
-                [b'c', token @ ..] => reply.token = number(token)?,
+                [b'c', token @ ..] => reply.token.number = number(token)?,
                 [b't', secs @ ..] => reply.ttl_secs = number::<i64>(secs)?.try_into().ok(),
                 b"W" => reply.has_won = true,
                 b"Z" => reply.is_taken = true,

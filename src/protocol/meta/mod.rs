@@ -20,6 +20,7 @@ pub fn get<'a>(words: Words<'a>, key_buffer: &'a mut KeyBuffer) -> Event<'a> {
         Ok(Op::Get(Get {
             touch: flags.ttl,
             create: flags.created_expiry(),
+            has_tags: flags.has(b'G') && flags.create.is_some(),
             recache: flags.recache,
             recache_after_touch: flags.recache_after_ttl,
             leases: true,
@@ -138,7 +139,7 @@ fn request<'a>(
         if flags::are_well_formed(Words(echo)) { flag_error.unwrap_or(error) } else { BAD_FORMAT }
     })?;
     let op = op(&flags)?;
-    if flags.has(b'G') && !matches!(op, Op::Put(_)) {
+    if flags.has(b'G') && !op.has_tags() {
         return Err(flag_error.unwrap_or(flags::UNKNOWN));
     }
     if flags.opaque_too_long {
