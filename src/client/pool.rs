@@ -13,6 +13,7 @@ use super::member::{Member, choose};
 use super::{Error, Ketama, Key, KeyHash, Node, Placement};
 
 pub const NODES_MAX: usize = 4096;
+const EARLIER_RINGS_MAX: usize = 16;
 
 pub struct Pool {
     pub settings: Settings,
@@ -27,8 +28,8 @@ pub struct Pool {
 struct Layout {
     nodes: Vec<Node>,
     ring: Ring,
-    /// The placement before the last change, and the time of that change.
-    earlier: Option<(Ring, Instant)>,
+    /// The placements before recent changes, each with the time of its end. The latest is first.
+    earlier: Vec<(Ring, Instant)>,
 }
 
 struct Ring {
@@ -37,29 +38,26 @@ struct Ring {
     placement: Arc<dyn Placement>,
 }
 
-/// Where one key is.
+/// Where one key is. All but `owners` are empty unless a recent change has moved it.
+#[derive(Default)]
 pub struct Route {
     /// Never empty.
     pub owners: Vec<Arc<Member>>,
-    /// Its owners before a recent change. Empty unless one of `owners` is new.
-    pub previous: Vec<Arc<Member>>,
-    /// Items are still taken over from them. Writes reach them for as long again, since other
-    /// clients learned of the change later.
-    is_warming: bool,
+    /// Its owners before the latest move, while items are taken over from them.
+    pub sources: Vec<Arc<Member>>,
+    /// Nodes that own it no longer. Writes reach them for twice as long, since other clients
+    /// learned of the change later.
+    pub former: Vec<Arc<Member>>,
+    newcomers: Vec<Arc<Member>>,
 }
 
 impl Route {
-    pub fn is_newcomer(&self, member: &Arc<Member>) -> bool {
-        !self.previous.is_empty() && !holds(&self.previous, member)
+    pub fn is_newcomer(&self, owner: &Arc<Member>) -> bool {
+        holds(&self.newcomers, owner)
     }
 
-    pub fn warms(&self, member: &Arc<Member>) -> bool {
-        self.is_warming && self.is_newcomer(member)
-    }
-
-    /// Previous owners that own the key no longer.
-    pub fn former(&self) -> impl Iterator<Item = &Arc<Member>> {
-        self.previous.iter().filter(|member| !holds(&self.owners, member))
+    pub fn warms(&self, owner: &Arc<Member>) -> bool {
+        !self.sources.is_empty() && !holds(&self.sources, owner)
     }
 
     pub fn owners_but<'a>(&'a self, one: &'a Arc<Member>) -> impl Iterator<Item = &'a Arc<Member>> {
@@ -69,6 +67,22 @@ impl Route {
 
 fn holds(members: &[Arc<Member>], member: &Arc<Member>) -> bool {
     members.iter().any(|it| Arc::ptr_eq(it, member))
+}
+
+/// Adds to `set` those of `members` that `others` lacks, and returns whether there are any.
+fn add_missing(
+    set: &mut Vec<Arc<Member>>,
+    members: &[Arc<Member>],
+    others: &[Arc<Member>],
+) -> bool {
+    let mut missing = members.iter().filter(|member| !holds(others, member)).peekable();
+    let are_any = missing.peek().is_some();
+    for member in missing {
+        if !holds(set, member) {
+            set.push(member.clone());
+        }
+    }
+    are_any
 }
 
 impl Pool {
@@ -81,7 +95,7 @@ impl Pool {
             let members = enlist(nodes, Some(*ttl_secs_max)).map_err(|it| it.at("the gutter"))?;
             gutter = Some(Ring::new(members, Box::new(Ketama::new(nodes, KeyHash::Md5))));
         }
-        let layout = Arc::new(Layout { nodes, ring, earlier: None }).into();
+        let layout = Arc::new(Layout { nodes, ring, earlier: Vec::new() }).into();
         Ok(Self { settings, runtime, layout, changing: ().into(), gutter, reads: 0.into() })
     }
 
@@ -93,12 +107,14 @@ impl Pool {
         }
         let members = enlist(&nodes, &self.members(), None, &self.settings, &self.runtime)?;
         let stays = |member: &Option<Arc<_>>| member.clone().filter(|it| holds(&members, it));
-        let earlier = Ring {
-            members: old.ring.members.iter().map(stays).collect(),
-            placement: old.ring.placement.clone(),
+        let kept = |(ring, ended): (&Ring, Instant)| {
+            let members = ring.members.iter().map(stays).collect();
+            (Ring { members, placement: ring.placement.clone() }, ended)
         };
+        let rings = [(&old.ring, Instant::now())].into_iter().chain(self.recent(&old));
+        let earlier = rings.take(EARLIER_RINGS_MAX).map(kept).collect();
         let ring = Ring::new(members, (self.settings.placement)(&nodes));
-        let layout = Layout { nodes, ring, earlier: Some((earlier, Instant::now())) };
+        let layout = Layout { nodes, ring, earlier };
         *self.layout.write().unwrap_or_else(PoisonError::into_inner) = layout.into();
         Ok(())
     }
@@ -112,7 +128,7 @@ impl Pool {
     }
 
     pub fn is_handing_over(&self) -> bool {
-        self.earlier(&self.layout(), 2).is_some()
+        self.recent(&self.layout()).next().is_some()
     }
 
     pub fn route(&self, key: &Key) -> Result<Route, Error> {
@@ -120,12 +136,16 @@ impl Pool {
             return Err(Error::invalid("a key cannot be empty"));
         }
         let (layout, replicas) = (self.layout(), self.settings.replicas);
-        let owners = layout.ring.owners(key, replicas)?;
-        let earlier = self.earlier(&layout, 2).map(|ring| ring.owners(key, replicas));
-        let is_news = |previous: &Vec<_>| owners.iter().any(|owner| !holds(previous, owner));
-        let previous = earlier.transpose()?.filter(is_news).unwrap_or_default();
-        let is_warming = !previous.is_empty() && self.earlier(&layout, 1).is_some();
-        Ok(Route { owners, previous, is_warming })
+        let mut route = Route { owners: layout.ring.owners(key, replicas)?, ..Route::default() };
+        for (ring, ended) in self.recent(&layout) {
+            let before = ring.owners(key, replicas)?;
+            let has_moved = add_missing(&mut route.newcomers, &route.owners, &before);
+            add_missing(&mut route.former, &before, &route.owners);
+            if has_moved && route.sources.is_empty() && ended.elapsed() < self.settings.handover {
+                route.sources = before;
+            }
+        }
+        Ok(route)
     }
 
     /// The gutter's node for a key whose owners failed so, or else that failure.
@@ -144,9 +164,9 @@ impl Pool {
         choose(&candidates, self.reads.fetch_add(1, Relaxed) % (usize::MAX / 2))
     }
 
-    fn earlier<'a>(&self, layout: &'a Layout, periods: u32) -> Option<&'a Ring> {
-        let (ring, changed) = layout.earlier.as_ref()?;
-        (changed.elapsed() / periods < self.settings.handover).then_some(ring)
+    fn recent<'a>(&'a self, layout: &'a Layout) -> impl Iterator<Item = (&'a Ring, Instant)> {
+        let rings = layout.earlier.iter().map(|(ring, ended)| (ring, *ended));
+        rings.take_while(|(_, ended)| ended.elapsed() / 2 < self.settings.handover)
     }
 
     fn layout(&self) -> Arc<Layout> {

@@ -6,7 +6,9 @@ use corecache::client::{Client, Error, Lifetime, Policy};
 use tokio::task::JoinSet;
 
 use crate::relay::Mode;
-use crate::rig::{HOUR, Host, builder, eventually, hits, in_order, numbered, server, ttl_of};
+use crate::rig::{
+    Failures, HOUR, Host, builder, eventually, hits, in_order, numbered, server, ttl_of,
+};
 
 /// Every key has just moved from the first host to the second.
 async fn after_a_move([old, new]: &[Host; 2]) -> Client {
@@ -117,6 +119,39 @@ async fn a_client_whose_period_is_over_still_deletes_for_the_others() {
     cache.delete("k").await.unwrap();
     // On a machine that stalled, the second period is over too.
     assert!(old.holds("k").await.is_none() || started.elapsed() >= period * 2);
+}
+
+#[tokio::test]
+async fn a_second_change_does_not_end_the_first_handover() {
+    let (hosts, third) = ([Host::start().await, Host::start().await], server(""));
+    let cache = after_a_move(&hosts).await;
+    cache.set_nodes([hosts[1].node(), hosts[0].node(), third.address.into()]).unwrap();
+    hosts[0].direct.warm(numbered(2), HOUR).await.unwrap();
+    cache.delete("key0").await.unwrap();
+    assert_eq!((hosts[0].holds("key0").await, cache.get("key1").await.unwrap()), (None, Some(1)));
+}
+
+#[tokio::test]
+async fn a_delete_that_the_previous_owner_missed_is_reported_and_repaired() {
+    let ([old, new], failures) = ([Host::start().await, Host::start().await], Failures::default());
+    let builder = builder([old.node()]).placement(in_order).warm_new_nodes_for(HOUR);
+    let builder = builder.breaker(u32::MAX, HOUR).on_failed_write(failures.callback());
+    let cache = builder.build().await.unwrap();
+    cache.set_nodes([new.node(), old.node()]).unwrap();
+    old.direct.set("k", &1, HOUR).await.unwrap();
+    old.relay.set(Mode::Hold("md k"));
+    tokio::select! {
+        result = cache.delete("k") => panic!("{result:?}"),
+        () = old.relay.until_holding() => old.relay.set(Mode::Cut),
+    }
+    let reports = failures.take();
+    assert!(reports.iter().map(|it| &it.node).eq([old.node().address(), new.node().address()]));
+
+    eventually("it has failed", async || cache.stats()[1].errors > 0).await;
+    old.relay.set(Mode::Pass);
+    assert_eq!((cache.get("k").await.unwrap(), new.holds("k").await), (Some(1), Some(1)));
+    cache.repair(&reports[0]).await.unwrap();
+    assert_eq!(cache.get::<u8>("k").await.unwrap(), None);
 }
 
 #[tokio::test]

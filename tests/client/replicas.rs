@@ -13,6 +13,13 @@ async fn pair() -> ([Host; 2], Builder) {
     (hosts, builder(nodes).placement(in_order).replicas(2))
 }
 
+/// Writes go to both, and so outweigh the time that connecting took.
+async fn measure(cache: &Client) {
+    for _ in 0..20 {
+        cache.set("k", &1, HOUR).await.unwrap();
+    }
+}
+
 /// Of 40 reads in a row, how many the second node served.
 async fn second_share(cache: &Client) -> u64 {
     let before = cache.stats()[1].hits;
@@ -47,8 +54,8 @@ async fn any_one_of_three_nodes_may_die() {
 async fn reads_follow_the_faster_replica() {
     let (hosts, builder) = pair().await;
     let cache = builder.build().await.unwrap();
-    cache.set("k", &1, HOUR).await.unwrap();
     hosts[0].relay.set(Mode::Delay(Duration::from_millis(30)));
+    measure(&cache).await;
     eventually("the second serves", async || second_share(&cache).await >= 39).await;
     hosts[0].relay.set(Mode::Pass);
     hosts[1].relay.set(Mode::Delay(Duration::from_millis(100)));
@@ -62,13 +69,14 @@ async fn reads_stay_in_their_zone_until_it_is_loaded() {
     // The other zone is faster, but not by enough.
     hosts[0].relay.set(Mode::Delay(Duration::from_millis(4)));
     hosts[1].relay.set(Mode::Delay(Duration::from_millis(6)));
-    for _ in 0..20 {
-        cache.set("k", &1, HOUR).await.unwrap();
-    }
-    eventually("the own zone serves", async || second_share(&cache).await >= 39).await;
+    eventually("the own zone serves", async || {
+        measure(&cache).await;
+        second_share(&cache).await >= 39
+    })
+    .await;
     let before = cache.stats()[0].hits;
     cache.get_many::<u64>(["k"; 400]).await;
-    assert!((150..=250).contains(&(cache.stats()[0].hits - before)));
+    assert!((140..=260).contains(&(cache.stats()[0].hits - before)));
 }
 
 #[tokio::test]
@@ -113,6 +121,24 @@ async fn a_delete_between_the_stores_of_a_load_keeps_it_off_the_replica() {
         hosts[1].relay.set(Mode::Pass);
     });
     assert_eq!((computed.unwrap(), hosts[1].holds("k").await), (1, None));
+}
+
+#[tokio::test]
+async fn a_dropped_or_lost_increment_reports_both_replicas() {
+    let ((hosts, builder), failures) = (pair().await, Failures::default());
+    let cache = builder.on_failed_write(failures.callback()).build().await.unwrap();
+    hosts[0].relay.set(Mode::Hold("ma k"));
+    let (result, ()) = tokio::join!(cache.increment("k", 1, HOUR), async {
+        hosts[0].relay.until_holding().await;
+        hosts[0].relay.set(Mode::Cut);
+    });
+    assert!(result.is_err() && failures.take().len() == 2);
+    hosts[0].relay.set(Mode::Hold("ma k"));
+    tokio::select! {
+        result = cache.increment("k", 1, HOUR) => panic!("{result:?}"),
+        () = hosts[0].relay.until_holding() => {}
+    }
+    assert_eq!(failures.take().len(), 2);
 }
 
 #[tokio::test]

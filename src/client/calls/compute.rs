@@ -50,7 +50,8 @@ impl Policy {
         Self { stale_secs: whole_secs(bound), ..self }
     }
 
-    /// How long a load may take before another caller takes over: 1 s to a day, and 10 s by default.
+    /// How long a load may take: 1 s to a day, and 10 s by default. After it another caller takes
+    /// over, and the result may not be stored.
     #[must_use]
     pub fn lease(self, period: Duration) -> Self {
         Self { lease_secs: whole_secs(period), ..self }
@@ -77,7 +78,8 @@ impl Policy {
         item.ttl_secs.is_some_and(|left| left <= due_secs && due_secs > 0)
     }
 
-    /// An item that another client invalidated for longer than the bound is not served.
+    /// An invalidated item is served only in its last seconds, which are all that it has if this
+    /// policy invalidated it.
     fn may_serve(&self, item: &Reply) -> bool {
         let is_bounded = item.ttl_secs.is_some_and(|left| left <= self.stale_secs);
         !item.is_placeholder() && (!item.is_invalidated || self.stale_secs > 0 && is_bounded)
@@ -93,7 +95,7 @@ impl Policy {
 enum Claim<T> {
     Cached(T),
     /// With the old value, if it may be served.
-    Won(Lease, Option<T>),
+    Won(Box<Lease>, Option<T>),
     /// The cache is down, or the wait was too long.
     Alone,
 }
@@ -133,7 +135,7 @@ impl Pool {
     async fn claim<T: Decode>(&self, key: &Key, policy: &Policy) -> Result<Claim<T>, Error> {
         let route = self.route(key)?;
         // Leases are on the first owner, but a fresh value may come from any replica.
-        if (route.owners.len() > 1 || !route.previous.is_empty())
+        if (route.owners.len() > 1 || !route.sources.is_empty())
             && let Some(item) = self.read(key, &route).await?
             && !policy.is_due(&item)
             && let Ok(value) = T::decode(item.value)
@@ -143,6 +145,7 @@ impl Pool {
         let (started, mut pause) = (Instant::now(), PAUSE_MIN);
         let flags = policy.placeholder_flags();
         while started.elapsed() < Duration::from_secs(policy.lease_secs * 2) {
+            let read_at = Instant::now();
             let (holder, mut item) = self.read_token(key, &route, &flags).await?;
             if !item.is_done() {
                 break;
@@ -156,7 +159,8 @@ impl Pool {
             };
             match (Lock::try_take(&holder, key, &item, &flags).await, old) {
                 (Ok(Some(lock)), old) => {
-                    return Ok(Claim::Won(Lease::new(lock, key, &item, route, &flags).await, old));
+                    let lease = Lease::new(lock, key, (&item, read_at), route, &flags).await;
+                    return Ok(Claim::Won(lease.into(), old));
                 }
                 (_, Some(value)) => return Ok(Claim::Cached(value)),
                 (Err(error), None) => return Err(error),

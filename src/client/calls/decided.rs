@@ -89,9 +89,9 @@ impl Client {
             let condition = if is_there { Condition::Token(token) } else { Condition::Absent };
             let value = pool.encode(&new)?;
             let store = Change::Store(&value, &lifetime, condition);
-            if pool.write_one(&decider, key, store).await?.is_done() {
-                let others = route.owners_but(&decider).collect();
-                pool.settle(key, &route, others, Change::Delete).await;
+            let others = route.owners_but(&decider).collect();
+            if pool.lead(key, &route, (&decider, store), (others, Change::Delete)).await?.is_done()
+            {
                 return Ok(Some(new));
             }
             let spread = (1 << attempt.min(16)).min(UPDATE_PAUSE_MILLIS_MAX);
@@ -127,7 +127,10 @@ impl Client {
 impl Pool {
     async fn add(&self, key: Key, value: Raw, lifetime: &Lifetime) -> Result<bool, Error> {
         let add = Change::Store(&value, lifetime, Condition::Absent);
-        Ok(self.decide(&key, add, Change::Echo(&value, lifetime)).await?.is_done())
+        Ok(self
+            .decide(&key, add, Change::Echo(&value, lifetime, Condition::Absent))
+            .await?
+            .is_done())
     }
 
     /// The other replicas lose their copy, since new values could reach them out of order.
@@ -158,25 +161,38 @@ impl Pool {
         while result.as_ref().is_err_and(is_open)
             && let Some(owner) = untried.next()
         {
-            result = self.write_one(owner, key, change).await;
+            result =
+                self.lead(key, &route, (owner, change), (untried.clone().collect(), echo)).await;
         }
-        let reply = match result {
+        match result {
             Err(failure) if is_open(&failure) => {
                 let gutter = self.stand_in(key, failure)?;
-                self.write_one(&gutter, key, change).await?
+                self.lead(key, &route, (&gutter, change), (Vec::new(), echo)).await
             }
-            result => result?,
-        };
-        if reply.is_done() {
-            self.settle(key, &route, untried.collect(), echo).await;
+            result => result,
         }
-        Ok(reply)
     }
 
-    /// Brings the other owners in line with a decision. Their failures go to the callback.
-    async fn settle(&self, key: &Key, route: &Route, others: Vec<&Arc<Member>>, echo: Change<'_>) {
+    /// Makes the change on one node, and then brings the others in line. Their failures go to the
+    /// callback, and so do they all if the change may have happened unseen.
+    async fn lead(
+        &self,
+        key: &Key,
+        route: &Route,
+        (decider, change): (&Arc<Member>, Change<'_>),
+        (others, echo): (Vec<&Arc<Member>>, Change<'_>),
+    ) -> Result<Reply, Error> {
         let mut writes: Vec<_> = others.into_iter().map(|other| (other, echo)).collect();
-        writes.extend(route.former().map(|former| (former, Change::Delete)));
-        self.write_each(key, writes).await;
+        writes.extend(route.former.iter().map(|former| (former, Change::Delete)));
+        let followers = writes.iter().map(|&(follower, _)| follower).collect();
+        let result = self.owing(key, followers, self.write_one(decider, key, change)).await;
+        match &result {
+            Ok(reply) if reply.is_done() => drop(self.write_each(key, writes).await),
+            Err(error) if error.may_have_acted => {
+                writes.iter().for_each(|(follower, _)| self.report(follower, key, error.clone()));
+            }
+            _ => {}
+        }
+        result
     }
 }

@@ -19,7 +19,7 @@ const PLACEHOLDER_SECS: u64 = 3;
 
 /// Returns the key's value, if a previous owner has it. Failures are only misses.
 pub async fn adopt(newcomer: &Arc<Member>, key: &Key, route: &Route) -> Option<Reply> {
-    for source in &route.previous {
+    for source in &route.sources {
         let (original, description) =
             join(source.send(key, Command::get(key, "")), source.send(key, Command::describe(key)))
                 .await;
@@ -38,7 +38,7 @@ pub async fn adopt(newcomer: &Arc<Member>, key: &Key, route: &Route) -> Option<R
             return Some(original);
         }
         let found = copy(source, newcomer, key, original).await.ok()??;
-        for former in route.former() {
+        for former in &route.former {
             // There it would only grow stale.
             former.delete_later(key, Condition::Always);
         }

@@ -62,9 +62,15 @@ pub struct Lease {
 }
 
 impl Lease {
-    pub async fn new(lock: Lock, key: &Key, item: &Reply, route: Route, flags: &str) -> Self {
+    pub async fn new(
+        lock: Lock,
+        key: &Key,
+        (item, read_at): (&Reply, Instant),
+        route: Route,
+        flags: &str,
+    ) -> Self {
         let left = item.ttl_secs.map(|secs| Duration::from_secs(secs.saturating_sub(1)));
-        let (old_value, mut claims) = ((Instant::now(), left), Vec::new());
+        let (old_value, mut claims) = ((read_at, left), Vec::new());
         for replica in route.owners_but(&lock.holder) {
             claims.push(replica.send(key, Command::look(key, flags)));
         }
@@ -80,21 +86,46 @@ impl Lease {
 
     /// Failures go to the callback.
     pub async fn fill(mut self, pool: &Pool, value: &Raw, lifetime: &Lifetime) {
-        let store = |token| Change::Store(value, lifetime, Condition::Token(token));
-        match pool.write_one(&self.lock.holder, &self.key, store(self.token)).await {
+        // The old item may lack the tags, so their flush may have taken only the lock.
+        let witness = self.lock.placeholder.clone();
+        let witness = witness.filter(|(key, _)| !lifetime.tags.is_empty() && *key != self.key);
+        if self.is_gone(&witness).await {
+            return;
+        }
+        let store = Change::Store(value, lifetime, Condition::Token(self.token));
+        match pool.write_one(&self.lock.holder, &self.key, store).await {
             // A lock of its own stays to expire, or a caller who saw the old item could take it.
             Ok(reply) if reply.is_done() => self.lock.placeholder = None,
-            Ok(_) => return,
+            Ok(_) => {
+                return log::debug!("{:?} changed during its load, or the lease ran out", self.key);
+            }
             Err(_) => {}
         }
-        let mut writes: Vec<_> = self.route.former().map(|it| (it, Change::Delete)).collect();
+        let mut writes: Vec<_> = self.route.former.iter().map(|it| (it, Change::Delete)).collect();
         for (replica, claim) in self.route.owners_but(&self.lock.holder).zip(&self.replicas) {
             match claim {
-                Ok(item) if item.is_done() => writes.push((replica, store(item.token))),
+                Ok(item) if item.is_done() => {
+                    writes.push((
+                        replica,
+                        Change::Echo(value, lifetime, Condition::Token(item.token)),
+                    ));
+                }
                 Ok(_) => {}
                 Err(error) => pool.report(replica, &self.key, error.clone()),
             }
         }
         pool.write_each(&self.key, writes).await;
+        if self.is_gone(&witness).await {
+            let holder = &self.lock.holder;
+            let stored_on = self.route.owners_but(holder).chain([holder]);
+            let deletes = stored_on.map(|member| (member, Change::Delete)).collect();
+            pool.write_each(&self.key, deletes).await;
+        }
+    }
+
+    async fn is_gone(&self, placeholder: &Option<(Key, Token)>) -> bool {
+        let Some((key, token)) = placeholder else { return false };
+        let found = self.lock.holder.send(key, Command::look(key, "")).await;
+        !found.is_ok_and(|found| found.is_done() && found.token.number == token.number)
     }
 }

@@ -66,18 +66,29 @@ impl Client {
         self.pool.write(&key.into(), change).await
     }
 
-    /// Deletes the key from the node that missed the write, and from no other. It fails, without a
-    /// further report, for as long as that node is down, even if the node has left the pool.
-    pub async fn repair(&self, failed: &FailedWrite) -> Result<(), Error> {
-        Change::Delete.apply(&failed.member, &failed.key).await.map(drop)
+    /// Deletes the key from the node that missed the write. With
+    /// [`warm_new_nodes_for`](crate::client::Builder::warm_new_nodes_for) it also deletes it from its
+    /// owners, which may have copied it from there.
+    ///
+    /// It fails, without a further report, for as long as that node is down, even if the node has
+    /// left the pool. Give up once the item would have expired.
+    pub async fn repair(&self, FailedWrite { key, member, .. }: &FailedWrite) -> Result<(), Error> {
+        Change::Delete.apply(member, key).await?;
+        if !self.pool.settings.handover.is_zero() {
+            for owner in self.pool.route(key)?.owners_but(member) {
+                Change::Delete.apply(owner, key).await?;
+            }
+        }
+        Ok(())
     }
 }
 
 #[derive(Clone, Copy)]
 pub enum Change<'a> {
     Store(&'a Raw, &'a Lifetime, Condition),
-    /// Adds the value. If another is there, nobody knows which is newer, and it is deleted.
-    Echo(&'a Raw, &'a Lifetime),
+    /// Repeats a store on a replica. If that declines, nobody knows whose value is newer, and the
+    /// replica's is deleted.
+    Echo(&'a Raw, &'a Lifetime, Condition),
     Delete,
     Touch(Option<u64>),
     /// Leaves the item for at most so many seconds.
@@ -99,11 +110,10 @@ impl Change<'_> {
             Self::Count { delta, is_down, secs } => {
                 Command::count(key, delta, is_down, member.expiry(secs))
             }
-            Self::Echo(value, Lifetime { secs, tags }) => {
-                let add =
-                    Command::store(key, value, (member.expiry(*secs), tags), Condition::Absent);
-                match member.send(key, add).await? {
-                    added if added.is_done() => return Ok(added),
+            Self::Echo(value, Lifetime { secs, tags }, condition) => {
+                let store = Command::store(key, value, (member.expiry(*secs), tags), condition);
+                match member.send(key, store).await? {
+                    stored if stored.is_done() => return Ok(stored),
                     _ => Command::delete(key, Condition::Always),
                 }
             }
@@ -149,8 +159,8 @@ impl Pool {
             route.owners.iter().partition(|owner| route.is_newcomer(owner));
         let parting = if let Change::Touch(_) = change { change } else { Change::Delete };
         let mut writes: Vec<_> = early.iter().map(|&owner| (owner, change)).collect();
-        writes.extend(route.former().map(|former| (former, parting)));
-        let mut results = self.write_each(key, writes).await;
+        writes.extend(route.former.iter().map(|former| (former, parting)));
+        let mut results = self.owing(key, late.clone(), self.write_each(key, writes)).await;
         let former = results.split_off(early.len());
         let writes = late.iter().map(|&owner| (owner, change)).collect();
         results.extend(self.write_each(key, writes).await);
@@ -185,10 +195,21 @@ impl Pool {
         key: &Key,
         change: Change<'_>,
     ) -> Result<Reply, Error> {
-        let mut watch = Unconfirmed { pool: self, member, key, is_open: true };
-        let result = change.apply(member, key).await;
-        watch.is_open = false;
+        let result = self.owing(key, vec![member], change.apply(member, key)).await;
         result.inspect_err(|error| self.report(member, key, error.clone()))
+    }
+
+    /// Awaits `step`. If the call is dropped meanwhile, `members` are reported to have missed it.
+    pub(super) async fn owing<'a, T>(
+        &'a self,
+        key: &'a Key,
+        members: Vec<&'a Arc<Member>>,
+        step: impl Future<Output = T>,
+    ) -> T {
+        let mut debt = Debt { pool: self, key, members };
+        let result = step.await;
+        debt.members.clear();
+        result
     }
 
     pub(super) fn report(&self, member: &Arc<Member>, key: &Key, error: Error) {
@@ -202,18 +223,20 @@ impl Pool {
     }
 }
 
-struct Unconfirmed<'a> {
+struct Debt<'a> {
     pool: &'a Pool,
-    member: &'a Arc<Member>,
     key: &'a Key,
-    is_open: bool,
+    members: Vec<&'a Arc<Member>>,
 }
 
-impl Drop for Unconfirmed<'_> {
+impl Drop for Debt<'_> {
     fn drop(&mut self) {
-        if self.is_open {
-            let error = Error::new(ErrorKind::Cancelled, "the call was dropped");
-            self.pool.report(self.member, self.key, error);
+        for member in &self.members {
+            self.pool.report(
+                member,
+                self.key,
+                Error::new(ErrorKind::Cancelled, "the call was dropped"),
+            );
         }
     }
 }

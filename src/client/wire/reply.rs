@@ -19,8 +19,8 @@ pub enum Status {
     Declined,
 }
 
-/// A CAS token. A server that restarts empty hands out the same numbers again, so one counts only
-/// on the connection that it came from.
+/// A CAS token. A server that restarts empty hands out the same numbers again, so a store may
+/// use one only on the connection that it came from. A mistaken delete only forgets an item.
 #[derive(Debug, Clone, Copy, PartialEq, Default)]
 pub struct Token {
     pub number: u64,
