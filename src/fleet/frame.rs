@@ -1,13 +1,15 @@
 //! One datagram, and its signature. Numbers are big-endian.
 //!
 //! ```text
-//! | "ccf" | version | sender's IP: 16, port: 2 | message: 8 | kind | body | HMAC-SHA256: 32 |
+//! | "ccf" | version | sender's IP: 16, port: 2, origin: 8 | recipient's origin: 8 |
+//! | message: 8 | kind | body | HMAC-SHA256: 32 |
 //! ```
 
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 
 use ring::hmac;
 
+use super::chunk::Origin;
 use crate::config::MasterKey;
 
 /// The version also stands for chitchat's own format, and for the keys that nodes publish.
@@ -18,12 +20,15 @@ const MISSING: u8 = 1;
 
 /// What fits the smallest MTU of IPv6.
 pub const DATAGRAM_BYTES_MAX: usize = 1232;
-pub const PIECE_BYTES: usize = DATAGRAM_BYTES_MAX - (PREAMBLE.len() + 18 + 8 + 3) - TAG_BYTES;
+pub const PIECE_BYTES: usize = DATAGRAM_BYTES_MAX - (PREAMBLE.len() + 18 + 3 * 8 + 3) - TAG_BYTES;
 
 #[derive(Debug, PartialEq)]
 pub struct Frame<'a> {
     /// Replies go here and not to a packet's source, so a replay cannot aim them at a stranger.
     pub sender: SocketAddr,
+    pub origin: Origin,
+    /// The run that it is for, so that no other takes a recording of it for news. 0 if unknown.
+    pub recipient: Origin,
     pub message: u64,
     pub body: Body<'a>,
 }
@@ -56,7 +61,9 @@ impl Keys {
         out.extend_from_slice(PREAMBLE);
         out.extend_from_slice(&ip.octets());
         out.extend_from_slice(&frame.sender.port().to_be_bytes());
-        out.extend_from_slice(&frame.message.to_be_bytes());
+        out.extend(
+            [frame.origin, frame.recipient, frame.message].map(u64::to_be_bytes).as_flattened(),
+        );
         match frame.body {
             Body::Piece { index, count, bytes } => {
                 out.extend_from_slice(&[PIECE, index, count]);
@@ -78,6 +85,8 @@ impl Keys {
         self.0.iter().find(|key| hmac::verify(key, signed, tag).is_ok())?;
         let (&ip, rest) = signed.strip_prefix(PREAMBLE)?.split_first_chunk::<16>()?;
         let (&port, rest) = rest.split_first_chunk()?;
+        let (&origin, rest) = rest.split_first_chunk()?;
+        let (&recipient, rest) = rest.split_first_chunk()?;
         let (&message, rest) = rest.split_first_chunk()?;
         let body = match *rest {
             [PIECE, index, count, ref bytes @ ..] => Body::Piece { index, count, bytes },
@@ -87,6 +96,7 @@ impl Keys {
             _ => return None,
         };
         let sender = SocketAddr::new(Ipv6Addr::from(ip).to_canonical(), u16::from_be_bytes(port));
-        Some(Frame { sender, message: u64::from_be_bytes(message), body })
+        let [origin, recipient, message] = [origin, recipient, message].map(u64::from_be_bytes);
+        Some(Frame { sender, origin, recipient, message, body })
     }
 }

@@ -150,7 +150,8 @@ impl Ledger {
             let is_folded = |cover: Cover| {
                 self.rows.get(&cover.by).is_none_or(|holder| holder.needed >= cover.number)
             };
-            let lasts = |cover: Cover| is_present(cover.by) || is_folded(cover);
+            let lasts =
+                |cover: Cover| is_present(cover.by) || rank >= NAMED_MAX && is_folded(cover);
             if row.needed > 0 && !row.whole_cover().is_some_and(lasts) {
                 covers.push(Entry::Covers { origin, upto: row.needed });
             } else if rank >= REMEMBERED_MAX && row.applied >= row.needed && covers.is_empty() {

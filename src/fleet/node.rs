@@ -38,9 +38,11 @@ const FANOUT: usize = 6;
 /// Between two such pushes. An exchange grows with the fleet.
 const PUSH_PAUSE_MIN: Duration = Duration::from_millis(10);
 const PUSH_PAUSE_PER_NODE: Duration = Duration::from_micros(500);
-/// At the start, for a node that serves to answer; and then for all that it knows.
+/// At the start, for a node that serves to answer; and then for all that it knows. Both begin anew
+/// while logs are arriving.
 const ANSWER_WAIT: Duration = Duration::from_secs(2);
 const CATCH_UP_WAIT: Duration = Duration::from_secs(10);
+const START_WAIT_MAX: Duration = Duration::from_secs(60);
 /// Of the saved contacts, so many are asked at the start. Older ones are likely to be gone.
 const FIRST_CONTACTS: usize = 32;
 const LEAVE_WAIT: Duration = Duration::from_secs(1);
@@ -88,6 +90,7 @@ pub struct Node<C> {
     view: FleetView,
     random: Xoshiro256PlusPlus,
     has_news: bool,
+    log_read_at: Instant,
     pushes_at: Instant,
     chores_at: Instant,
 }
@@ -124,9 +127,15 @@ impl<C: Cache> Node<C> {
             view: FleetView::default(),
             random: Xoshiro256PlusPlus::seed_from_u64(origin),
             has_news: false,
+            log_read_at: now,
             pushes_at: now,
             chores_at: now,
         };
+        if !settings.seeds.is_empty()
+            && node.gossip.with_chitchat(|it| it.seed_nodes()).await.is_empty()
+        {
+            log::warn!("no --cluster-seed has an address; trying again each minute");
+        }
         if !node.catch_up(&saved.contacts).await {
             log::warn!(
                 "serving without having caught up with the cluster; flushes apply as they come"
@@ -147,10 +156,8 @@ impl<C: Cache> Node<C> {
         let (candidates, started_at) = (Vec::from_iter(candidates), Instant::now());
         let (mut is_answered, mut has_all) = (false, candidates.is_empty());
         self.notes.lock().answers = Some(Default::default());
-        while !candidates.is_empty()
-            && started_at.elapsed()
-                < if is_answered && !has_all { CATCH_UP_WAIT } else { ANSWER_WAIT }
-        {
+        let mut deadline = started_at + ANSWER_WAIT;
+        while !candidates.is_empty() && Instant::now() < deadline {
             let live = self.members.others();
             self.gossip_with(if live.is_empty() { candidates.clone() } else { live }, FANOUT / 2);
             tokio::time::sleep(STEP / 2).await;
@@ -165,6 +172,9 @@ impl<C: Cache> Node<C> {
             if is_done {
                 break;
             }
+            let since = if has_all { started_at } else { self.log_read_at.max(started_at) };
+            let wait = if is_answered && !has_all { CATCH_UP_WAIT } else { ANSWER_WAIT };
+            deadline = (since + wait).min(started_at + START_WAIT_MAX);
         }
         self.notes.lock().answers = None;
         has_all
@@ -260,8 +270,11 @@ impl<C: Cache> Node<C> {
             changes.sort_unstable_by_key(|it| it.1.version);
             for (key, it) in changes {
                 peer.read(key, &it.value, it.version);
-                self.has_news |=
-                    self.logs.read(key, &it.value) || key == NODE_KEY && it.value.is_empty();
+                let is_log = self.logs.read(key, &it.value);
+                if is_log {
+                    self.log_read_at = now;
+                }
+                self.has_news |= is_log || key == NODE_KEY && it.value.is_empty();
             }
         }
         self.members.conclude();

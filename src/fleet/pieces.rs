@@ -20,9 +20,9 @@ const ASK_INTERVAL: Duration = Duration::from_millis(50);
 /// The other node, and the number that the sender gave the message.
 pub type MessageId = (SocketAddr, u64);
 
-/// The long messages that were sent lately.
+/// The latest messages, to send again. The short ones are apart, so that they push out no long one.
 #[derive(Default)]
-pub struct Sent(VecDeque<(MessageId, Instant, Vec<u8>)>);
+pub struct Sent([VecDeque<(MessageId, Instant, Vec<u8>)>; 2]);
 
 /// Those of `wanted`, which has a bit for each.
 pub fn pieces(message: &[u8], wanted: u64) -> impl Iterator<Item = Body<'_>> {
@@ -34,15 +34,14 @@ pub fn pieces(message: &[u8], wanted: u64) -> impl Iterator<Item = Body<'_>> {
 
 impl Sent {
     pub fn keep(&mut self, id: MessageId, message: Vec<u8>, now: Instant) {
-        self.0.retain(|&(_, sent_at, _)| now < sent_at + MESSAGE_LIFE);
-        if message.len() > PIECE_BYTES {
-            self.0.drain(..self.0.len().saturating_sub(MESSAGES_MAX - 1));
-            self.0.push_back((id, now, message));
-        }
+        let kept = &mut self.0[usize::from(message.len() > PIECE_BYTES)];
+        kept.retain(|&(_, sent_at, _)| now < sent_at + MESSAGE_LIFE);
+        kept.drain(..kept.len().saturating_sub(MESSAGES_MAX - 1));
+        kept.push_back((id, now, message));
     }
 
     pub fn find(&self, id: MessageId) -> Option<&[u8]> {
-        self.0.iter().find(|it| it.0 == id).map(|it| &*it.2)
+        self.0.iter().flatten().find(|it| it.0 == id).map(|it| &*it.2)
     }
 }
 

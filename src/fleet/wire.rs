@@ -1,6 +1,6 @@
 //! chitchat's socket: its messages in signed datagrams.
 
-use std::collections::VecDeque;
+use std::collections::{HashMap, VecDeque};
 use std::net::SocketAddr;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
@@ -12,6 +12,7 @@ use chitchat::{ChitchatMessage, Deserializable, Serializable};
 use tokio::time::{Instant, timeout_at};
 
 use super::allowance::Allowance;
+use super::chunk::Origin;
 use super::digest::{self, Acquaintance, Versions};
 use super::frame::{Body, DATAGRAM_BYTES_MAX, Frame, Keys};
 use super::pieces::{Arrivals, MessageId, Sent, pieces};
@@ -20,6 +21,8 @@ use super::pieces::{Arrivals, MessageId, Sent, pieces};
 const EXCHANGES_PER_SEC: u32 = 1000;
 const EXCHANGES_AT_ONCE: u32 = 64;
 const ANSWERS_MAX: usize = 8;
+/// Beyond this all are forgotten, which costs a round trip each.
+const PEERS_MAX: usize = 4096;
 const WARNING_INTERVAL: Duration = Duration::from_secs(60);
 
 /// UDP, or a simulation of it.
@@ -53,6 +56,9 @@ pub struct Wire {
     network: Box<dyn Network>,
     keys: Keys,
     address: SocketAddr,
+    origin: Origin,
+    /// The run at each address, as last heard.
+    peers: HashMap<SocketAddr, Origin>,
     last_message: u64,
     sent: Sent,
     arrivals: Arrivals,
@@ -62,19 +68,21 @@ pub struct Wire {
 }
 
 impl Wire {
-    /// `first_message` is random, so that the pieces of two runs are never mixed.
+    /// Messages are numbered from `origin`, so that the pieces of two runs are never mixed.
     pub fn new(
         network: Box<dyn Network>,
         keys: Keys,
         address: SocketAddr,
-        first_message: u64,
+        origin: Origin,
         notes: SharedNotes,
     ) -> Self {
         Self {
             network,
             keys,
             address,
-            last_message: first_message,
+            origin,
+            peers: HashMap::new(),
+            last_message: origin,
             sent: Sent::default(),
             arrivals: Arrivals::default(),
             exchanges: Allowance::new(EXCHANGES_PER_SEC, EXCHANGES_AT_ONCE),
@@ -87,13 +95,30 @@ impl Wire {
         Unopened(Mutex::new(Some(self)))
     }
 
-    fn send_frame(&self, (to, message): MessageId, body: Body) {
-        self.network.send(to, &self.keys.seal(&Frame { sender: self.address, message, body }));
+    fn send_frame(&self, id: MessageId, body: Body) {
+        self.send_to_run(self.peers.get(&id.0).copied().unwrap_or(0), id, body);
+    }
+
+    fn send_to_run(&self, recipient: Origin, (to, message): MessageId, body: Body) {
+        let frame = Frame { sender: self.address, origin: self.origin, recipient, message, body };
+        self.network.send(to, &self.keys.seal(&frame));
     }
 
     /// Returns a message, if the frame completes one.
-    fn accept(&mut self, Frame { sender, message, body }: Frame) -> Option<ChitchatMessage> {
+    fn accept(&mut self, frame: Frame) -> Option<ChitchatMessage> {
+        let Frame { sender, origin, recipient, message, body } = frame;
         let id = (sender, message);
+        if recipient != self.origin {
+            // A live sender learns from this who is here, and sends the message again.
+            if let Body::Piece { index: 0, .. } = body {
+                self.send_to_run(origin, id, Body::Missing(u64::MAX));
+            }
+            return None;
+        }
+        if self.peers.len() >= PEERS_MAX {
+            self.peers.clear();
+        }
+        self.peers.insert(sender, origin);
         let bytes = match body {
             Body::Piece { index, count, bytes } => {
                 self.arrivals.add(id, (index, count), bytes, Instant::now())?

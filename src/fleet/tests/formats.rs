@@ -2,10 +2,12 @@
 
 use std::time::Duration;
 
+use chitchat::{ChitchatMessage, Deserializable};
 use tokio::time::Instant;
 
 use super::world::address;
 use crate::config::MasterKey;
+use crate::fleet::digest;
 use crate::fleet::frame::{Body, Frame, Keys, PIECE_BYTES};
 use crate::fleet::ledger::Effects;
 use crate::fleet::logs::Logs;
@@ -23,16 +25,17 @@ fn keys(bytes: &[u8]) -> Keys {
 #[test]
 fn a_datagram_is_as_documented_and_no_bit_of_it_can_change() {
     let body = Body::Piece { index: 1, count: 2, bytes: b"hi" };
-    let frame = Frame { sender: address(9), message: 0x0102, body };
+    let frame = Frame { sender: address(9), origin: 0xa, recipient: 0xb, message: 0x0102, body };
     let datagram = keys(&[1, 2]).seal(&frame);
     let hex: String = datagram.iter().map(|byte| format!("{byte:02x}")).collect();
     // The tag is from Python's `hmac`.
-    let signed = "6363660100000000000000000000ffff7f0000091f0a00000000000001020001026869";
+    let signed = "6363660100000000000000000000ffff7f0000091f0a\
+        000000000000000a000000000000000b00000000000001020001026869";
     assert_eq!(
         hex,
-        signed.to_owned() + "c813caff17b2e11127757000c148d2a894041633fafa354df1aeee39a0adb189"
+        signed.to_owned() + "78ff1be6eb7da8ca32d5ea32982fc749260a15c2acda22527777efda8f07f3ef"
     );
-    assert_eq!(keys(&[3, 1]).open(&datagram), Some(frame));
+    assert_eq!(keys(&[3, 1]).open(&datagram).as_ref(), Some(&frame));
     assert_eq!(keys(&[2]).open(&datagram), None);
     for bit in 0..datagram.len() * 8 {
         let mut changed = datagram.clone();
@@ -40,8 +43,26 @@ fn a_datagram_is_as_documented_and_no_bit_of_it_can_change() {
         assert_eq!(keys(&[1]).open(&changed), None);
         assert_eq!(keys(&[1]).open(&datagram[..bit / 8]), None);
     }
-    let ask = Frame { sender: "[fd00::1]:1".parse().unwrap(), message: 3, body: Body::Missing(5) };
+    let ask = Frame { sender: "[fd00::1]:1".parse().unwrap(), body: Body::Missing(5), ..frame };
     assert_eq!(keys(&[1]).open(&keys(&[1]).seal(&ask)), Some(ask));
+}
+
+#[test]
+fn a_recorded_message_of_version_1_is_read() {
+    let hex = "53b0000101000000093f0deb379385cb047f00000198550c0000000000000000000000000000000500\
+        00000000000001a70028b52ffd20f3f504008289212590a939ff8f77770782eab7620e59678784b406\
+        9d1d986f22447ac9ca0dd2952552b8f070a7010762cb66ab2f6a4de37bb3910d7dee57d4d04175bac6\
+        ebf6f1c3dc098c4542fa5207ecce75ce2e6d694b74fb018d26c597ba9214ee726d0f3e12d2e97065cb\
+        ba89fd246f73f330e47ea1314d1b0c6292aea81f22ea772cc90312270283f23f08008010a06f8ca126\
+        180302d909f22890ed1db00300";
+    let byte = |at| u8::from_str_radix(&hex[at..at + 2], 16).unwrap();
+    let bytes: Vec<_> = (0..hex.len()).step_by(2).map(byte).collect();
+    assert_eq!(digest::of_answer(&bytes), Some(vec![(0xcb85_9337_eb0d_3f09, 5)]));
+    let message = format!("{:?}", ChitchatMessage::deserialize(&mut &bytes[..]).unwrap());
+    assert!(
+        message.contains("log/web/0") && message.contains(" 1 f6:9e48a430f6114e8"),
+        "{message}"
+    );
 }
 
 #[test]

@@ -25,6 +25,8 @@ pub struct Links {
     pub sent_bytes: usize,
     /// It panics at its next datagram.
     pub broken: Option<SocketAddr>,
+    /// Every datagram and where it went, while this is `Some`.
+    pub recording: Option<Vec<(SocketAddr, Vec<u8>)>>,
     random: fastrand::Rng,
     ports: HashMap<SocketAddr, Sender<Datagram>>,
 }
@@ -40,7 +42,19 @@ impl Links {
     pub fn new(seed: u64) -> Arc<Mutex<Self>> {
         let (sides, ports, random) =
             (HashMap::new(), HashMap::new(), fastrand::Rng::with_seed(seed));
-        Arc::new(Mutex::new(Self { loss: 0.0, sides, sent_bytes: 0, broken: None, random, ports }))
+        Arc::new(Mutex::new(Self {
+            loss: 0.0,
+            sides,
+            sent_bytes: 0,
+            broken: None,
+            recording: None,
+            random,
+            ports,
+        }))
+    }
+
+    pub fn inject(&self, to: SocketAddr, datagram: Vec<u8>) {
+        self.ports[&to].try_send((Instant::now(), to, datagram)).unwrap();
     }
 }
 
@@ -58,6 +72,7 @@ impl Network for Port {
         assert!(datagram.len() <= DATAGRAM_BYTES_MAX);
         let links = &mut *self.links.lock().unwrap();
         links.sent_bytes += datagram.len();
+        links.recording.iter_mut().for_each(|it| it.push((to, datagram.into())));
         let side = |address| links.sides.get(&address).copied().unwrap_or(0);
         if side(to) == side(self.address)
             && links.random.f64() >= links.loss

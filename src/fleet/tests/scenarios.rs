@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::seeds;
-use super::world::{World, pass};
+use super::world::{World, address, pass};
 use crate::fleet::ring::{CHUNK_ENTRIES, SLOTS};
 
 /// The most that a log is sure to hold.
@@ -129,6 +129,62 @@ async fn a_node_that_stops_hands_its_log_to_one_that_it_took_for_dead() {
     world.submit(0, "", 1);
     world.stop(0).await;
     assert!(world.cache(1).owed.is_empty());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_warm_node_waits_for_as_long_as_logs_are_arriving() {
+    let mut world = World::new(11, 2, 1).await;
+    world.stop(1).await;
+    let answers: Vec<_> = (0..30).map(|it| world.submit(0, &format!("t{it}"), FULL)).collect();
+    world.wait("they are logged", |_| answers.iter().all(|it| it.get().is_some())).await;
+    // Its next run says that it serves only after all these logs.
+    world.stop(0).await;
+    world.start(0).await;
+    world.links().loss = 0.3;
+    let started_at = tokio::time::Instant::now();
+    world.start(1).await;
+    assert!(world.cache(1).owed.is_empty());
+    assert!(started_at.elapsed() > Duration::from_secs(2), "the logs are too short to tell");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_node_that_returns_after_many_runs_costs_a_newcomer_nothing() {
+    let mut world = World::new(12, 3, 1).await;
+    for _ in 0..4 {
+        world.stop(1).await;
+        world.start(1).await;
+        pass(10).await;
+        world.flush(1, "", 1).await;
+    }
+    world.stop(1).await;
+    pass(FORGOTTEN_SECS).await;
+    world.kill(2).await;
+    world.start(2).await;
+    world.start(1).await;
+    pass(10).await;
+    world.check_no_self_flush();
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_recording_is_no_news_to_a_later_run() {
+    let mut world = World::new(13, 2, 1).await;
+    world.kill(1).await;
+    world.links().recording = Some(Vec::new());
+    world.start(1).await;
+    world.submit(1, "", 1);
+    let owed = world.cache(0).owed.clone();
+    pass(3).await;
+    world.kill(0).await;
+    world.kill(1).await;
+    let recording = world.links().recording.take().unwrap();
+    world.start(0).await;
+    world.cache(0).owed.clone_from(&owed);
+    for (_, datagram) in recording.into_iter().filter(|it| it.0 == address(0)) {
+        world.links().inject(address(0), datagram);
+        tokio::time::sleep(Duration::from_millis(50)).await;
+        assert_eq!(world.cache(0).view.members.len(), 1);
+    }
+    assert_eq!((owed.len(), &world.cache(0).owed), (1, &owed));
 }
 
 #[tokio::test(start_paused = true)]

@@ -7,7 +7,7 @@ use std::time::Duration;
 use corecache::client::{Builder, Client, ErrorKind, Lifetime, Modulo, Node};
 use serde_json::Value;
 
-use super::site::{Site, freeze, stock, stop, wait_for_exact_flush};
+use super::site::{Site, freeze, stock, stop, wait_for_exact_flush, wait_for_miss};
 use crate::support::server::Server;
 use crate::support::time::{PATIENCE, wait_until};
 
@@ -74,7 +74,7 @@ fn their_flushes_reach_a_node_that_is_not_listed() {
     assert!(ctl(&first, "flush-prefix doomed").output().unwrap().status.success());
     frozen.process.signal(libc::SIGCONT);
     wait_for_exact_flush(&mut client);
-    assert_eq!(client.get("tagged"), None);
+    wait_for_miss(&mut client, "tagged");
 }
 
 #[test]

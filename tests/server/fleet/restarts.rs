@@ -33,11 +33,12 @@ fn a_flush_that_nobody_heard_survives_a_restart_of_the_whole_fleet() {
     stop(peer);
     // More than the rate allows at once, so the stop finds some of them waiting.
     let mut client = origin.connect();
-    let flushes: String =
-        (0..1500).map(|n| format!("flush_tag t{n} cluster noreply\r\n")).collect();
-    client.send(flushes + "flush_prefix doomed cluster noreply\r\n");
+    let flushes = |count| "flush_tag t cluster noreply\r\n".repeat(count);
+    client.check(flushes(1100) + "mn\r\n", "MN\r\n");
+    // Short enough to be read at once.
+    client.send(flushes(60) + "flush_prefix doomed cluster noreply\r\n");
     let mut observer = origin.connect();
-    wait_until("the burst is spent", || cluster_stat(&mut observer, "flushes_sent") > 1000);
+    wait_until("they are read", || cluster_stat(&mut observer, "flushes_sent") > 1100);
     stop(origin);
     // A run outside the fleet keeps its log.
     stop(Server::spawn(&mut site.command("-e cache0")));
@@ -90,4 +91,19 @@ fn a_log_that_went_with_its_node_costs_whoever_missed_it_the_cache() {
     wait_for_miss(&mut missed, "doomed");
     wait_for_miss(&mut missed, "kept");
     wait_for_exact_flush(&mut witness.connect());
+}
+
+/// The file must never be made again: it stands for the caches of past releases.
+#[test]
+fn a_version_1_file_with_tenants_tags_and_a_log_opens() {
+    let site = Site::new();
+    site.write("tenants", TENANTS);
+    site.write("cache", include_bytes!("../../fixtures/version-1-fleet.cache"));
+    let peer = site.start(0, "--tenants tenants");
+    let mut on_peer = stock(log_in(&peer, "web"));
+    let restored = site.start(1, "--tenants tenants -e cache");
+    wait_for_exact_flush(&mut on_peer);
+    let (mut web, mut jobs) = (log_in(&restored, "web"), log_in(&restored, "jobs"));
+    web.check("mg tagged v\r\nflush_tag t\r\nmg tagged\r\n", "VA 1\r\nw\r\nOK\r\nEN\r\n");
+    jobs.check("mg tagged v\r\n", "VA 1\r\nj\r\n");
 }

@@ -74,7 +74,7 @@ impl Site {
         )))
     }
 
-    /// Returns once each lists all. In `flags`, `#` stands for the node's number.
+    /// Returns once each lists all, unless that takes a login. In `flags`, `#` stands for the node's number.
     pub fn start_all<const N: usize>(&self, flags: &str) -> [Server; N] {
         let start = |node: usize| self.start(node as u16, &flags.replace('#', &node.to_string()));
         let servers = std::array::from_fn(start);
