@@ -52,6 +52,7 @@ serves() {
 }
 
 cargo install --locked --debug --git "file://$PWD" --rev "$(git rev-parse HEAD)" \
+    --config profile.dev.package.corecache.opt-level=0 \
     --target-dir "$target" --root "$work/cargo" corecache
 serves "$work/cargo/bin/corecache"
 package=$(scripts/build-deb.sh "$work/cargo/bin/corecache" "$work")

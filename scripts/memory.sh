@@ -1,8 +1,4 @@
 #!/bin/sh
 # Builds corecache and compares its density and misses with memcached's.
 # Try --help, and see docs/benchmarks.md.
-set -eu
-
-manifest="$(dirname -- "$0")/../Cargo.toml"
-cargo build --profile "${PROFILE:-release}" --locked --manifest-path "$manifest" --bins
-exec cargo run --profile "${PROFILE:-release}" --locked --quiet --manifest-path "$manifest" --bin corecache-bench -- memory "$@"
+exec "$(dirname -- "$0")/run-bench.sh" memory "$@"

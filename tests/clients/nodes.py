@@ -7,7 +7,7 @@ from contextlib import ExitStack, closing, contextmanager
 
 from pymemcache import Client
 
-from server import HOST, PATIENCE, end, launch, server_command
+from server import HOST, PATIENCE, end, launch, server_command, wait_until
 
 
 @contextmanager
@@ -17,6 +17,16 @@ def reserved_port() -> Iterator[int]:
         holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         holder.bind((HOST, 0))
         yield holder.getsockname()[1]
+
+
+def can_bind(address: tuple[str, int]) -> bool:
+    with socket.socket() as probe:
+        probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        try:
+            probe.bind(address)
+        except OSError:
+            return False
+    return True
 
 
 class Node:
@@ -34,10 +44,16 @@ class Node:
     def kill(self) -> None:
         assert self.process.poll() is None, "the node exited by itself"
         end(self.process)
+        self._wait_for_the_port()
 
     def stop_gracefully(self) -> None:
         self.process.send_signal(signal.SIGUSR1)
         assert self.process.wait(PATIENCE) == 0
+        self._wait_for_the_port()
+
+    def _wait_for_the_port(self) -> None:
+        # The kernel tears an io_uring down after the process, and the listener goes with it.
+        wait_until(lambda: can_bind(self.address), "the port is free")
 
     def holds(self, keys: Iterable[str]) -> dict[str, bytes]:
         """What the node itself has, past any router."""
