@@ -26,7 +26,11 @@ def full_scrapes(tmp_path_factory: pytest.TempPathFactory) -> list[str]:
     """Between them, these have every family."""
     tenants = tmp_path_factory.mktemp("tenants") / "tenants.toml"
     tenants.write_text('[tenants.web]\nmemory = "4m"\npassword = "secret"\n')
-    with running() as busy, running("--tenants", str(tenants)) as shared:
+    key = tenants.with_name("cluster.key")
+    key.write_text("01" * 32)
+    key.chmod(0o600)
+    fleet = ["--cluster-listen", f"{HOST}:0", "--cluster-key-file", str(key)]
+    with running(*fleet) as busy, running("--tenants", str(tenants)) as shared:
         busy.fill_the_curve()
         return [scrape(busy), scrape(shared)]
 
