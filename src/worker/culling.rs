@@ -40,13 +40,13 @@ pub struct Culling {
 
 impl Connection {
     /// What it holds that will not soon come free by itself, and so counts against it.
-    fn reclaimable_bytes(&self, now: u64, has_few_waiters: bool) -> usize {
+    fn reclaimable_bytes(&self, now: u64, spares_small_waiters: bool) -> usize {
         let is_moving = self.stalled_millis(now) < STALL_MILLIS;
         if is_moving && self.room_bytes > 0 {
             0
         } else if self.awaits_room {
             let is_spared = now < self.progressed_at + WAIT_SPARED_MILLIS
-                || has_few_waiters && self.counted_bytes <= NEGLIGIBLE_BYTES;
+                || spares_small_waiters && self.counted_bytes <= NEGLIGIBLE_BYTES;
             if is_spared { 0 } else { self.counted_bytes }
         } else if is_moving {
             // Its replies are being taken, so only a large unfinished command counts.
@@ -93,9 +93,10 @@ impl Worker {
             now >= since.max(budget.grant_ended_at.load(Relaxed)) + DEADLOCK_MILLIS
         }) && budget.grants.load(Relaxed) == 0
             && self.own_buffer_bytes() >= used_bytes / cores / 2;
-        let has_few_waiters =
-            self.turns.waiter_count() * cores * NEGLIGIBLE_BYTES < limit_bytes / 2;
-        let held = |it: &Connection| it.reclaimable_bytes(now, has_few_waiters);
+        let waiters = self.turns.waiters().map(|id| self.connections[id.index()].counted_bytes);
+        let small_bytes: usize = waiters.filter(|&bytes| bytes <= NEGLIGIBLE_BYTES).sum();
+        let spares_small_waiters = small_bytes * cores < limit_bytes / 2;
+        let held = |it: &Connection| it.reclaimable_bytes(now, spares_small_waiters);
         self.culling.searched_bytes = 0;
         if used_bytes > limit_bytes {
             // Some core is over its share. A margin spares it a search in every tick.

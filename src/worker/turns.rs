@@ -32,8 +32,8 @@ impl Turns {
         !self.waiters.is_empty()
     }
 
-    pub fn waiter_count(&self) -> usize {
-        self.waiters.len()
+    pub fn waiters(&self) -> impl Iterator<Item = ConnectionId> {
+        self.waiters.iter().map(|&(id, _)| id)
     }
 
     pub fn waited_since(&self) -> Option<u64> {
