@@ -2,6 +2,7 @@
 
 use std::io::Write;
 use std::net::TcpStream;
+use std::sync::Mutex;
 use std::thread;
 
 use socket2::SockRef;
@@ -75,6 +76,10 @@ fn check_recovery(server: &Server, good: &mut Client) {
 }
 
 fn stalled_readers_and_half_sent_sets_hold_up_nobody(driver: Driver) {
+    // The unread replies take about a gigabyte of socket buffers. With several such crowds the
+    // kernel runs short and drops packets, and then the good client stalls too.
+    static ONE_CROWD: Mutex<()> = Mutex::new(());
+    let _alone = ONE_CROWD.lock();
     let (server, mut good) = full_server(driver);
     let gets = |first| (first..first + 12).map(|number| format!("get large{}\r\n", number % 90));
     let readers = crowd(&server, 300, |number| gets(number).collect::<String>().into());
