@@ -48,13 +48,13 @@ pub use server::{Server, StartError};
 #[cfg(feature = "server")]
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::bench::main as bench_main;
+    pub use crate::bench::{main as bench_main, shapes};
     pub use crate::ctl::main as ctl_main;
     pub use crate::server::main as server_main;
 
     pub mod config {
-        pub use crate::config::Protocols;
         pub use crate::config::isolation::{Reading, read_isolated};
+        pub use crate::config::{Policy, Protocols};
     }
 
     pub mod ctl {

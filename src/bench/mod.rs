@@ -33,6 +33,8 @@ use std::process::ExitCode;
 
 use clap::Parser;
 
+pub use workload::shapes;
+
 use crate::units;
 use cli::{Cli, LoadArgs, Mode};
 use error::Error;

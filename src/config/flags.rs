@@ -161,7 +161,7 @@ pub struct Flags {
     /// Memory for the buffers of all connections, in MiB or with a unit [default: 32, or -I + 24]
     #[arg(long, value_name = "SIZE", value_parser = values::mebibytes)]
     pub buffer_budget: Option<usize>,
-    /// Which items to evict; adaptive resists scans and takes less memory
+    /// Which items to evict; adaptive learns what gets read, and takes less memory
     #[arg(long, value_name = "POLICY", default_value = "adaptive")]
     pub eviction: Policy,
     /// Serve Prometheus metrics, a health check and a status page over HTTP at HOST:PORT

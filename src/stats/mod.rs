@@ -78,6 +78,7 @@ counters! {
     EvictedUnfetched "evicted_unfetched",
     Evictions "evictions",
     EvictedNonzero "evicted_nonzero",
+    EvictedEarly "evicted_early",
     Reclaimed "reclaimed",
     CrawlerReclaimed "crawler_reclaimed",
     CrawlerItemsChecked "crawler_items_checked",
@@ -128,6 +129,10 @@ pub struct ShardGauges {
     pub indexes_resizing: u64,
     pub slab_bytes: u64,
     pub invalidations: u64,
+    /// By the eviction policy's estimate, since the start or the last `stats reset`.
+    pub hits_over_lru: i64,
+    /// Shards in which what has been learnt chooses many of the victims.
+    pub learning_shards: u64,
 }
 
 impl ShardGauges {
@@ -138,6 +143,8 @@ impl ShardGauges {
         self.indexes_resizing += other.indexes_resizing;
         self.slab_bytes += other.slab_bytes;
         self.invalidations += other.invalidations;
+        self.hits_over_lru += other.hits_over_lru;
+        self.learning_shards += other.learning_shards;
     }
 }
 

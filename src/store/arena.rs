@@ -65,6 +65,8 @@ struct Ledger {
     /// Neighbours among the class's open pages, those with a free slot.
     previous: PageId,
     next: PageId,
+    /// Among the pages of items.
+    place: u32,
 }
 
 #[derive(Clone, Copy)]
@@ -79,6 +81,8 @@ pub struct Arena {
     frames: Vec<Frame>,
     ledgers: Vec<Ledger>,
     vacant_ids: Vec<PageId>,
+    /// Those that are not of chunks, in no order.
+    item_pages: Vec<PageId>,
     shelves: Vec<Shelf>,
     first_chunk_class: Class,
     /// The classes whose free slots add up to a page, one bit each.
@@ -103,6 +107,7 @@ impl Arena {
             frames: Vec::new(),
             ledgers: Vec::new(),
             vacant_ids: Vec::new(),
+            item_pages: Vec::new(),
             shelves: (0..geometry.classes()).map(shelf).collect(),
             first_chunk_class: geometry.whole_page_class(),
             loose_classes: [0; 4],
@@ -195,10 +200,37 @@ impl Arena {
         self.ledgers.get(page as usize).is_some_and(|ledger| ledger.class < self.first_chunk_class)
     }
 
+    #[inline]
+    pub fn is_one_chunk(&self, page: PageId) -> bool {
+        self.ledgers.get(page as usize).is_some_and(|ledger| ledger.class == self.first_chunk_class)
+    }
+
     /// Safe to ask of a stale reference.
     #[inline]
     pub fn holds_item(&self, slot: Slot) -> bool {
         self.page_holds_items(slot.page()) && self.is_in_use(slot)
+    }
+
+    #[inline]
+    pub fn item_pages(&self) -> &[PageId] {
+        &self.item_pages
+    }
+
+    /// Up to `length` slots of a page from `first` on, going round. Safe to ask of a stale reference.
+    #[inline(always)]
+    pub fn run(&self, first: Slot, length: u16) -> impl Iterator<Item = Slot> + use<> {
+        let (page, slots, mut next) =
+            (first.page(), self.carved_slots(first.page()), first.index());
+        (0..length.min(slots)).map(move |_| {
+            let index = if next < slots { next } else { 0 };
+            next = index + 1;
+            Slot::new(page, index)
+        })
+    }
+
+    #[inline]
+    pub fn prefetch_run(&self, first: Slot, length: u16) {
+        self.run(first, length).for_each(|slot| self.prefetch_at(slot, 0));
     }
 
     pub fn page_ids(&self) -> Range<PageId> {
@@ -309,6 +341,12 @@ impl Arena {
         shelf.free_slots -= u64::from(shelf.slots_per_page - ledger.used);
         self.spare.push(std::mem::take(&mut self.frames[page as usize]).page);
         self.vacant_ids.push(page);
+        if ledger.class < self.first_chunk_class {
+            self.item_pages.swap_remove(ledger.place as usize);
+            if let Some(&moved) = self.item_pages.get(ledger.place as usize) {
+                self.ledgers[moved as usize].place = ledger.place;
+            }
+        }
     }
 
     /// A page with a pinned slot is never emptied.
@@ -336,7 +374,10 @@ impl Arena {
         let shelf = &mut self.shelves[usize::from(class)];
         shelf.free_slots += u64::from(shelf.slots_per_page);
         self.frames[id as usize] = Frame { page, slot_bytes: shelf.slot_bytes };
-        self.ledgers[id as usize] = Ledger { class, first_free: NO_SLOT, ..Ledger::default() };
+        let place = self.item_pages.len() as u32;
+        self.item_pages.extend((class < self.first_chunk_class).then_some(id));
+        self.ledgers[id as usize] =
+            Ledger { class, first_free: NO_SLOT, place, ..Ledger::default() };
         self.open(id);
     }
 

@@ -6,7 +6,7 @@
 
 use std::ops::Range;
 
-use super::arena::{Arena, Slot};
+use super::arena::{Arena, PageId, Slot};
 use super::classes::{Geometry, Plan};
 use super::item::Item;
 
@@ -87,6 +87,17 @@ pub fn allocate(arena: &mut Arena, geometry: &Geometry, plan: &Plan, head: Slot)
         previous = chunk;
     }
     first
+}
+
+/// The head of the item that fills this page, if the page is one of its first few.
+#[inline]
+pub fn head_near(arena: &Arena, page: PageId) -> Option<Slot> {
+    const HOPS_MAX: usize = 4;
+    let mut slot = arena.is_one_chunk(page).then(|| Slot::new(page, 0))?;
+    (0..HOPS_MAX).find_map(|_| {
+        slot = arena.link(slot, PREVIOUS_AT);
+        arena.page_holds_items(slot.page()).then_some(slot)
+    })
 }
 
 /// Visits an item's head and chunks. `visit` may free them.

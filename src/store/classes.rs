@@ -46,17 +46,19 @@ impl Plan {
 
 impl Geometry {
     /// `growth_factor` and `smallest_bytes` are `-f` and `-n`. They can only coarsen the classes.
+    /// The small classes lie `link_bytes` past a multiple of four, as do items of round sizes.
     pub fn new(
         shard_bytes: usize,
         growth_factor: Option<f64>,
         smallest_bytes: Option<usize>,
+        link_bytes: usize,
     ) -> Self {
         let page_bytes =
             1 << (shard_bytes / PAGES_PER_SHARD).clamp(PAGE_BYTES_MIN, PAGE_BYTES_MAX).ilog2();
         let mut slot_bytes = vec![
             smallest_bytes
-                .map_or(0, |bytes| bytes + PLAIN_HEADER_BYTES)
-                .clamp(SLOT_BYTES_MIN, page_bytes),
+                .map_or(0, |bytes| bytes + PLAIN_HEADER_BYTES + link_bytes)
+                .clamp(SLOT_BYTES_MIN + link_bytes % 4, page_bytes),
         ];
         while let Some(&last) = slot_bytes.last().filter(|&&last| last < page_bytes) {
             let asked_step =
@@ -150,9 +152,9 @@ mod tests {
     #[test]
     fn every_size_fits_its_plan_with_little_waste() {
         for shard_bytes in [1 << 20, 16 << 20, 64 << 20, 1 << 30] {
-            let geometry = Geometry::new(shard_bytes, None, None);
+            let geometry = Geometry::new(shard_bytes, None, None, 1);
             let sizes = (0..70_000).chain((70_000..1_100_000).step_by(997));
-            for (fixed, value) in sizes.flat_map(|value| [(13, value), (300, value)]) {
+            for (fixed, value) in sizes.flat_map(|value| [(14, value), (300, value)]) {
                 let plan = geometry.plan(fixed, value);
                 let chunks: Vec<usize> = (0..plan.whole_pages)
                     .map(|_| geometry.page_bytes)

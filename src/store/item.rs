@@ -1,8 +1,8 @@
 //! The layout of an item in its slot.
 //!
 //! ```text
-//! header    8 bytes   key length 8 | marks 8 | last access 16 | deadline 23 | shape 9
-//! links     0 or 8    belong to the eviction policy
+//! header    8 bytes   key length 8 | marks 8 | last access 16 | deadline 23 | shape 8 | policy 1
+//! links     1 or 8    belong to the eviction policy
 //! key       1 to 250
 //! serial    4 to 8    the shard's write counter: the CAS token, and the test for a flush
 //! flags     0 to 4
@@ -31,9 +31,9 @@ const WIDE_BYTES: usize = 13;
 pub mod mark {
     /// A count from 0 to 3, kept by the eviction policy.
     pub const USES: u8 = 0b11;
-    /// The item has left the policy's small queue.
-    pub const MAIN: u8 = 1 << 2;
-    pub const POLICY: u8 = USES | MAIN;
+    /// With `FETCHED`, the item was read more than once.
+    pub const AGAIN: u8 = 1 << 2;
+    pub const POLICY: u8 = USES | AGAIN;
     pub const FETCHED: u8 = 1 << 3;
     pub const STALE: u8 = 1 << 4;
     /// A client holds the lease.
@@ -53,9 +53,6 @@ const SERIAL_SHIFT: u32 = 27;
 const SERIAL_BYTES: [usize; 4] = [4, 5, 6, 8];
 const WIDE: u32 = 1 << 29;
 const CHAINED: u32 = 1 << 30;
-
-/// In the header's last byte. An overwrite clears it.
-const UNJUDGED: u8 = 1 << 7;
 
 /// For this long after its deadline, an item is still read as expired.
 pub const EXPIRED_SECS_MAX: u32 = DEADLINE_MASK - RELATIVE_SECS_MAX;
@@ -176,6 +173,11 @@ pub fn key(bytes: &[u8], key_at: usize) -> &[u8] {
 #[inline(always)]
 pub fn is_plain(bytes: &[u8]) -> bool {
     u32::from_le_bytes(array(bytes, SHAPE_AT)) & (WIDE | CHAINED) == 0
+}
+
+#[inline(always)]
+pub fn is_chained(bytes: &[u8]) -> bool {
+    u32::from_le_bytes(array(bytes, SHAPE_AT)) & CHAINED != 0
 }
 
 impl Item {
@@ -307,24 +309,15 @@ impl Item {
     }
 }
 
-/// For the eviction policy.
-pub fn set_unjudged(header: &mut [u8]) {
-    header[HEADER_BYTES - 1] |= UNJUDGED;
-}
-
-pub fn is_unjudged(header: &[u8]) -> bool {
-    header[HEADER_BYTES - 1] & UNJUDGED != 0
-}
-
 fn access_stamp(now: u32) -> [u8; 2] {
     ((now & ACCESS_MASK) as u16).to_le_bytes()
 }
 
 /// Leaves the cache line clean if the item was already used in this second.
 #[inline(always)]
-pub fn note_use(header: &mut [u8], marks: u8, now: u32) {
-    if header[MARKS_AT] != marks {
-        header[MARKS_AT] = marks;
+pub fn note_use(header: &mut [u8], new_marks: u8, now: u32) {
+    if header[MARKS_AT] & new_marks != new_marks {
+        header[MARKS_AT] |= new_marks;
     }
     if array(header, ACCESS_AT) != access_stamp(now) {
         header[ACCESS_AT..SHAPE_AT].copy_from_slice(&access_stamp(now));

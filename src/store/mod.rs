@@ -52,7 +52,7 @@ use crate::protocol::time::{Clock, Deadline};
 use crate::stats::{Bands, Counter, ShardGauges, Tally};
 use arena::Arena;
 use chain::Cursor;
-use eviction::Eviction;
+use eviction::{ADAPTIVE_KEY_AT, Eviction};
 use item::{HEADER_BYTES, MARKS_AT, mark};
 use pins::Pins;
 use sweep::Sweep;
@@ -124,7 +124,8 @@ impl Store {
     pub fn new(shard: usize, pool: Arc<Pool>, clock: Clock) -> Self {
         let settings = pool.settings;
         pool.join(shard, memory::current_node());
-        let eviction = Eviction::new(settings.policy, pool.geometry.page_bytes);
+        let shard_bytes = pool.limit_bytes() / pool.shards();
+        let eviction = Eviction::new(settings.policy, pool.geometry.page_bytes, shard_bytes);
         let seed = settings.hash_seed;
         Self {
             shard,
@@ -132,7 +133,7 @@ impl Store {
             hasher: KeyHasher { seed, shared: SharedSeed::from_u64(seed.rotate_left(32)) },
             arena: Arena::new(&pool.geometry),
             index: Index::new(pool.geometry.page_bytes),
-            key_at: HEADER_BYTES + eviction.link_bytes(),
+            key_at: HEADER_BYTES + eviction::link_bytes(settings.policy),
             eviction,
             pins: Pins::default(),
             sweep: Sweep::default(),
@@ -204,6 +205,7 @@ impl Store {
     pub fn flush_now(&mut self) {
         (self.first_live_serial, self.first_sure_serial) = (self.next_serial, self.next_serial);
         self.curve.forget_all();
+        self.eviction.adaptive().into_iter().for_each(|policy| policy.forget_all());
         self.sweep.restart(self.clock.secs);
     }
 
@@ -237,7 +239,7 @@ impl Store {
     /// The third stage: what the eviction policy will write on a hit, if it has links.
     #[inline(always)]
     pub fn prefetch_neighbours(&self, hashes: &[u64]) {
-        if self.key_at > HEADER_BYTES {
+        if self.key_at > ADAPTIVE_KEY_AT {
             let found = hashes.iter().filter_map(|&hash| self.index.guess(hash));
             found.for_each(|slot| self.eviction.prefetch_neighbours(&self.arena, slot));
         }
@@ -249,11 +251,11 @@ impl Store {
         let item = self.find_live(key);
         match &item {
             Some(item) => {
-                self.note_use(item, mark::FETCHED);
+                self.note_use(item, key.hash, mark::FETCHED);
                 self.tally.bump_for(item.size(), Counter::GetHits);
             }
             None => {
-                self.eviction.missed(key.hash);
+                self.note_miss(key.hash, true);
                 self.tally.bump(Counter::GetMisses);
             }
         }
@@ -264,27 +266,38 @@ impl Store {
     /// `bytes_max` long. `reply` gets its flags and value. For any other, it does nothing.
     #[inline(always)]
     pub fn try_get(&mut self, key: Key, bytes_max: usize, reply: impl FnOnce(u32, &[u8])) -> bool {
-        let (Some(slot), Eviction::Adaptive(policy)) = (self.index.guess(key.hash), &self.eviction)
+        let Some(slot) = self.index.guess(key.hash).filter(|_| self.key_at == ADAPTIVE_KEY_AT)
         else {
             return false;
         };
         let bytes = self.arena.bytes(slot);
         if bytes.len() > bytes_max
             || !item::is_plain(bytes)
-            || item::key(bytes, HEADER_BYTES) != key.bytes
+            || item::key(bytes, ADAPTIVE_KEY_AT) != key.bytes
         {
             return false;
         }
-        let item = Item::decode(slot, bytes, HEADER_BYTES, self.clock.secs);
+        let item = Item::decode(slot, bytes, ADAPTIVE_KEY_AT, self.clock.secs);
         if self.is_dead(&item) {
             return false;
         }
         reply(item.meta.flags, &bytes[item.head_value_at as usize..][..item.value_bytes as usize]);
-        let age = self.next_serial - item.meta.serial;
-        let marks = policy.marks_after_use(item.meta.marks, age) | mark::FETCHED;
-        item::note_use(self.arena.bytes_mut(slot, 0..HEADER_BYTES), marks, self.clock.secs);
         self.tally.bump_for(item.size(), Counter::GetHits);
+        if let Some(front) = self.arena.bytes_mut(slot, 0..ADAPTIVE_KEY_AT).first_chunk_mut()
+            && let Eviction::Adaptive(policy) = &mut self.eviction
+            && policy.used_again(front)
+        {
+            item::note_use(front, 0, self.clock.secs);
+        } else {
+            self.note_plain_use(slot, key.hash);
+        }
         true
+    }
+
+    #[inline(never)]
+    fn note_plain_use(&mut self, slot: Slot, hash: u64) {
+        let item = Item::decode(slot, self.arena.bytes(slot), ADAPTIVE_KEY_AT, self.clock.secs);
+        self.note_use(&item, hash, mark::FETCHED);
     }
 
     /// The hash tells the shards' tokens apart, as their numbers would, but outlasts a change of `-t`.
@@ -315,7 +328,10 @@ impl Store {
 
     pub fn gauges(&self) -> ShardGauges {
         let page_bytes = self.pool.geometry.page_bytes as u64;
+        let (hits_over_lru, departs_from_lru) = self.eviction.score();
         ShardGauges {
+            hits_over_lru,
+            learning_shards: departs_from_lru.into(),
             items: self.index.len() as u64,
             invalidations: self.invalidations.len() as u64,
             index_bytes: (self.index.pages() + self.eviction.pages()) as u64 * page_bytes,
@@ -364,10 +380,31 @@ impl Store {
     }
 
     #[inline(always)]
-    fn note_use(&mut self, item: &Item, new_marks: u8) {
-        let before = *self.marks_mut(item.slot);
-        let marks = self.eviction.used(&mut self.arena, item, before, self.next_serial) | new_marks;
-        item::note_use(self.arena.bytes_mut(item.slot, 0..HEADER_BYTES), marks, self.clock.secs);
+    fn note_use(&mut self, item: &Item, hash: u64, new_marks: u8) {
+        self.eviction.used(&mut self.arena, item, hash);
+        item::note_use(
+            self.arena.bytes_mut(item.slot, 0..HEADER_BYTES),
+            new_marks,
+            self.clock.secs,
+        );
+        self.advance_eviction();
+    }
+
+    /// `asks` says that the client may write the key because of this.
+    #[inline]
+    fn note_miss(&mut self, hash: u64, asks: bool) {
+        if let Some(policy) = self.eviction.adaptive() {
+            policy.missed(hash, asks, self.clock);
+        }
+    }
+
+    /// After a use or a write, which move the policy's clock.
+    #[inline(always)]
+    fn advance_eviction(&mut self) {
+        if let Some(policy) = self.eviction.adaptive().filter(|policy| policy.is_step_due()) {
+            let free_bytes = self.pool.unused_share() * self.pool.geometry.page_bytes;
+            policy.step(&mut self.arena, free_bytes as u64, self.clock);
+        }
     }
 
     #[inline]

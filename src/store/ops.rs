@@ -181,6 +181,7 @@ impl Store {
             (None, Some(expiry)) => {
                 let deadline = self.clock.deadline(expiry);
                 let meta = Meta { deadline, ..self.new_meta(get.new_cas, get.base64_key) };
+                self.note_miss(key.hash, true);
                 let item = self.write(key, None, meta, Value { tags, ..Value::default() })?;
                 self.tally.bump(Counter::TotalItems);
                 let outcome =
@@ -188,7 +189,7 @@ impl Store {
                 (item, Outcome { deadline: Default::default(), ..outcome })
             }
             (None, None) => {
-                self.eviction.missed(key.hash);
+                self.note_miss(key.hash, true);
                 let touches = get.touch.is_some() && !get.leases;
                 self.tally.bump(if touches { Counter::TouchMisses } else { Counter::GetMisses });
                 return failed(Status::NotFound);
@@ -198,7 +199,7 @@ impl Store {
             *self.marks_mut(item.slot) |= mark::WON;
         }
         if !get.unobserved {
-            self.note_use(&item, mark::FETCHED);
+            self.note_use(&item, key.hash, mark::FETCHED);
         }
         self.tally.bump_for(
             item.size(),
@@ -212,12 +213,16 @@ impl Store {
         let mut meta = self.meta_for(put);
         let (mut value, bytes) = (value, value.front);
         let joined_tags;
+        value.needs_old = put.mode != PutMode::Set;
+        if value.needs_old && old.is_none() {
+            self.note_miss(key.hash, false);
+        }
         let refusal = match (put.mode, &old) {
             (PutMode::Set, _) | (PutMode::Add, None) | (PutMode::Replace, Some(_)) => None,
             (PutMode::Append | PutMode::Prepend, None) if put.create => None,
             (_, None) => Some(Status::NotFound),
             (PutMode::Add, Some(old)) => {
-                self.note_use(old, 0);
+                self.note_use(old, key.hash, 0);
                 Some(Status::NotStored)
             }
             (PutMode::Swap, Some(old)) if put.cas != 0 && put.cas == self.cas(old) => None,
@@ -273,6 +278,9 @@ impl Store {
 
     fn delete(&mut self, key: Key, old: Option<Item>, delete: &Delete) -> Result<Done, Need> {
         let Some(old) = old.filter(|old| delete.cas.is_none_or(|cas| cas == self.cas(old))) else {
+            if let (None, Some(policy)) = (old, self.eviction.adaptive()) {
+                policy.forget(key.hash);
+            }
             self.tally.bump(Counter::DeleteMisses);
             return failed(if old.is_some() { Status::CasMismatch } else { Status::NotFound });
         };
@@ -309,6 +317,9 @@ impl Store {
         };
         let mut meta = self.new_meta(count.new_cas, count.base64_key);
         let mut outcome = Outcome::default();
+        if old.is_none() {
+            self.note_miss(key.hash, true);
+        }
         match (&old, count.create) {
             (Some(old), _) if !COUNTABLE_BYTES.contains(&old.value_bytes) => {
                 return failed(Status::NotANumber);
@@ -343,7 +354,7 @@ impl Store {
             // As in memcached, a number that fits is the same item padded, and a longer one is new.
             let padding = (old.value_bytes as usize).checked_sub(value.front.len());
             meta.marks |= old.meta.marks & if padding.is_some() { !0 } else { mark::BASE64_KEY };
-            value.spaces = padding.unwrap_or(0);
+            (value.spaces, value.needs_old) = (padding.unwrap_or(0), true);
         }
         let item = self.write(key, old.as_ref(), meta, value)?;
         if old.is_some() {

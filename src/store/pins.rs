@@ -88,7 +88,7 @@ impl Store {
         let item = self
             .find_live(key)
             .filter(|item| is_plain(item) && item.value_bytes as usize <= bytes_max)?;
-        self.note_use(&item, mark::FETCHED);
+        self.note_use(&item, key.hash, mark::FETCHED);
         let outcome = self.describe(&item);
         // A copy knows only its own deadline.
         (item.meta.deadline <= self.delayed_flush).then(|| (outcome, item, self.pin(&item)))

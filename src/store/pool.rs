@@ -13,6 +13,7 @@ use crossbeam_utils::CachePadded;
 use super::Settings;
 use super::arena::PAGES_MAX;
 use super::classes::Geometry;
+use super::eviction;
 use super::memory::{Page, physical_memory_bytes};
 use super::nodes::Nodes;
 
@@ -66,6 +67,7 @@ impl Pool {
             limit_bytes / shards,
             settings.growth_factor,
             settings.smallest_item_bytes,
+            eviction::link_bytes(settings.policy),
         );
         let limit_pages = limit_bytes / geometry.page_bytes;
         // Room to raise the limit costs only addresses, but a strict kernel may refuse it.

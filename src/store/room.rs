@@ -4,7 +4,6 @@ use super::Store;
 use super::arena::{PAGES_MAX, PageId, Slot};
 use super::chain::{NEXT_AT, PREVIOUS_AT};
 use super::classes::Plan;
-use super::eviction::View;
 use super::item::{self, Item, mark};
 use crate::protocol::time::Deadline;
 use crate::stats::Counter;
@@ -134,8 +133,9 @@ impl Store {
     }
 
     fn evict(&mut self) -> bool {
-        let view = View { next_serial: self.next_serial, pinned_items: self.pins.len() };
-        let Some(slot) = self.eviction.victim(&mut self.arena, view) else { return false };
+        let Some(slot) = self.eviction.victim(&mut self.arena, self.pins.len()) else {
+            return false;
+        };
         if let Some(upcoming) = self.eviction.upcoming_victim(&self.arena) {
             let hash = self.hash(self.key_of(upcoming));
             self.index.prefetch(hash);
@@ -146,8 +146,10 @@ impl Store {
             self.reclaim(&item, hash);
         } else {
             self.note_eviction(&item);
-            self.eviction.evicting(&item, hash);
-            self.remove(&item, hash);
+            let is_early = self.eviction.evicted(&mut self.arena, &item, hash);
+            self.tally.add(Counter::EvictedEarly, is_early.into());
+            self.index.remove(hash, slot);
+            self.discard(&item);
         }
         true
     }

@@ -38,7 +38,7 @@ pub struct Record<'a> {
     pub chosen_cas: u64,
     /// From 0 to 3.
     pub uses: u8,
-    /// The eviction policy has found it worth keeping.
+    /// It was read more than once.
     pub is_proven: bool,
     pub is_fetched: bool,
     pub is_stale: bool,
@@ -160,7 +160,7 @@ impl Store {
             serial: item.meta.serial,
             chosen_cas: item.meta.own_cas,
             uses: item.meta.marks & mark::USES,
-            is_proven: has(mark::MAIN) && !item::is_unjudged(bytes),
+            is_proven: has(mark::FETCHED) && has(mark::AGAIN),
             is_fetched: has(mark::FETCHED),
             is_stale: has(mark::STALE),
             is_leased: has(mark::WON),
@@ -179,6 +179,7 @@ impl Record<'_> {
         let bit = |is_set: bool, bit: u8| if is_set { bit } else { 0 };
         self.uses & mark::USES
             | bit(self.is_fetched, mark::FETCHED)
+            | bit(self.is_fetched && self.is_proven, mark::AGAIN)
             | bit(self.is_stale, mark::STALE)
             | bit(self.is_leased, mark::WON)
             | bit(self.has_base64_key, mark::BASE64_KEY)
@@ -251,7 +252,11 @@ impl Store {
         self.tally.bump(Counter::TotalItems);
         self.note_written(&item);
         self.index.insert(key.hash, slot);
-        self.eviction.imported(&mut self.arena, &item, record.is_proven);
+        self.eviction.imported(
+            &mut self.arena,
+            &item,
+            self.pool.limit_bytes() / self.pool.shards(),
+        );
         self.resize_index_after_insert();
         Ok(Unfilled { item, hash: key.hash, cursor: Cursor::over(&item) })
     }
@@ -266,8 +271,6 @@ impl Store {
     }
 
     pub fn finish_import(&mut self, flush_delay_secs: Option<u32>) {
-        // Items from several old shards share serials, and would all count as too young to evict.
-        self.next_serial += self.index.len() as u64;
         if let Some(secs) = flush_delay_secs {
             self.flush(Some(self.clock.deadline(Expiry::InSecs(secs))));
         }

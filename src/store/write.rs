@@ -12,6 +12,8 @@ use crate::protocol::{TAG_HASH_BYTES, Tags};
 pub struct Value<'a> {
     pub front: &'a [u8],
     pub keeps_old: bool,
+    /// The write depends on the old item, so that having it counts as a hit.
+    pub needs_old: bool,
     pub back: &'a [u8],
     pub spaces: usize,
     /// Not part of the value, but written with it.
@@ -78,7 +80,7 @@ impl Store {
             (chain::allocate(&mut self.arena, &self.pool.geometry, &plan, slot), value_bytes as u32)
         });
         meta.marks &= !(mark::PINNED | mark::POLICY);
-        meta.marks |= old.map_or(0, |old| old.meta.marks & mark::POLICY);
+        let replaced = old.map(|old| (old, self.eviction.replacing(&mut self.arena, old)));
         let head_value_bytes = plan.head_value_bytes as usize;
         let bytes = self.arena.bytes_mut(slot, 0..slot_bytes);
         Item::encode(bytes, (self.key_at, key.bytes), &meta, head_value_bytes, chain, now);
@@ -100,23 +102,22 @@ impl Store {
 
         self.tally.item_added(item.size(), item.stored_bytes(), now);
         self.note_written(&item);
-        match old {
-            Some(old) if old.slot == slot => {
+        if let Some((old, replaced)) = replaced {
+            let (arena, new) = (&mut self.arena, (&item, key.hash));
+            self.eviction.replaced(arena, new, replaced, value.needs_old);
+            if old.slot == slot {
                 self.tally.item_removed(old.size(), old.stored_bytes());
-                self.note_use(&item, 0);
-            }
-            Some(old) => {
+            } else {
                 self.index.replace(key.hash, old.slot, slot);
                 self.discard(old);
-                self.eviction.inserted(&mut self.arena, &item, None);
             }
-            None => {
-                self.index.insert(key.hash, slot);
-                self.eviction.inserted(&mut self.arena, &item, Some(key.hash));
-                self.demand.inserted_bytes += item.stored_bytes() as usize;
-                self.resize_index_after_insert();
-            }
+        } else {
+            self.index.insert(key.hash, slot);
+            self.eviction.inserted(&mut self.arena, &item, key.hash);
+            self.demand.inserted_bytes += item.stored_bytes() as usize;
+            self.resize_index_after_insert();
         }
+        self.advance_eviction();
         Ok(item)
     }
 
@@ -151,14 +152,15 @@ impl Store {
     #[inline]
     pub(super) fn remove(&mut self, item: &Item, hash: u64) {
         self.index.remove(hash, item.slot);
+        self.eviction.removed(&mut self.arena, item, hash);
         self.discard(item);
     }
 
-    /// Frees an item that has left the index. A pinned one waits for its last loan to end.
+    /// Frees an item that has left the index and the eviction order. A pinned one waits for its
+    /// last loan to end.
     #[inline]
-    fn discard(&mut self, item: &Item) {
+    pub(super) fn discard(&mut self, item: &Item) {
         self.tally.item_removed(item.size(), item.stored_bytes());
-        self.eviction.removed(&mut self.arena, item);
         if item.meta.marks & mark::PINNED == 0 {
             chain::for_each_slot(&mut self.arena, item, Arena::free);
         } else {

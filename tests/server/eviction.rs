@@ -67,9 +67,8 @@ fn unused_items_make_room_for_new_ones(driver: Driver) {
     }
 }
 
-/// Under LRU, since the adaptive policy takes writes that nobody reads for a scan.
 fn memory_follows_a_change_of_item_size(driver: Driver) {
-    let server = Server::with_flags(driver, &format!("-t 2 -m {MEMORY_MIB} --eviction lru"));
+    let server = start(driver, 2);
     let mut client = server.connect();
     let mut next_id = 0;
     for len in [300, 20 * KIB, 900 * KIB, 2 * KIB] {
@@ -82,6 +81,29 @@ fn memory_follows_a_change_of_item_size(driver: Driver) {
         let cached = count_intact(&mut client, first..next_id, len);
         assert!(cached * len >= MEMORY_MIB * MIB / 4, "{cached} items of {len} bytes");
     }
+}
+
+#[test]
+fn stats_tell_when_a_learnt_order_has_beaten_lru() {
+    const LOOP: u64 = 20_000;
+    let server = start(Driver::Epoll, 2);
+    let mut client = server.connect();
+    store(&mut client, 0..1000, KIB);
+    assert_eq!(client.stats("stats")["eviction_order"], "lru");
+    // LRU never hits in a loop that does not fit.
+    let mut hits = 0;
+    for first in (0..6 * LOOP).step_by(20).map(|at| 1000 + at % LOOP) {
+        let found = count_intact(&mut client, first..first + 20, KIB);
+        hits += found as u64;
+        if found < 20 {
+            store(&mut client, first..first + 20, KIB);
+        }
+    }
+    let told = client.stat("hits_over_lru");
+    assert!(hits > LOOP / 2 && told.abs_diff(hits) < hits / 4, "{told} of {hits}");
+    assert!(client.stat("evicted_early") > 0);
+    client.check("stats reset\r\n", "RESET\r\n");
+    assert_eq!(client.stat("hits_over_lru"), 0);
 }
 
 #[test]

@@ -44,6 +44,7 @@ fn measure_sizes(lab: &mut Lab, subject: &Subject, percent: u64) -> Result<Vec<R
     let mut replays = Vec::new();
     for scale in SCALES {
         replays.push(lab.run_own(
+            &[],
             &label(scale),
             (f64::from(MEMORY_MIB) * scale) as u32,
             |client, server| {

@@ -52,12 +52,13 @@ impl Lab {
     /// On corecache alone.
     pub fn run_own<T>(
         &mut self,
+        flags: &[String],
         label: &str,
         memory_mib: u32,
         experiment: impl Fn(&mut Client, &Server) -> Result<T, Error>,
     ) -> Result<T, Error> {
         let peers = self.programs.split_off(1);
-        let results = self.run(label, memory_mib, experiment);
+        let results = self.run_with(flags, label, memory_mib, experiment);
         self.programs.extend(peers);
         Ok(results?.remove(0).1)
     }

@@ -7,6 +7,7 @@ mod idle;
 mod lab;
 mod misses;
 mod room;
+mod shapes;
 mod shift;
 mod synthetic;
 mod table;
@@ -18,6 +19,7 @@ use clap::{Args, ValueEnum, value_parser};
 use super::error::Error;
 use super::machine::describe_machine;
 use super::server::ProgramArgs;
+use super::workload::shapes::Sizes;
 use lab::Lab;
 use misses::Subject;
 use table::Tables;
@@ -35,6 +37,12 @@ pub struct MemoryArgs {
     /// The least -m at which misses are measured. More means larger values and a longer run
     #[arg(long, value_name = "MIB", default_value_t = 8, value_parser = value_parser!(u32).range(4..=1024))]
     least_memory: u32,
+    /// The sizes of values in the shapes table, separated by commas
+    #[arg(long, value_name = "NAMES", value_delimiter = ',', value_enum, default_value = "medium")]
+    sizes: Vec<Sizes>,
+    /// The -m of the shapes table
+    #[arg(long, value_name = "MIB", default_value_t = 64, value_parser = value_parser!(u32).range(8..=1024))]
+    shape_memory: u32,
     /// A smoke test: little memory, few sizes and short traces
     #[arg(long)]
     quick: bool,
@@ -59,6 +67,8 @@ enum Kind {
     Dead,
     /// Resident bytes per idle connection
     Idle,
+    /// Hit ratios on bulk loads, sessions, scans and other shapes, also beside `--eviction lru`
+    Shapes,
 }
 
 pub fn run(args: &MemoryArgs) -> Result<(), Error> {
@@ -85,6 +95,7 @@ pub fn run(args: &MemoryArgs) -> Result<(), Error> {
                 let traces = Subject::synthetic(args.quick)?;
                 misses::measure(&mut lab, "Misses on synthetic traces", &traces, args.least_memory)?
             }
+            Kind::Shapes => shapes::measure(&mut lab, &args.sizes, args.shape_memory)?,
             Kind::Shift => shift::measure(&mut lab)?,
             Kind::Idle => idle::measure(&mut lab)?,
             Kind::Dead => dead::measure(&mut lab)?,

@@ -2,6 +2,7 @@
 
 mod keys;
 mod popularity;
+pub mod shapes;
 mod values;
 
 use std::fmt;

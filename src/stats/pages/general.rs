@@ -73,5 +73,9 @@ pub fn write(page: &mut Page, server: &Snapshot) {
     page.stat("bytes", tally.item_bytes());
     page.stat("curr_items", server.sum(|shard| shard.items));
     page.stat("invalidation_records", server.sum(|shard| shard.invalidations));
+    let is_learnt = server.sum(|shard| shard.learning_shards) > 0;
+    page.stat("eviction_order", if is_learnt { "learnt" } else { "lru" });
+    let gained: i64 = server.reports.iter().map(|core| core.gauges.hits_over_lru).sum();
+    page.stat("hits_over_lru", gained);
     ALWAYS_ZERO.iter().for_each(|name| page.stat(name, 0));
 }

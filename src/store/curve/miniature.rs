@@ -1,4 +1,7 @@
-//! One simulated cache: plain S3-FIFO, or LRU. Its queues are lists through the shared keys.
+//! One simulated cache. Its queues are lists through the shared keys.
+//!
+//! The adaptive policy needs more keys to learn from than a miniature has. S3-FIFO stands in for
+//! it, with the writes that no miss asked for going straight into the main queue.
 
 use crate::config::Policy;
 use crate::protocol::time::Deadline;
@@ -74,9 +77,10 @@ impl Miniature {
         is_held
     }
 
-    pub fn admit(&mut self, keys: &mut [Key], place: u16) {
+    /// A trusted key skips the small queue.
+    pub fn admit(&mut self, keys: &mut [Key], place: u16, is_trusted: bool) {
         match (self.seat(keys, place).part, self.policy) {
-            (None, Policy::Adaptive) => self.move_to(keys, place, Part::Small, 0),
+            (None, Policy::Adaptive) if !is_trusted => self.move_to(keys, place, Part::Small, 0),
             (None | Some(Part::Ghost), _) => self.move_to(keys, place, Part::Main, 0),
             _ => {}
         }

@@ -120,7 +120,13 @@ impl Curve {
     }
 
     /// A smaller cache would have missed this key, and its client would have stored it again.
-    fn store(&mut self, number: u32, bytes: u32, deadline: Deadline, shard_bytes: usize) {
+    fn store(
+        &mut self,
+        number: u32,
+        (bytes, deadline): (u32, Deadline),
+        is_trusted: bool,
+        shard_bytes: usize,
+    ) {
         let place = *self.places.entry(number).or_insert_with(|| {
             let place = self.vacant.pop().unwrap_or(self.keys.len() as u16);
             self.keys.resize_with(self.keys.len().max(usize::from(place) + 1), Key::default);
@@ -129,7 +135,7 @@ impl Curve {
         let key = &mut self.keys[usize::from(place)];
         self.miniatures.iter_mut().for_each(|it| it.resize(key, bytes));
         (key.number, key.bytes, key.deadline) = (number, bytes, deadline);
-        self.miniatures.iter_mut().for_each(|it| it.admit(&mut self.keys, place));
+        self.miniatures.iter_mut().for_each(|it| it.admit(&mut self.keys, place, is_trusted));
         let sample_bytes = shard_bytes as f64 * self.rate();
         for (miniature, scale) in self.miniatures.iter_mut().zip(CURVE_SCALES) {
             miniature.trim(&mut self.keys, (sample_bytes * scale) as u64, |place, key| {
@@ -164,7 +170,13 @@ impl Store {
         }
         if let Some(item) = item {
             let bytes = key.bytes.len() + item.value_bytes as usize + OVERHEAD_BYTES;
-            curve.store(number, bytes as u32, item.meta.deadline, cache_bytes / shards);
+            let is_trusted = self.eviction.is_unasked(&self.arena, &item);
+            curve.store(
+                number,
+                (bytes as u32, item.meta.deadline),
+                is_trusted,
+                cache_bytes / shards,
+            );
         }
         let keys_max = KEYS
             .max(cache_bytes / CACHE_BYTES_PER_KEY_MAX)
@@ -220,6 +232,7 @@ impl Store {
 
     pub fn reset_stats(&mut self) {
         self.tally.reset();
+        self.eviction.adaptive().into_iter().for_each(|policy| policy.reset_score());
         (self.curve.report, self.curve.counted) = Default::default();
     }
 }

@@ -1,160 +1,131 @@
-//! S3-FIFO with a small queue whose share adapts, and without links in the items.
+//! The default policy: LRU's order, until a sample of the traffic has shown a better one.
 //!
-//! A new key enters the small queue. If it is read there, it passes into the main part; if not,
-//! it is evicted and the ghost remembers it, so that it enters the main part next time. The main
-//! part is a clock whose hand walks the arena, and takes one of up to three uses from each item.
-//!
-//! While there is room, the queue overflows into the main part unjudged. A second hand evicts
-//! those of them that nobody has read before anything else, so keys that are written now and read
-//! much later get all the memory that nothing better needs.
-//!
-//! Items stay where they are through all this: only their marks change.
+//! Items have no links. Each carries a few bits of [`History`], and the [`Epochs`] give it an
+//! age. The [`Learner`] finds out how often items of each history and age get read, the
+//! [`Ranking`] turns that into an order, and the [`Candidates`] are items seen to be low in it.
 
-use super::View;
-use super::ghost::{Ghost, Sighting};
-use super::hand::Hand;
-use super::queue::Queue;
+use super::arrivals::Arrivals;
+use super::candidates::Candidates;
+use super::epochs::{AGE_MAX, EPOCHS_PER_FILL, Epochs};
+use super::ghost::Ghost;
+use super::history::{FRONT_BYTES, History};
+use super::learner::Learner;
+use super::ranking::{Rank, Ranking};
+use super::sample::Sighting;
+use crate::protocol::time::Clock;
 use crate::store::arena::{Arena, Slot};
-use crate::store::item::{self, HEADER_BYTES, Item, MARKS_AT, mark};
+use crate::store::item::{self, Item, MARKS_AT, mark};
 use crate::store::memory::Page;
 
-const SMALL_SHARE_AT_FIRST: f64 = 0.1;
-const SMALL_SHARE_MIN: f64 = 0.05;
-const SMALL_SHARE_MAX: f64 = 0.8;
-/// How far the small queue grows or shrinks, in items, when a key comes back too soon from it
-/// or from the main part.
-const GROWTH_STEP: f64 = 0.9;
-const SHRINK_STEP: f64 = 0.6;
-/// Reads in the first tenth of the small queue belong to the burst that brought the item in.
-const BURST_DIVISOR: u64 = 10;
-/// An item is young until a quarter as many writes have passed as its part has items.
-const YOUTH_DIVISOR: u64 = 4;
-/// One search for a victim looks at no more entries of the queue, or slots of the arena.
-const STEPS_MAX: usize = 512;
-/// Regret is averaged over this many misses. Fingerprints that collide make 0.4% by themselves.
-const REGRET_MISSES: f32 = 4096.0;
-const REGRET_MIN: f32 = 0.008;
-const SAMPLE_DIVISOR: u64 = 8;
-/// A little over the share of unknown keys that the ghost takes for known.
-const COLLISION_SHARE: f32 = 0.025;
-/// Allows for misses whose write is still on its way.
-const UNFILLED_SLACK: f32 = 32.0;
-/// The second hand earns some steps for each eviction, and may save some up.
-const UNJUDGED_STEPS: usize = 8;
-const UNJUDGED_STEPS_MAX: usize = 1024;
-const UNJUDGED_LAPS: u64 = 8;
-const PASSES_PER_VICTIM: u64 = 2;
-const LOOKAHEAD: usize = 4;
+/// The search for the next victim is two runs long, and one more for each so many bytes freed.
+const RUNS_MIN: usize = 2;
+const BYTES_PER_RUN: u64 = 512;
+/// So many searches look at some 800 slots.
+const SEARCHES_MAX: usize = 16;
+/// The ghost knows as many keys as the shard holds, and up to four times as many of large items.
+const GHOST_FILLS_MAX: u64 = 4;
+const BYTES_PER_GHOST: u64 = 256;
+/// The clock's steps restate one page's ages each, and go round in this many epochs.
+const ROUND_EPOCHS: u32 = 48;
+/// The order departs from LRU's if this share of about so many victims went before their turn.
+const EARLY_SHARE_MIN: f32 = 0.1;
+const EARLY_EVICTIONS: f32 = 1024.0;
 
-#[derive(Default, Clone, Copy)]
-struct Size {
+pub struct Adaptive {
+    epochs: Epochs,
+    arrivals: Arrivals,
+    ghost: Ghost,
+    learner: Learner,
+    ranking: Ranking,
+    candidates: Candidates,
     items: u64,
+    bytes: u64,
+    /// Among the arena's pages of items, the next whose ages are restated.
+    next_restated: usize,
+    /// A long search has found nothing better since the clock's last step.
+    is_search_futile: bool,
+    /// Of the recent victims.
+    early_share: f32,
+}
+
+/// The item that a write replaces.
+#[derive(Clone, Copy, Default)]
+pub struct Replaced {
+    history: History,
     bytes: u64,
 }
 
-impl Size {
-    fn add(&mut self, bytes: u64) {
-        (self.items, self.bytes) = (self.items + 1, self.bytes + bytes);
-    }
-
-    fn without(self, part: Self) -> Self {
-        Self { items: self.items - part.items, bytes: self.bytes - part.bytes }
-    }
-
-    fn mean_bytes(self) -> f64 {
-        self.bytes.max(1) as f64 / self.items.max(1) as f64
-    }
-
-    fn subtract(&mut self, bytes: u64) {
-        (self.items, self.bytes) = (self.items - 1, self.bytes - bytes);
-    }
+#[inline(always)]
+fn front(arena: &Arena, slot: Slot) -> &[u8; FRONT_BYTES] {
+    arena.bytes(slot).first_chunk().expect("a slot is longer than a header")
 }
 
-#[derive(Default)]
-struct Unjudged {
-    hand: Hand,
-    /// Items up to this serial go. It rises with each that is passed over, so they go roughly in
-    /// the order of their writes, wherever they lie.
-    due_serial: f64,
-    steps_left: usize,
-    /// The hand rests from this lap on, having seen them all.
-    rests_at_lap: u64,
-    /// What their eviction has freed for more overflow.
-    room_bytes: u64,
-    /// It found the last victim.
-    is_at_work: bool,
+#[inline(always)]
+fn front_mut(arena: &mut Arena, slot: Slot) -> &mut [u8; FRONT_BYTES] {
+    arena.bytes_mut(slot, 0..FRONT_BYTES).first_chunk_mut().expect("that many were asked for")
 }
 
-pub struct Adaptive {
-    /// An entry is stale once its slot holds no item of the small queue. If the slot is reused,
-    /// the new item reaches the end young, which saves it.
-    queue: Queue,
-    ghost: Ghost,
-    small: Size,
-    all: Size,
-    small_share: f64,
-    /// Inserted since the last eviction.
-    calm_bytes: u64,
-    hand: Hand,
-    unjudged: Unjudged,
-    /// The recent share of new keys that the main part had evicted.
-    regret: f32,
-    /// Sampled misses of keys that left the small queue, less those that were stored again.
-    unfilled: f32,
-    /// The chances of large keys add up here, and each whole one admits a key.
-    large_returns: f32,
-}
-
-#[inline]
-fn is_sampled(hash: u64) -> bool {
-    (hash >> 40).is_multiple_of(SAMPLE_DIVISOR)
-}
-
-/// The policy needs no time, so any will do.
-#[inline]
-fn item_at(arena: &Arena, slot: Slot) -> Item {
-    Item::decode(slot, arena.bytes(slot), HEADER_BYTES, 0)
-}
-
-#[inline]
-fn marks(arena: &mut Arena, slot: Slot) -> &mut u8 {
-    &mut arena.bytes_mut(slot, 0..HEADER_BYTES)[MARKS_AT]
-}
-
-/// An overwrite in place leaves this alone.
-#[inline]
+#[inline(always)]
 fn footprint(arena: &Arena, item: &Item) -> u64 {
     arena.slot_bytes(item.slot) as u64 + u64::from(item.value_bytes - item.head_value_bytes)
 }
 
+#[inline(always)]
+fn footprint_at(arena: &Arena, slot: Slot) -> u64 {
+    match arena.bytes(slot) {
+        bytes if item::is_chained(bytes) => {
+            footprint(arena, &Item::decode(slot, bytes, FRONT_BYTES, 0))
+        }
+        bytes => bytes.len() as u64,
+    }
+}
+
+/// The slot is in use, and not pinned.
+#[inline(always)]
+fn is_evictable(arena: &Arena, slot: Slot) -> bool {
+    let front = front(arena, slot);
+    front[0] != 0 && front[MARKS_AT] & mark::PINNED == 0
+}
+
+#[inline(always)]
+fn rank(arena: &Arena, slot: Slot, epochs: &Epochs, ranking: &Ranking) -> Option<Rank> {
+    let history = History::read(front(arena, slot));
+    is_evictable(arena, slot)
+        .then(|| ranking.rank(history, epochs.age(history.stamp), footprint_at(arena, slot)))
+}
+
+pub fn is_unasked(arena: &Arena, item: &Item) -> bool {
+    !History::read(front(arena, item.slot)).is_asked()
+}
+
 impl Adaptive {
-    pub fn new(page_bytes: usize) -> Self {
+    pub fn new(page_bytes: usize, shard_bytes: usize) -> Self {
         Self {
-            queue: Queue::new(page_bytes),
+            epochs: Epochs::new(),
+            arrivals: Arrivals::new(shard_bytes),
             ghost: Ghost::new(page_bytes),
-            small: Size::default(),
-            all: Size::default(),
-            small_share: SMALL_SHARE_AT_FIRST,
-            calm_bytes: 0,
-            hand: Hand::default(),
-            unjudged: Unjudged::default(),
-            regret: 0.0,
-            unfilled: 0.0,
-            large_returns: 0.0,
+            learner: Learner::new(shard_bytes),
+            ranking: Ranking::new(),
+            candidates: Candidates::new(),
+            items: 0,
+            bytes: 0,
+            next_restated: 0,
+            is_search_futile: false,
+            early_share: 0.0,
         }
     }
 
     #[inline]
     pub fn wants_page(&self) -> bool {
-        self.queue.is_full() || self.ghost.wants_page()
+        self.ghost.wants_page()
     }
 
     pub fn add_page(&mut self, page: Page) {
-        if self.queue.is_full() { self.queue.add_page(page) } else { self.ghost.add_page(page) }
+        self.ghost.add_page(page);
     }
 
     pub fn pages(&self) -> usize {
-        self.queue.pages() + self.ghost.pages()
+        self.ghost.pages()
     }
 
     #[inline]
@@ -162,276 +133,260 @@ impl Adaptive {
         self.ghost.prefetch(hash);
     }
 
-    #[inline]
-    fn small_bytes_wanted(&self) -> u64 {
-        (self.all.bytes as f64 * self.small_share) as u64
+    pub fn score(&self) -> (i64, bool) {
+        (self.learner.gained_hits() as i64, self.early_share > EARLY_SHARE_MIN)
+    }
+
+    pub fn reset_score(&mut self) {
+        self.learner.reset_score();
+    }
+
+    #[inline(always)]
+    pub fn is_step_due(&self) -> bool {
+        self.epochs.is_step_due()
+    }
+
+    /// Moves the clock on. `free_bytes` is what the shard can still take without evicting.
+    #[cold]
+    pub fn step(&mut self, arena: &mut Arena, free_bytes: u64, clock: Clock) {
+        let (capacity, mean_bytes) = (self.bytes + free_bytes, self.bytes / self.items.max(1));
+        let capacity_items = capacity / mean_bytes.max(1);
+        self.learner.follow(capacity_items);
+        let epoch = self.epochs.now();
+        while self.epochs.is_step_due() {
+            self.restate_ages(arena);
+            self.epochs.step(capacity, (arena.item_pages().len() as u32).div_ceil(ROUND_EPOCHS));
+        }
+        self.ranking.follow(&self.epochs, capacity, mean_bytes, self.arrivals.flood());
+        if self.epochs.now() != epoch {
+            self.ranking.end_epoch(epoch, self.arrivals.end_epoch());
+            self.learner.teach(&mut self.ranking, &self.epochs, clock);
+        }
+        self.is_search_futile = false;
+        self.candidates.review(arena, |slot| rank(arena, slot, &self.epochs, &self.ranking));
+    }
+
+    fn restate_ages(&mut self, arena: &mut Arena) {
+        let pages = arena.item_pages();
+        self.next_restated =
+            self.next_restated.min(pages.len()).checked_sub(1).unwrap_or(pages.len());
+        let Some(&page) = pages.get(self.next_restated) else { return };
+        let oldest = self.epochs.now().wrapping_sub(AGE_MAX);
+        for slot in (0..arena.carved_slots(page)).map(|index| Slot::new(page, index)) {
+            let history = History::read(front(arena, slot));
+            if self.epochs.age(history.stamp) > AGE_MAX && is_evictable(arena, slot) {
+                let bytes = footprint_at(arena, slot);
+                self.epochs.subtract(history, bytes);
+                self.epochs.add(history.restamped(oldest), bytes);
+                history.restamped(oldest).write(front_mut(arena, slot));
+            }
+        }
     }
 
     #[inline]
-    pub fn inserted(&mut self, arena: &mut Arena, item: &Item, new_key: Option<u64>) {
+    pub fn inserted(&mut self, arena: &mut Arena, item: &Item, hash: u64) {
+        let (is_asked, uses) = (self.arrivals.arrived(hash), u8::from(self.ghost.recall(hash)));
         let bytes = footprint(arena, item);
-        self.all.add(bytes);
-        let sighting = new_key.map_or(Sighting::Unknown, |hash| self.recall(hash, bytes));
-        match sighting {
-            Sighting::LeftSmall { recently: true } => self.adapt(GROWTH_STEP, self.small),
-            Sighting::LeftMain => self.adapt(-SHRINK_STEP, self.all.without(self.small)),
-            _ => {}
+        (self.items, self.bytes) = (self.items + 1, self.bytes + bytes);
+        self.epochs.count_write(bytes);
+        if self.learner.follows(hash) {
+            self.learner.returned(hash, bytes, &mut self.epochs);
         }
-        if matches!(sighting, Sighting::LeftSmall { .. }) {
-            *marks(arena, item.slot) |= mark::MAIN;
-        } else if item.meta.marks & mark::MAIN == 0 {
-            self.small.add(bytes);
-            self.enqueue(arena, item.slot);
-        }
-        self.calm_bytes += bytes;
-        self.ghost.follow(self.all.items as usize, &mut arena.spare);
-        self.trim(arena);
+        self.stamp(arena, item, hash, History::written(uses, is_asked, self.epochs.now()));
+        self.resize_ghost(arena);
     }
 
-    /// All enter the main part. What was not proven is unjudged, as if the queue had overflowed.
-    #[inline]
-    pub fn imported(&mut self, arena: &mut Arena, item: &Item, is_proven: bool) {
-        self.all.add(footprint(arena, item));
-        *marks(arena, item.slot) |= mark::MAIN;
-        if !is_proven {
-            item::set_unjudged(arena.bytes_mut(item.slot, 0..HEADER_BYTES));
-            let (unjudged, serial) = (&mut self.unjudged, item.meta.serial as f64);
-            let is_first = std::mem::replace(&mut unjudged.rests_at_lap, UNJUDGED_LAPS) == 0;
-            unjudged.due_serial = if is_first { serial } else { unjudged.due_serial.min(serial) };
-        }
-        // The best lie at the start of the arena, so the hands start behind them.
-        if item.meta.marks & (mark::USES | mark::FETCHED) != 0 {
-            self.hand.move_to(item.slot);
-            self.unjudged.hand.move_to(item.slot);
-        }
-        self.ghost.follow(self.all.items as usize, &mut arena.spare);
+    /// Before an item is written over.
+    #[inline(always)]
+    pub fn replacing(&self, arena: &Arena, old: &Item) -> Replaced {
+        Replaced { history: History::read(front(arena, old.slot)), bytes: footprint(arena, old) }
     }
 
-    /// Some clients do not store a key that they miss, so no insert shows what it cost to evict
-    /// it. Such misses grow the small queue too.
-    #[inline]
-    pub fn missed(&mut self, hash: u64) {
-        if is_sampled(hash) {
-            let is_known = f32::from(self.ghost.left_small(hash));
-            self.unfilled = (self.unfilled + is_known - COLLISION_SHARE).max(-UNFILLED_SLACK);
-            if self.unfilled > UNFILLED_SLACK {
-                self.unfilled -= 1.0;
-                self.adapt(GROWTH_STEP * SAMPLE_DIVISOR as f64, self.small);
-            }
-        }
-    }
-
-    /// More bytes save a part fewer misses if its items are large, so its step is less.
-    fn adapt(&mut self, step: f64, part: Size) {
-        let step = step * (self.all.mean_bytes() / part.mean_bytes()).min(4.0)
-            / self.all.items.max(1) as f64;
-        self.small_share = (self.small_share + step).clamp(SMALL_SHARE_MIN, SMALL_SHARE_MAX);
-    }
-
-    /// While the main part misses what it evicts, a large key is known only by a chance that
-    /// falls with its size. Otherwise its return shows that demand has moved to its size.
-    #[inline]
-    fn recall(&mut self, hash: u64, bytes: u64) -> Sighting {
-        let sighting = self.ghost.recall(hash);
-        self.unfilled -=
-            f32::from(is_sampled(hash) && matches!(sighting, Sighting::LeftSmall { .. }));
-        self.regret += (f32::from(sighting == Sighting::LeftMain) - self.regret) / REGRET_MISSES;
-        if self.regret < REGRET_MIN || self.price(bytes) == 1 {
-            return sighting;
-        }
-        self.large_returns += 4.0 * self.all.mean_bytes() as f32 / bytes as f32;
-        let is_lucky = self.large_returns >= 1.0;
-        self.large_returns = self.large_returns.fract();
-        if is_lucky { sighting } else { Sighting::Unknown }
-    }
-
-    #[inline]
-    fn enqueue(&mut self, arena: &mut Arena, slot: Slot) {
-        if self.queue.is_full()
-            && let Some(page) = arena.spare.pop()
-        {
-            self.queue.add_page(page);
-        }
-        if self.queue.is_full() {
-            self.promote(arena, &item_at(arena, slot));
+    /// `was_needed` says that the write would have failed without the old item.
+    #[inline(always)]
+    pub fn replaced(
+        &mut self,
+        arena: &mut Arena,
+        (item, hash): (&Item, u64),
+        old: Replaced,
+        was_needed: bool,
+    ) {
+        let changes_nothing = old.history.is_unread_since(self.epochs.now())
+            && footprint(arena, item) == old.bytes
+            && !was_needed;
+        if changes_nothing && !self.learner.follows(hash) {
+            old.history.write(front_mut(arena, item.slot));
         } else {
-            self.queue.push(slot);
+            self.rewritten(arena, (item, hash), old, was_needed);
         }
     }
 
-    #[inline]
-    fn trim(&mut self, arena: &mut Arena) {
-        for _ in 0..2 {
-            let wanted = self.small_bytes_wanted();
-            let is_overfull = self.small.bytes > wanted
-                && (self.calm_bytes > wanted || self.unjudged.room_bytes > 0);
-            let is_cluttered = self.queue.len() as u64 > 2 * self.small.items + 16;
-            if !is_overfull && !is_cluttered || self.queue.len() <= 1 {
-                break;
-            }
-            if let Some(item) = self.pop(arena) {
-                self.promote(arena, &item);
-                let unjudged = &mut self.unjudged;
-                item::set_unjudged(arena.bytes_mut(item.slot, 0..HEADER_BYTES));
-                unjudged.rests_at_lap = unjudged.hand.laps + UNJUDGED_LAPS;
-                unjudged.room_bytes = unjudged.room_bytes.saturating_sub(footprint(arena, &item));
-            }
+    #[inline(never)]
+    fn rewritten(
+        &mut self,
+        arena: &mut Arena,
+        (item, hash): (&Item, u64),
+        old: Replaced,
+        was_needed: bool,
+    ) {
+        let (now, mut history) = (self.epochs.now(), old.history);
+        let bytes = footprint(arena, item);
+        self.bytes = self.bytes + bytes - old.bytes;
+        self.epochs.subtract(history, old.bytes);
+        self.epochs.count_read(if history.stamp == now { 0 } else { bytes });
+        self.epochs.count_write(bytes.saturating_sub(old.bytes));
+        // The value that fills a lease comes as an overwrite.
+        let is_asked = history.is_asked() && history.stamp == now;
+        if was_needed {
+            self.arrivals.hit();
+            self.note_hit(hash, history);
+            history = history.used(now);
+        }
+        self.stamp(arena, item, hash, History::written(history.uses(), is_asked, now));
+    }
+
+    /// An item from an earlier run, which is older than those before it.
+    pub fn imported(&mut self, arena: &mut Arena, item: &Item, shard_bytes: u64) {
+        let bytes = footprint(arena, item);
+        let age = (self.bytes * EPOCHS_PER_FILL / shard_bytes.max(1)).min(AGE_MAX.into()) as u8;
+        let stamp = self.epochs.now().wrapping_sub(age);
+        (self.items, self.bytes) = (self.items + 1, self.bytes + bytes);
+        let history = History::read(front(arena, item.slot)).restamped(stamp);
+        history.write(front_mut(arena, item.slot));
+        self.epochs.add(history, bytes);
+        self.resize_ghost(arena);
+    }
+
+    /// Counts a hit, if it changes nothing about the item with this front. Else [`Self::used`] must.
+    #[inline(always)]
+    pub fn used_again(&mut self, front: &[u8; FRONT_BYTES]) -> bool {
+        let is_settled = History::is_settled(front, self.epochs.now());
+        if is_settled {
+            self.arrivals.hit();
+        }
+        is_settled
+    }
+
+    #[inline(always)]
+    pub fn used(&mut self, arena: &mut Arena, item: &Item, hash: u64) {
+        let (front, now) = (front(arena, item.slot), self.epochs.now());
+        if self.used_again(front) {
+            return;
+        }
+        self.arrivals.hit();
+        let (history, bytes) = (History::read(front), footprint(arena, item));
+        self.epochs.subtract(history, bytes);
+        self.epochs.count_read(if history.stamp == now { 0 } else { bytes });
+        self.note_hit(hash, history);
+        self.stamp(arena, item, hash, history.used(now));
+    }
+
+    #[inline(always)]
+    fn stamp(&mut self, arena: &mut Arena, item: &Item, hash: u64, history: History) {
+        let bytes = footprint(arena, item);
+        history.write(front_mut(arena, item.slot));
+        self.epochs.add(history, bytes);
+        if self.learner.follows(hash) {
+            let sighting = Sighting {
+                stamp: history.stamp,
+                class: history.class(),
+                is_large: self.ranking.is_large(bytes),
+                is_missed: false,
+                deadline: item.meta.deadline,
+            };
+            self.learner.waits(hash, sighting);
         }
     }
 
-    /// `None` for a stale entry.
-    #[inline]
-    fn pop(&mut self, arena: &mut Arena) -> Option<Item> {
-        let slot = self.queue.pop(&mut arena.spare)?;
-        self.queue.get(2 * LOOKAHEAD).into_iter().for_each(|ahead| arena.prefetch_key(ahead));
-        let is_small = arena.holds_item(slot) && arena.bytes(slot)[MARKS_AT] & mark::MAIN == 0;
-        is_small.then(|| item_at(arena, slot))
-    }
-
-    #[inline]
-    fn promote(&mut self, arena: &mut Arena, item: &Item) {
-        self.small.subtract(footprint(arena, item));
-        *marks(arena, item.slot) |= mark::MAIN;
-    }
-
-    /// `age` is the number of writes since the item's own.
-    #[inline]
-    pub fn marks_after_use(&self, marks: u8, age: u64) -> u8 {
-        let counts = marks & mark::MAIN != 0 || age > self.small.items / BURST_DIVISOR;
-        marks + u8::from(counts && marks & mark::USES != mark::USES)
-    }
-
-    #[inline]
-    pub fn remember(&mut self, item: &Item, hash: u64) {
-        self.ghost.remember(hash, item.meta.marks & mark::MAIN != 0 && !self.unjudged.is_at_work);
-    }
-
-    #[inline]
-    pub fn removed(&mut self, arena: &mut Arena, item: &Item) {
-        // A pinned item keeps its slot a while, and this makes its entry stale.
-        if *marks(arena, item.slot) & mark::MAIN == 0 {
-            self.promote(arena, item);
-        }
-        self.all.subtract(footprint(arena, item));
-        self.ghost.follow(self.all.items as usize, &mut arena.spare);
-    }
-
-    pub fn moved(&mut self, arena: &mut Arena, slot: Slot) {
-        if *marks(arena, slot) & mark::MAIN == 0 {
-            self.enqueue(arena, slot);
+    #[inline(always)]
+    fn note_hit(&mut self, hash: u64, history: History) {
+        if self.learner.follows(hash) {
+            self.learner.hit(hash, self.epochs.age(history.stamp), &self.ranking);
         }
     }
 
-    /// The uses that buy an item one more round. A large one displaces many, so it needs more.
+    /// `asks` says that a write of the key may follow because of it.
     #[inline]
-    fn price(&self, bytes: u64) -> u8 {
-        let (scaled, total) =
-            (u128::from(bytes) * u128::from(self.all.items), u128::from(self.all.bytes));
-        1 + u8::from(scaled > 4 * total) + u8::from(scaled > 16 * total)
+    pub fn missed(&mut self, hash: u64, asks: bool, clock: Clock) {
+        if asks {
+            self.arrivals.missed(hash);
+        }
+        if self.learner.follows(hash) {
+            self.learner.missed(hash, &self.epochs, &self.ranking, clock);
+        }
     }
 
+    /// No policy would have the key any more.
     #[inline]
-    pub fn victim(&mut self, arena: &mut Arena, view: View) -> Option<Slot> {
-        self.calm_bytes = 0;
-        let wanted = self.small_bytes_wanted();
-        self.unjudged_victim(arena, view)
-            .or_else(|| self.small_victim(arena, view, wanted))
-            .or_else(|| self.main_victim(arena, view))
-            .or_else(|| self.small_victim(arena, view, 0))
-            .or_else(|| self.any_victim(arena))
+    pub fn forget(&mut self, hash: u64) {
+        if self.learner.follows(hash) {
+            self.learner.forget(hash);
+        }
     }
 
-    #[inline]
-    fn unjudged_victim(&mut self, arena: &mut Arena, view: View) -> Option<Slot> {
-        let unjudged = &mut self.unjudged;
-        unjudged.is_at_work = false;
-        if unjudged.hand.laps >= unjudged.rests_at_lap {
-            return None;
-        }
-        unjudged.steps_left = (unjudged.steps_left + UNJUDGED_STEPS).min(UNJUDGED_STEPS_MAX);
-        while unjudged.steps_left > 0 {
-            unjudged.steps_left -= 1;
-            let Some(slot) = unjudged.hand.advance(arena) else { continue };
-            if *marks(arena, slot) & (mark::POLICY | mark::FETCHED | mark::PINNED) != mark::MAIN {
-                continue;
-            }
-            if !item::is_unjudged(arena.bytes(slot)) {
-                continue;
-            }
-            let item = item_at(arena, slot);
-            let (bytes, age) = (footprint(arena, &item), view.next_serial - item.meta.serial);
-            let due_age = view.next_serial as f64 - unjudged.due_serial;
-            // An item of less than half the mean size may stay twice as long.
-            let is_cheap = 2 * bytes * self.all.items < self.all.bytes;
-            if (age >> u8::from(is_cheap)) as f64 >= due_age {
-                unjudged.steps_left += UNJUDGED_STEPS;
-                unjudged.room_bytes += bytes;
-                unjudged.is_at_work = true;
-                return Some(slot);
-            }
-            unjudged.due_serial += due_age / (PASSES_PER_VICTIM * self.all.items) as f64;
-        }
-        None
+    pub fn forget_all(&mut self) {
+        self.learner.forget_all();
     }
 
     #[inline]
-    fn small_victim(&mut self, arena: &mut Arena, view: View, bytes_min: u64) -> Option<Slot> {
-        for _ in 0..STEPS_MAX {
-            if self.small.bytes < bytes_min || self.queue.len() == 0 {
-                break;
-            }
-            let Some(item) = self.pop(arena) else { continue };
-            let is_young = view.next_serial - item.meta.serial < self.small.items / YOUTH_DIVISOR;
-            let is_used = item.meta.marks & mark::USES >= self.price(footprint(arena, &item));
-            if !is_young && !is_used && item.meta.marks & mark::PINNED == 0 {
-                return Some(item.slot);
-            }
-            self.promote(arena, &item);
-            *marks(arena, item.slot) &= !mark::USES;
-        }
-        None
+    pub fn removed(&mut self, arena: &mut Arena, item: &Item, hash: u64) {
+        self.epochs.subtract(History::read(front(arena, item.slot)), footprint(arena, item));
+        self.forget(hash);
+        self.release(arena, item);
     }
 
-    fn main_victim(&mut self, arena: &mut Arena, view: View) -> Option<Slot> {
-        let main_items = self.all.items - self.small.items;
-        for _ in 0..if main_items == 0 { 0 } else { STEPS_MAX } {
-            let Some(slot) = self.hand.advance(arena) else { continue };
-            if *marks(arena, slot) & (mark::MAIN | mark::PINNED) != mark::MAIN {
-                continue;
-            }
-            let item = item_at(arena, slot);
-            let bytes = footprint(arena, &item);
-            let (uses, price) = (item.meta.marks & mark::USES, self.price(bytes));
-            if uses >= price {
-                *marks(arena, slot) -= price;
-            } else if view.next_serial - item.meta.serial > main_items / YOUTH_DIVISOR {
-                return Some(slot);
-            }
-        }
-        None
+    /// Returns whether LRU would have kept the item.
+    #[inline]
+    pub fn evicted(&mut self, arena: &mut Arena, item: &Item, hash: u64) -> bool {
+        self.ghost.remember(hash);
+        self.release(arena, item);
+        let history = History::read(front(arena, item.slot));
+        self.epochs.evict(history, footprint(arena, item));
+        let is_early = self.ranking.is_early(self.epochs.age(history.stamp));
+        self.early_share +=
+            (f32::from(is_early) - self.early_share + f32::EPSILON) / EARLY_EVICTIONS;
+        is_early
     }
 
-    /// When both searches are out of steps: the next item that is not pinned.
-    fn any_victim(&mut self, arena: &mut Arena) -> Option<Slot> {
-        let first_lap = self.hand.laps;
-        while self.hand.laps < first_lap + 2 && self.all.items > 0 {
-            let slot = self
-                .hand
-                .advance(arena)
-                .filter(|&slot| arena.bytes(slot)[MARKS_AT] & mark::PINNED == 0);
-            if slot.is_some() {
-                return slot;
-            }
+    #[inline]
+    fn release(&mut self, arena: &mut Arena, item: &Item) {
+        (self.items, self.bytes) = (self.items - 1, self.bytes - footprint(arena, item));
+        self.resize_ghost(arena);
+    }
+
+    #[inline]
+    fn resize_ghost(&mut self, arena: &mut Arena) {
+        let keys = (self.bytes / BYTES_PER_GHOST).clamp(self.items, GHOST_FILLS_MAX * self.items);
+        self.ghost.follow(keys as usize, &mut arena.spare);
+    }
+
+    #[inline]
+    pub fn victim(&mut self, arena: &Arena) -> Option<Slot> {
+        let rank_of = |slot| rank(arena, slot, &self.epochs, &self.ranking);
+        let is_precious = |rank| !self.is_search_futile && self.ranking.is_precious(rank);
+        let mut searches = 0;
+        while searches < SEARCHES_MAX && self.candidates.lowest_rank().is_none_or(is_precious) {
+            self.candidates.search(arena, usize::MAX, rank_of);
+            searches += 1;
         }
-        None
+        self.is_search_futile |= searches == SEARCHES_MAX;
+        let victim = self.candidates.pop(arena, rank_of).or_else(|| any_unpinned(arena))?;
+        let rank_of = |slot| if slot == victim { None } else { rank_of(slot) };
+        let bytes = footprint_at(arena, victim);
+        self.candidates.look_beside(arena, victim, rank_of);
+        self.candidates.search(arena, RUNS_MIN + (bytes / BYTES_PER_RUN) as usize, rank_of);
+        Some(victim)
     }
 
     #[inline]
     pub fn upcoming_victim(&self, arena: &Arena) -> Option<Slot> {
-        let slot = match self.unjudged.is_at_work {
-            true => Some(self.unjudged.hand.ahead(arena, LOOKAHEAD as u16)),
-            false => self.queue.get(LOOKAHEAD),
-        };
-        slot.filter(|&slot| arena.holds_item(slot))
+        self.candidates.lowest_slot().filter(|&slot| arena.holds_item(slot))
     }
+}
+
+#[cold]
+fn any_unpinned(arena: &Arena) -> Option<Slot> {
+    let slots = |&page| arena.run(Slot::new(page, 0), u16::MAX);
+    let mut slots = arena.item_pages().iter().flat_map(slots);
+    slots.find(|&slot| is_evictable(arena, slot))
 }

@@ -1,35 +1,19 @@
-//! One-byte fingerprints of evicted keys, in pool pages.
+//! One-byte fingerprints of evicted keys, in pool pages, four to a bucket with the newest first.
 //!
-//! ```text
-//! Bucket   | four from the small queue, newest first | one from the main part |
-//! ```
-//!
-//! With a bucket for every four items, it remembers about as many keys from the small queue as
-//! the shard holds. It follows the item count by linear hashing, one bucket at a time.
+//! It follows the size that it is told by linear hashing, one bucket at a time.
 
 use crate::store::arena::array;
 use crate::store::memory::Page;
 
-pub const ITEMS_PER_BUCKET: usize = 4;
-const BUCKET_BYTES: usize = 5;
-const MAIN: usize = 4;
+const BUCKET_BYTES: usize = 4;
 
 type Bucket = [u8; BUCKET_BYTES];
-
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Sighting {
-    Unknown,
-    /// `recently` is within about a quarter of the shard's item count.
-    LeftSmall {
-        recently: bool,
-    },
-    LeftMain,
-}
 
 pub struct Ghost {
     pages: Vec<Page>,
     buckets: usize,
-    buckets_per_page: u32,
+    /// Of the buckets in a page.
+    page_shift: u32,
 }
 
 /// Never 0, which is an empty place.
@@ -39,7 +23,7 @@ fn fingerprint(hash: u64) -> u8 {
 
 impl Ghost {
     pub fn new(page_bytes: usize) -> Self {
-        Self { pages: Vec::new(), buckets: 1, buckets_per_page: (page_bytes / BUCKET_BYTES) as u32 }
+        Self { pages: Vec::new(), buckets: 1, page_shift: (page_bytes / BUCKET_BYTES).ilog2() }
     }
 
     pub fn pages(&self) -> usize {
@@ -48,7 +32,7 @@ impl Ghost {
 
     #[inline]
     pub fn wants_page(&self) -> bool {
-        self.buckets >= self.pages.len() * self.buckets_per_page as usize
+        self.buckets >= self.pages.len() << self.page_shift
     }
 
     pub fn add_page(&mut self, mut page: Page) {
@@ -65,11 +49,7 @@ impl Ghost {
 
     #[inline]
     fn locate(&self, number: usize) -> (usize, usize) {
-        let number = number as u32;
-        (
-            (number / self.buckets_per_page) as usize,
-            (number % self.buckets_per_page) as usize * BUCKET_BYTES,
-        )
+        (number >> self.page_shift, (number & ((1 << self.page_shift) - 1)) * BUCKET_BYTES)
     }
 
     #[inline]
@@ -87,40 +67,28 @@ impl Ghost {
     }
 
     #[inline]
-    pub fn remember(&mut self, hash: u64, was_in_main: bool) {
+    pub fn remember(&mut self, hash: u64) {
         let bucket = self.bucket(self.bucket_of(hash));
-        let [a, b, c, d, main]: Bucket = array(bucket, 0);
-        let new = fingerprint(hash);
-        bucket.copy_from_slice(&if was_in_main { [a, b, c, d, new] } else { [new, a, b, c, main] });
+        let [a, b, c, _]: Bucket = array(bucket, 0);
+        bucket.copy_from_slice(&[fingerprint(hash), a, b, c]);
     }
 
-    pub fn left_small(&mut self, hash: u64) -> bool {
-        !self.pages.is_empty()
-            && self.bucket(self.bucket_of(hash))[..MAIN].contains(&fingerprint(hash))
-    }
-
-    /// Also forgets the key.
+    /// Whether it knows the key, which it then forgets.
     #[inline]
-    pub fn recall(&mut self, hash: u64) -> Sighting {
+    pub fn recall(&mut self, hash: u64) -> bool {
         let bucket = self.bucket(self.bucket_of(hash));
-        match bucket.iter().position(|&known| known == fingerprint(hash)) {
-            None => Sighting::Unknown,
-            Some(MAIN) => {
-                bucket[MAIN] = 0;
-                Sighting::LeftMain
-            }
-            Some(place) => {
-                bucket.copy_within(place + 1..MAIN, place);
-                bucket[MAIN - 1] = 0;
-                Sighting::LeftSmall { recently: place == 0 }
-            }
-        }
+        let Some(place) = bucket.iter().position(|&known| known == fingerprint(hash)) else {
+            return false;
+        };
+        bucket.copy_within(place + 1.., place);
+        bucket[BUCKET_BYTES - 1] = 0;
+        true
     }
 
-    /// Takes one step towards the size for this many items. A page that empties goes to `spare`.
+    /// Takes one step towards the size for this many keys. A page that empties goes to `spare`.
     #[inline]
-    pub fn follow(&mut self, items: usize, spare: &mut Vec<Page>) {
-        let wanted = items / ITEMS_PER_BUCKET;
+    pub fn follow(&mut self, keys: usize, spare: &mut Vec<Page>) {
+        let wanted = keys / BUCKET_BYTES;
         let parent = |number: usize| number - (1 << number.ilog2());
         if self.buckets < wanted && !self.wants_page() {
             let shared: Bucket = array(self.bucket(parent(self.buckets)), 0);
@@ -131,12 +99,11 @@ impl Ghost {
             let last: Bucket = array(self.bucket(self.buckets), 0);
             let kept = self.bucket(parent(self.buckets));
             let mut merged = [0; BUCKET_BYTES];
-            let newest_first = (0..MAIN).flat_map(|place| [kept[place], last[place]]);
-            merged[..MAIN]
+            let newest_first = (0..BUCKET_BYTES).flat_map(|place| [kept[place], last[place]]);
+            merged
                 .iter_mut()
                 .zip(newest_first.filter(|&known| known != 0))
                 .for_each(|(to, from)| *to = from);
-            merged[MAIN] = kept[MAIN].max(last[MAIN]);
             kept.copy_from_slice(&merged);
             if self.locate(self.buckets).0 + 2 < self.pages.len() {
                 spare.extend(self.pages.pop());

@@ -1,10 +1,16 @@
 //! Which item goes next. The order spans all size classes, so memory follows demand.
 
 mod adaptive;
+mod arrivals;
+mod candidates;
+mod epochs;
+mod evidence;
 mod ghost;
-mod hand;
+mod history;
+mod learner;
 mod lru;
-mod queue;
+mod ranking;
+mod sample;
 #[cfg(test)]
 mod tests;
 
@@ -12,7 +18,9 @@ use super::arena::{Arena, Slot};
 use super::item::Item;
 use super::memory::Page;
 use crate::config::Policy;
-use adaptive::Adaptive;
+pub use adaptive::Adaptive;
+use adaptive::Replaced;
+pub use history::FRONT_BYTES as ADAPTIVE_KEY_AT;
 use lru::Lru;
 
 #[allow(clippy::large_enum_variant, reason = "there is one for each shard")]
@@ -21,26 +29,28 @@ pub enum Eviction {
     Lru(Lru),
 }
 
-/// What a policy may know of its shard.
-#[derive(Clone, Copy)]
-pub struct View {
-    pub next_serial: u64,
-    pub pinned_items: usize,
+/// The bytes after each item's header that belong to the policy.
+pub fn link_bytes(policy: Policy) -> usize {
+    match policy {
+        Policy::Adaptive => history::STAMP_BYTES,
+        Policy::Lru => lru::LINK_BYTES,
+    }
 }
 
 impl Eviction {
-    pub fn new(policy: Policy, page_bytes: usize) -> Self {
+    pub fn new(policy: Policy, page_bytes: usize, shard_bytes: usize) -> Self {
         match policy {
-            Policy::Adaptive => Self::Adaptive(Adaptive::new(page_bytes)),
+            Policy::Adaptive => Self::Adaptive(Adaptive::new(page_bytes, shard_bytes)),
             Policy::Lru => Self::Lru(Lru::new()),
         }
     }
 
-    /// The bytes after each item's header that belong to the policy.
-    pub fn link_bytes(&self) -> usize {
+    /// For the events that LRU has no use for.
+    #[inline(always)]
+    pub fn adaptive(&mut self) -> Option<&mut Adaptive> {
         match self {
-            Self::Adaptive(_) => 0,
-            Self::Lru(_) => lru::LINK_BYTES,
+            Self::Adaptive(adaptive) => Some(adaptive),
+            Self::Lru(_) => None,
         }
     }
 
@@ -51,10 +61,7 @@ impl Eviction {
     }
 
     pub fn add_page(&mut self, page: Page) {
-        match self {
-            Self::Adaptive(adaptive) => adaptive.add_page(page),
-            Self::Lru(_) => unreachable!("the list lives in the items"),
-        }
+        self.adaptive().expect("LRU's list lives in the items").add_page(page);
     }
 
     pub fn pages(&self) -> usize {
@@ -64,20 +71,60 @@ impl Eviction {
         }
     }
 
-    /// `new_key` is the key's hash, unless the item carries the marks of the one that it replaces.
-    #[inline]
-    pub fn inserted(&mut self, arena: &mut Arena, item: &Item, new_key: Option<u64>) {
+    /// The hits gained over LRU, and whether the order now departs from LRU's.
+    pub fn score(&self) -> (i64, bool) {
         match self {
-            Self::Adaptive(adaptive) => adaptive.inserted(arena, item, new_key),
+            Self::Adaptive(adaptive) => adaptive.score(),
+            Self::Lru(_) => (0, false),
+        }
+    }
+
+    /// Whether the item is known to have been written with no miss before it.
+    pub fn is_unasked(&self, arena: &Arena, item: &Item) -> bool {
+        matches!(self, Self::Adaptive(_)) && adaptive::is_unasked(arena, item)
+    }
+
+    /// A key that was absent.
+    #[inline]
+    pub fn inserted(&mut self, arena: &mut Arena, item: &Item, hash: u64) {
+        match self {
+            Self::Adaptive(adaptive) => adaptive.inserted(arena, item, hash),
+            Self::Lru(lru) => lru.push_newest(arena, item.slot),
+        }
+    }
+
+    /// Takes an item out of the order, before it is written over or its successor is written.
+    #[inline(always)]
+    pub fn replacing(&mut self, arena: &mut Arena, old: &Item) -> Replaced {
+        match self {
+            Self::Adaptive(adaptive) => adaptive.replacing(arena, old),
+            Self::Lru(lru) => {
+                lru.unlink(arena, old.slot);
+                Replaced::default()
+            }
+        }
+    }
+
+    /// `was_needed` says that the write depended on the old item, which makes it a hit.
+    #[inline(always)]
+    pub fn replaced(
+        &mut self,
+        arena: &mut Arena,
+        (item, hash): (&Item, u64),
+        old: Replaced,
+        was_needed: bool,
+    ) {
+        match self {
+            Self::Adaptive(it) => it.replaced(arena, (item, hash), old, was_needed),
             Self::Lru(lru) => lru.push_newest(arena, item.slot),
         }
     }
 
     /// An item from an earlier run, which is worth no more than those before it.
     #[inline]
-    pub fn imported(&mut self, arena: &mut Arena, item: &Item, is_proven: bool) {
+    pub fn imported(&mut self, arena: &mut Arena, item: &Item, shard_bytes: usize) {
         match self {
-            Self::Adaptive(adaptive) => adaptive.imported(arena, item, is_proven),
+            Self::Adaptive(adaptive) => adaptive.imported(arena, item, shard_bytes as u64),
             Self::Lru(lru) => lru.push_oldest(arena, item.slot),
         }
     }
@@ -97,62 +144,53 @@ impl Eviction {
         }
     }
 
-    /// Returns the item's marks after the use, for the caller to write.
-    #[inline]
-    pub fn used(&mut self, arena: &mut Arena, item: &Item, marks: u8, next_serial: u64) -> u8 {
+    /// A hit, before the item is marked as fetched.
+    #[inline(always)]
+    pub fn used(&mut self, arena: &mut Arena, item: &Item, hash: u64) {
         match self {
-            Self::Adaptive(adaptive) => {
-                adaptive.marks_after_use(marks, next_serial - item.meta.serial)
-            }
-            Self::Lru(lru) => {
-                lru.refresh(arena, item.slot);
-                marks
-            }
+            Self::Adaptive(adaptive) => adaptive.used(arena, item, hash),
+            Self::Lru(lru) => lru.refresh(arena, item.slot),
         }
     }
 
-    /// A read found nothing.
+    /// An item was deleted or is dead.
     #[inline]
-    pub fn missed(&mut self, hash: u64) {
-        if let Self::Adaptive(adaptive) = self {
-            adaptive.missed(hash);
-        }
-    }
-
-    /// The hash of an item that is about to be removed to make room.
-    #[inline]
-    pub fn evicting(&mut self, item: &Item, hash: u64) {
-        if let Self::Adaptive(adaptive) = self {
-            adaptive.remember(item, hash);
-        }
-    }
-
-    #[inline]
-    pub fn removed(&mut self, arena: &mut Arena, item: &Item) {
+    pub fn removed(&mut self, arena: &mut Arena, item: &Item, hash: u64) {
         match self {
-            Self::Adaptive(adaptive) => adaptive.removed(arena, item),
+            Self::Adaptive(adaptive) => adaptive.removed(arena, item, hash),
             Self::Lru(lru) => lru.unlink(arena, item.slot),
+        }
+    }
+
+    /// Returns whether LRU would have kept the item.
+    #[inline]
+    pub fn evicted(&mut self, arena: &mut Arena, item: &Item, hash: u64) -> bool {
+        match self {
+            Self::Adaptive(adaptive) => adaptive.evicted(arena, item, hash),
+            Self::Lru(lru) => {
+                lru.unlink(arena, item.slot);
+                false
+            }
         }
     }
 
     /// An item was copied, links and all, to `slot`.
     pub fn moved(&mut self, arena: &mut Arena, slot: Slot) {
-        match self {
-            Self::Adaptive(adaptive) => adaptive.moved(arena, slot),
-            Self::Lru(lru) => lru.relink(arena, slot),
+        if let Self::Lru(lru) = self {
+            lru.relink(arena, slot);
         }
     }
 
     /// An item that is not pinned, which the caller must remove.
     #[inline]
-    pub fn victim(&mut self, arena: &mut Arena, view: View) -> Option<Slot> {
+    pub fn victim(&mut self, arena: &mut Arena, pinned_items: usize) -> Option<Slot> {
         match self {
-            Self::Adaptive(adaptive) => adaptive.victim(arena, view),
-            Self::Lru(lru) => lru.victim(arena, view.pinned_items),
+            Self::Adaptive(adaptive) => adaptive.victim(arena),
+            Self::Lru(lru) => lru.victim(arena, pinned_items),
         }
     }
 
-    /// A likely victim of a few evictions from now, whose header has been prefetched.
+    /// The likely next victim, whose header has been read lately.
     #[inline]
     pub fn upcoming_victim(&self, arena: &Arena) -> Option<Slot> {
         match self {

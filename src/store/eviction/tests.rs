@@ -1,5 +1,6 @@
 //! Miss ratios on patterns that tell policies apart. Everything is seeded, so nothing varies.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use crate::config::Policy;
@@ -37,15 +38,43 @@ fn miss_ratios(requests: u64, key_at: impl Fn(u64, &mut fastrand::Rng) -> u64) -
     })
 }
 
-#[test]
-fn a_scan_leaves_the_hot_set_alone() {
+fn misses_of(store: &mut Store, keys: Range<u64>) -> u64 {
+    keys.filter(|&key| request(store, key, VALUE_BYTES)).count() as u64
+}
+
+/// A cache with a hot set that has just been read three times.
+fn with_hot_set(hot: Range<u64>) -> Store {
     let mut store = store(Policy::Adaptive);
-    let read_hot_set =
-        |store: &mut Store| (0..ITEMS / 2).filter(|&key| request(store, key, VALUE_BYTES)).count();
-    (0..3).for_each(|_| _ = read_hot_set(&mut store));
-    (ITEMS..10 * ITEMS).for_each(|key| _ = request(&mut store, key, VALUE_BYTES));
-    // The last hundredth was read only in the burst that brought it in.
-    assert!(read_hot_set(&mut store) <= 40);
+    (0..3).for_each(|_| _ = misses_of(&mut store, hot.clone()));
+    store
+}
+
+/// Until it is read, a load is the same as a scan. So the two get the shares that memcached gives.
+#[test]
+fn a_first_scan_and_a_hot_set_share_the_memory_three_to_two() {
+    let mut store = with_hot_set(0..ITEMS / 2);
+    misses_of(&mut store, ITEMS..10 * ITEMS);
+    let hot = (0..ITEMS / 2).map(u64::to_le_bytes);
+    let kept =
+        hot.filter(|bytes| store.get(Key { bytes, hash: store.hash(bytes) }).is_some()).count();
+    assert!(kept as u64 >= ITEMS * 38 / 100, "{kept}");
+
+    let mut store = with_hot_set(0..ITEMS / 2);
+    let load = ITEMS..ITEMS + ITEMS * 56 / 100;
+    misses_of(&mut store, load.clone());
+    assert!(misses_of(&mut store, load) <= ITEMS / 200);
+}
+
+#[test]
+fn a_scan_leaves_a_hot_set_alone_that_is_read_meanwhile() {
+    let (hot, mut rng) = (ITEMS * 3 / 4, fastrand::Rng::with_seed(3));
+    let mut store = with_hot_set(0..hot);
+    for key in ITEMS..10 * ITEMS {
+        request(&mut store, key, VALUE_BYTES);
+        request(&mut store, rng.u64(..hot), VALUE_BYTES);
+    }
+    let misses = misses_of(&mut store, 0..hot);
+    assert!(misses <= 40, "{misses}");
 }
 
 #[test]
@@ -55,9 +84,9 @@ fn a_loop_larger_than_the_cache_still_hits() {
 }
 
 #[test]
-fn the_small_queue_grows_when_only_recency_counts() {
+fn it_is_level_with_lru_when_only_recency_counts() {
     let [adaptive, lru] = miss_ratios(600_000, |at, rng| at / 3 + rng.u64(..ITEMS * 3 / 4));
-    assert!(adaptive < lru * 1.15, "{adaptive} {lru}");
+    assert!(adaptive < lru + 0.01, "{adaptive} {lru}");
 }
 
 #[test]
@@ -71,21 +100,68 @@ fn many_small_items_outweigh_a_few_large_ones_as_popular() {
         small_misses += u32::from(missed && key < 10_000 && at >= 200_000);
     }
     // Blind to size, half of these 196,000 reads would miss.
-    assert!(small_misses < 30_000, "{small_misses}");
+    assert!(small_misses < 10_000, "{small_misses}");
 }
 
 #[test]
-fn a_hit_changes_one_byte_of_the_item() {
+fn a_hit_changes_two_bytes_of_the_item_and_later_ones_none() {
     let mut store = store(Policy::Adaptive);
-    (0..1000).for_each(|key| _ = request(&mut store, key, VALUE_BYTES));
+    misses_of(&mut store, 0..1000);
     let bytes = &7u64.to_le_bytes();
     let slot = store.index.find(store.hash(bytes), |slot| store.key_of(slot) == bytes).unwrap();
-    let before = store.arena.bytes(slot).to_vec();
-    assert!(!request(&mut store, 7, VALUE_BYTES));
-    assert_eq!(
-        store.arena.bytes(slot).iter().zip(before).filter(|(now, was)| *now != was).count(),
-        1
-    );
+    let changes = [(); 3].map(|()| {
+        let before = store.arena.bytes(slot).to_vec();
+        assert!(!request(&mut store, 7, VALUE_BYTES));
+        store.arena.bytes(slot).iter().zip(before).filter(|(now, was)| *now != was).count()
+    });
+    assert_eq!(changes, [2, 1, 0]);
+}
+
+#[test]
+fn a_long_idle_item_goes_first_however_often_the_clock_has_wrapped() {
+    for passes in (100..300).step_by(25) {
+        let mut store = store(Policy::Adaptive);
+        let (idle, busy) = (0..ITEMS / 4, ITEMS..ITEMS * 3 / 2);
+        misses_of(&mut store, idle.clone());
+        (0..passes).for_each(|_| _ = misses_of(&mut store, busy.clone()));
+        let load = 2 * ITEMS..2 * ITEMS + ITEMS * 2 / 5;
+        misses_of(&mut store, load.clone());
+        let misses = misses_of(&mut store, busy) + misses_of(&mut store, load);
+        assert!(misses <= ITEMS / 200, "{misses} after {passes} passes");
+    }
+}
+
+#[test]
+fn a_steady_load_keeps_its_hit_ratio_and_the_gain_over_lru_is_told() {
+    const ROUND: u32 = 100_000;
+    let [(early, late, gauges), (lru, ..)] = [Policy::Adaptive, Policy::Lru].map(|policy| {
+        let (mut store, mut rng) = (store(policy), fastrand::Rng::with_seed(4));
+        let mut round = |store: &mut Store| {
+            let hits = (0..ROUND)
+                .filter(|_| !request(store, (rng.f64() * 20.0).exp2() as u64, VALUE_BYTES));
+            hits.count() as f64 / f64::from(ROUND)
+        };
+        let early = [(); 3].map(|()| round(&mut store))[2];
+        (0..16).for_each(|_| _ = round(&mut store));
+        store.reset_stats();
+        (early, round(&mut store), store.gauges())
+    });
+    assert!(late > early - 0.005 && late > lru + 0.03, "{early} {late} {lru}");
+    let told = gauges.hits_over_lru as f64 / f64::from(ROUND);
+    assert!((told - (late - lru)).abs() < 0.01, "{told} for {late} - {lru}");
+    assert_eq!(gauges.learning_shards, 1);
+}
+
+#[test]
+fn a_value_just_stored_outlasts_the_next_write_of_any_size() {
+    let (mut store, mut rng) = (store(Policy::Adaptive), fastrand::Rng::with_seed(5));
+    for key in ITEMS..5 * ITEMS {
+        let value_bytes = if rng.u8(..) == 0 { 300_000 } else { rng.usize(..2000) };
+        request(&mut store, key, value_bytes);
+        let bytes = &(key - 1).to_le_bytes();
+        assert!(key == ITEMS || store.peek(Key { bytes, hash: store.hash(bytes) }).is_some());
+        request(&mut store, rng.u64(..ITEMS), 100);
+    }
 }
 
 #[test]
@@ -95,8 +171,7 @@ fn keys_that_are_read_long_after_their_write_displace_those_never_read() {
     let recent = (3 * ITEMS - ITEMS / 2..3 * ITEMS).map(u64::to_le_bytes);
     let misses =
         recent.filter(|bytes| store.get(Key { bytes, hash: store.hash(bytes) }).is_none()).count();
-    // The order is rough: a FIFO would lose none of these, and the small queue alone most.
-    assert!(misses < ITEMS as usize / 8, "{misses}");
+    assert_eq!(misses, 0);
 }
 
 #[test]
@@ -110,5 +185,5 @@ fn misses_that_are_never_filled_win_room_from_items_that_are_no_longer_read() {
         let missed = store.get(Key { bytes, hash: store.hash(bytes) }).is_none();
         late_misses += u64::from(missed && number > 19 * ITEMS);
     }
-    assert!(late_misses < ITEMS / 10, "{late_misses}");
+    assert!(late_misses < ITEMS / 100, "{late_misses}");
 }

@@ -1,0 +1,63 @@
+//! The default eviction policy is within a point of exact LRU on every shape, or ahead.
+
+#[path = "support/offline.rs"]
+mod offline;
+
+use corecache::internal::config::Policy;
+use corecache::internal::shapes::{Case, Sizes, Step};
+
+fn assert_level(label: &str, steps: &[Step], sizes: Sizes, memory_mib: usize) {
+    let [ours, lru] = [Policy::Adaptive, Policy::Lru]
+        .map(|policy| offline::play(steps, policy, memory_mib << 20, |key| sizes.value_bytes(key)));
+    assert!(ours.items > 0 && lru.items > 0);
+    let (ours, lru) = (ours.hit_ratio, lru.hit_ratio);
+    assert!(ours >= lru - 0.01, "{label}: {ours:.3}, and LRU {lru:.3}");
+}
+
+fn assert_every_shape(sizes: Sizes, memory_mib: usize) {
+    let n = sizes.items_in((memory_mib as u64) << 20);
+    for case in Case::all() {
+        assert_level(&case.to_string(), &case.steps(n, 1), sizes, memory_mib);
+    }
+}
+
+#[test]
+fn with_small_values() {
+    assert_every_shape(Sizes::Small, 2);
+}
+
+#[test]
+fn with_medium_values() {
+    assert_every_shape(Sizes::Medium, 8);
+}
+
+#[test]
+fn with_large_values() {
+    assert_every_shape(Sizes::Large, 64);
+}
+
+#[test]
+fn with_mixed_values() {
+    assert_every_shape(Sizes::Mixed, 16);
+}
+
+#[test]
+fn in_mixes_that_switch() {
+    let n = Sizes::Medium.items_in(4 << 20);
+    for mix in Case::all().filter(|case| case.to_string().starts_with("a mix")) {
+        for seed in 0..12 {
+            assert_level(&format!("{mix}, seed {seed}"), &mix.steps(n, seed), Sizes::Medium, 4);
+        }
+    }
+}
+
+#[test]
+fn on_a_new_set_whatever_was_learnt_before() {
+    let n = Sizes::Medium.items_in(4 << 20);
+    for new_set in Case::all().filter(|case| case.to_string().starts_with("a new set")) {
+        for earlier in Case::all() {
+            let steps = new_set.steps_after(Some(earlier), n, 1);
+            assert_level(&format!("{earlier}; then {new_set}"), &steps, Sizes::Medium, 4);
+        }
+    }
+}
