@@ -14,6 +14,12 @@ fn assert_level(label: &str, steps: &[Step], sizes: Sizes, memory_mib: usize) {
     assert!(ours >= lru - 0.01, "{label}: {ours:.3}, and LRU {lru:.3}");
 }
 
+fn cases(name: &str) -> Vec<Case> {
+    let cases: Vec<_> = Case::all().filter(|case| case.to_string().starts_with(name)).collect();
+    assert!(!cases.is_empty(), "no shape is called {name}");
+    cases
+}
+
 fn assert_every_shape(sizes: Sizes, memory_mib: usize) {
     let n = sizes.items_in((memory_mib as u64) << 20);
     for case in Case::all() {
@@ -44,7 +50,7 @@ fn with_mixed_values() {
 #[test]
 fn in_mixes_that_switch() {
     let n = Sizes::Medium.items_in(4 << 20);
-    for mix in Case::all().filter(|case| case.to_string().starts_with("a mix")) {
+    for mix in cases("a mix") {
         for seed in 0..12 {
             assert_level(&format!("{mix}, seed {seed}"), &mix.steps(n, seed), Sizes::Medium, 4);
         }
@@ -54,7 +60,7 @@ fn in_mixes_that_switch() {
 #[test]
 fn on_a_new_set_whatever_was_learnt_before() {
     let n = Sizes::Medium.items_in(4 << 20);
-    for new_set in Case::all().filter(|case| case.to_string().starts_with("a new set")) {
+    for new_set in cases("a new set") {
         for earlier in Case::all() {
             let steps = new_set.steps_after(Some(earlier), n, 1);
             assert_level(&format!("{earlier}; then {new_set}"), &steps, Sizes::Medium, 4);

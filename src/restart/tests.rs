@@ -205,6 +205,24 @@ fn what_was_read_outlasts_a_smaller_cache_and_then_a_scan() {
 }
 
 #[test]
+fn a_fresh_load_stays_ahead_of_what_was_read_before_it() {
+    let settings = Settings::new(4 << 20, 1);
+    let write = |cache: &mut Cache, set: &str, count| {
+        (0..count).for_each(|it| cache.set(&format!("{set}{it}"), &[0; 480], Expiry::Never))
+    };
+    let found = |cache: &mut Cache, set: &str, count| {
+        (0..count).filter_map(|it| cache.get(&format!("{set}{it}"))).count()
+    };
+    let mut cache = Cache::new(settings);
+    write(&mut cache, "old", 4500);
+    assert_eq!(found(&mut cache, "old", 4500), 4500);
+    write(&mut cache, "fresh", 3000);
+    let mut next = cache.restart(settings, &later(1));
+    write(&mut next, "later", 2400);
+    assert_eq!(found(&mut next, "fresh", 3000), 3000);
+}
+
+#[test]
 fn every_flipped_byte_and_every_cut_is_noticed() {
     let mut cache = Cache::new(small(2));
     let names = ["a", "b", "c", "d", "e"];

@@ -241,6 +241,14 @@ impl Arena {
         self.frames.len() - self.vacant_ids.len()
     }
 
+    /// Of the pages that are empty, or would be if their classes were packed.
+    pub fn reusable_bytes(&self) -> u64 {
+        let loose = self.shelves.iter().filter(|it| it.free_slots >= it.slots_per_page.into());
+        let loose_bytes: u64 = loose.map(|it| it.free_slots * u64::from(it.slot_bytes)).sum();
+        let page_bytes = self.shelves[self.first_chunk_class as usize].slot_bytes;
+        loose_bytes + self.spare.len() as u64 * u64::from(page_bytes)
+    }
+
     pub fn pinned_pages(&self) -> usize {
         self.pinned_pages
     }

@@ -52,7 +52,7 @@ use crate::protocol::time::{Clock, Deadline};
 use crate::stats::{Bands, Counter, ShardGauges, Tally};
 use arena::Arena;
 use chain::Cursor;
-use eviction::{ADAPTIVE_KEY_AT, Eviction};
+use eviction::{ADAPTIVE_KEY_AT, Eviction, Miss};
 use item::{HEADER_BYTES, MARKS_AT, mark};
 use pins::Pins;
 use sweep::Sweep;
@@ -255,7 +255,7 @@ impl Store {
                 self.tally.bump_for(item.size(), Counter::GetHits);
             }
             None => {
-                self.note_miss(key.hash, true);
+                self.note_miss(key.hash, Miss::Read);
                 self.tally.bump(Counter::GetMisses);
             }
         }
@@ -390,11 +390,10 @@ impl Store {
         self.advance_eviction();
     }
 
-    /// `asks` says that the client may write the key because of this.
     #[inline]
-    fn note_miss(&mut self, hash: u64, asks: bool) {
+    fn note_miss(&mut self, hash: u64, miss: Miss) {
         if let Some(policy) = self.eviction.adaptive() {
-            policy.missed(hash, asks, self.clock);
+            policy.missed(hash, miss, self.clock);
         }
     }
 

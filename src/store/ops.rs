@@ -1,6 +1,7 @@
 //! The rules of each operation: conditions, CAS, leases, staleness and counting.
 
 use super::balance::Starved;
+use super::eviction::Miss;
 use super::item::{self, Item, Meta, mark};
 use super::room::{Need, Room, STEPS_PER_TURN};
 use super::write::Value;
@@ -181,7 +182,7 @@ impl Store {
             (None, Some(expiry)) => {
                 let deadline = self.clock.deadline(expiry);
                 let meta = Meta { deadline, ..self.new_meta(get.new_cas, get.base64_key) };
-                self.note_miss(key.hash, true);
+                self.note_miss(key.hash, Miss::Creation);
                 let item = self.write(key, None, meta, Value { tags, ..Value::default() })?;
                 self.tally.bump(Counter::TotalItems);
                 let outcome =
@@ -189,7 +190,7 @@ impl Store {
                 (item, Outcome { deadline: Default::default(), ..outcome })
             }
             (None, None) => {
-                self.note_miss(key.hash, true);
+                self.note_miss(key.hash, Miss::Read);
                 let touches = get.touch.is_some() && !get.leases;
                 self.tally.bump(if touches { Counter::TouchMisses } else { Counter::GetMisses });
                 return failed(Status::NotFound);
@@ -215,7 +216,7 @@ impl Store {
         let joined_tags;
         value.needs_old = put.mode != PutMode::Set;
         if value.needs_old && old.is_none() {
-            self.note_miss(key.hash, false);
+            self.note_miss(key.hash, Miss::Write);
         }
         let refusal = match (put.mode, &old) {
             (PutMode::Set, _) | (PutMode::Add, None) | (PutMode::Replace, Some(_)) => None,
@@ -318,7 +319,7 @@ impl Store {
         let mut meta = self.new_meta(count.new_cas, count.base64_key);
         let mut outcome = Outcome::default();
         if old.is_none() {
-            self.note_miss(key.hash, true);
+            self.note_miss(key.hash, count.create.map_or(Miss::Read, |_| Miss::Creation));
         }
         match (&old, count.create) {
             (Some(old), _) if !COUNTABLE_BYTES.contains(&old.value_bytes) => {

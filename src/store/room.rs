@@ -75,17 +75,22 @@ impl Store {
             if steps_left == 0 {
                 room = Room::Unfinished;
             } else if !(need.entry && self.give_page_to_entry() || self.draw_page()) {
-                // Emptying a page is worth some dozens of evictions.
-                let moved_before = self.tally.unbanded().get(Counter::SlabsMoved);
+                let effort_before = self.extra_effort();
                 if !self.free_something(&mut sweep_budget) {
                     room = Room::Lacking;
                 }
-                let moved = self.tally.unbanded().get(Counter::SlabsMoved) - moved_before;
-                steps_left = steps_left.saturating_sub(1 + 64 * moved as usize);
+                steps_left = steps_left.saturating_sub(1 + self.extra_effort() - effort_before);
             }
         }
         pin.into_iter().for_each(|pin| self.unpin(pin));
         room
+    }
+
+    /// So far, in evictions: emptying a page is worth some dozens, and a long search for a victim two.
+    #[inline]
+    fn extra_effort(&mut self) -> usize {
+        let searches = self.eviction.adaptive().map_or(0, |policy| policy.long_searches());
+        64 * self.tally.unbanded().get(Counter::SlabsMoved) as usize + 2 * searches
     }
 
     pub(super) fn held_pages(&self) -> usize {

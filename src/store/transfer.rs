@@ -1,7 +1,7 @@
 //! Items out of a shard and into one, in terms that do not depend on the arena's layout.
 //!
-//! An export ranks items by their worth. An import takes the best first and evicts nothing, so
-//! whatever does not fit is what was worth least.
+//! An export ranks items by their last use. An import takes the latest first and evicts nothing, so
+//! whatever does not fit is what LRU would have evicted.
 
 use super::arena::{Arena, Slot};
 use super::chain::{self, Cursor};
@@ -13,13 +13,8 @@ use crate::protocol::time::{Deadline, Expiry};
 use crate::protocol::{TAG_HASH_BYTES, TAGS_MAX, item_fits};
 use crate::stats::Counter;
 
-/// Rank 0 is worth most.
+/// Rank 0 was used last.
 pub const RANKS: usize = 16;
-/// Items that have shown their use take the first half, the others the second.
-const UNREAD_RANKS: usize = RANKS / 2;
-/// Each of these that an item has been idle for costs it one rank, as does each use that it lacks.
-const IDLE_STEPS_SECS: [u32; 4] = [60, 600, 3600, 86_400];
-const SAMPLES: usize = 4096;
 
 /// An item without its value.
 #[derive(Debug, Clone, Copy, PartialEq, Default)]
@@ -99,46 +94,25 @@ impl Store {
         mut visit: impl FnMut(usize, &Record, Pieces) -> Result<(), E>,
     ) -> Result<(), E> {
         let pieces = |item: &Item| Pieces(&self.arena, Cursor::over(item));
-        if let Eviction::Lru(lru) = &self.eviction {
-            for (place, slot) in lru.newest_first(&self.arena).enumerate() {
-                let Some((item, mut record)) = self.record_at(slot) else { continue };
-                let rank = place * RANKS / self.index.len();
-                record.uses = u8::from(record.is_fetched && rank < RANKS / 2);
-                visit(rank, &record, pieces(&item))?;
+        match &self.eviction {
+            Eviction::Lru(lru) => {
+                for (place, slot) in lru.newest_first(&self.arena).enumerate() {
+                    let Some((item, mut record)) = self.record_at(slot) else { continue };
+                    let rank = place * RANKS / self.index.len();
+                    record.uses = u8::from(record.is_fetched && rank < RANKS / 2);
+                    visit(rank, &record, pieces(&item))?;
+                }
             }
-            return Ok(());
-        }
-        let steps = self.unread_serial_steps();
-        for page in self.arena.page_ids().filter(|&page| self.arena.page_holds_items(page)) {
-            for slot in (0..self.arena.carved_slots(page)).map(|index| Slot::new(page, index)) {
-                let Some((item, record)) = self.record_at(slot) else { continue };
-                let rank = if record.is_unread() {
-                    UNREAD_RANKS + steps.iter().filter(|&&step| record.serial < step).count()
-                } else {
-                    let idle = IDLE_STEPS_SECS.iter().filter(|&&step| record.idle_secs >= step);
-                    usize::from(mark::USES - record.uses) + idle.count()
-                };
-                visit(rank, &record, pieces(&item))?;
+            Eviction::Adaptive(policy) => {
+                let rank_of = policy.by_recency(RANKS as u64);
+                let slots = |&page| self.arena.run(Slot::new(page, 0), u16::MAX);
+                for slot in self.arena.item_pages().iter().flat_map(slots) {
+                    let Some((item, record)) = self.record_at(slot) else { continue };
+                    visit(rank_of(&self.arena, slot), &record, pieces(&item))?;
+                }
             }
         }
         Ok(())
-    }
-
-    /// Serials that cut the unread items into parts of about equal memory.
-    fn unread_serial_steps(&self) -> [u64; UNREAD_RANKS - 1] {
-        let pages = self.arena.page_ids().len();
-        let sample = |number: usize| {
-            let page = (number * pages / SAMPLES) as u32;
-            let slots = self.arena.page_holds_items(page).then(|| self.arena.carved_slots(page))?;
-            let index = number.checked_rem(slots.into())?;
-            let (_, record) = self.record_at(Slot::new(page, index as u16))?;
-            record.is_unread().then_some(record.serial)
-        };
-        let mut serials: Vec<u64> = (0..SAMPLES).filter_map(sample).collect();
-        serials.sort_unstable();
-        std::array::from_fn(|step| {
-            serials.get((step + 1) * serials.len() / UNREAD_RANKS).copied().unwrap_or(0)
-        })
     }
 
     #[inline(always)]
@@ -171,10 +145,6 @@ impl Store {
 }
 
 impl Record<'_> {
-    fn is_unread(&self) -> bool {
-        self.uses == 0 && !self.is_fetched
-    }
-
     fn marks(&self) -> u8 {
         let bit = |is_set: bool, bit: u8| if is_set { bit } else { 0 };
         self.uses & mark::USES

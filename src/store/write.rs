@@ -104,7 +104,7 @@ impl Store {
         self.note_written(&item);
         if let Some((old, replaced)) = replaced {
             let (arena, new) = (&mut self.arena, (&item, key.hash));
-            self.eviction.replaced(arena, new, replaced, value.needs_old);
+            self.eviction.replaced(arena, new, (old, replaced), value.needs_old);
             if old.slot == slot {
                 self.tally.item_removed(old.size(), old.stored_bytes());
             } else {

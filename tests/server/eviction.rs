@@ -92,16 +92,19 @@ fn stats_tell_when_a_learnt_order_has_beaten_lru() {
     assert_eq!(client.stats("stats")["eviction_order"], "lru");
     // LRU never hits in a loop that does not fit.
     let mut hits = 0;
-    for first in (0..6 * LOOP).step_by(20).map(|at| 1000 + at % LOOP) {
-        let found = count_intact(&mut client, first..first + 20, KIB);
-        hits += found as u64;
-        if found < 20 {
-            store(&mut client, first..first + 20, KIB);
-        }
+    for first in (0..12 * LOOP).step_by(20).map(|at| 1000 + at % LOOP) {
+        let keys: Vec<_> = (first..first + 20).map(|id| format!("k{id}")).collect();
+        client.send(format!("get {}\r\n", keys.join(" ")));
+        let found = client.read_items();
+        hits += found.len() as u64;
+        let missed = keys.iter().filter(|key| found.iter().all(|item| item.key != **key));
+        let sets: Vec<_> = missed.map(|key| store_command("set", key, &[0; KIB])).collect();
+        client.check(sets.concat(), "STORED\r\n".repeat(sets.len()));
     }
     let told = client.stat("hits_over_lru");
     assert!(hits > LOOP / 2 && told.abs_diff(hits) < hits / 4, "{told} of {hits}");
     assert!(client.stat("evicted_early") > 0);
+    assert_eq!(client.stats("stats")["eviction_order"], "learnt");
     client.check("stats reset\r\n", "RESET\r\n");
     assert_eq!(client.stat("hits_over_lru"), 0);
 }

@@ -9,7 +9,7 @@ use super::candidates::Candidates;
 use super::epochs::{AGE_MAX, EPOCHS_PER_FILL, Epochs};
 use super::ghost::Ghost;
 use super::history::{FRONT_BYTES, History};
-use super::learner::Learner;
+use super::learner::{Learner, Miss};
 use super::ranking::{Rank, Ranking};
 use super::sample::Sighting;
 use crate::protocol::time::Clock;
@@ -46,13 +46,8 @@ pub struct Adaptive {
     is_search_futile: bool,
     /// Of the recent victims.
     early_share: f32,
-}
-
-/// The item that a write replaces.
-#[derive(Clone, Copy, Default)]
-pub struct Replaced {
-    history: History,
-    bytes: u64,
+    /// For better victims, since the start.
+    long_searches: usize,
 }
 
 #[inline(always)]
@@ -89,9 +84,12 @@ fn is_evictable(arena: &Arena, slot: Slot) -> bool {
 
 #[inline(always)]
 fn rank(arena: &Arena, slot: Slot, epochs: &Epochs, ranking: &Ranking) -> Option<Rank> {
-    let history = History::read(front(arena, slot));
-    is_evictable(arena, slot)
-        .then(|| ranking.rank(history, epochs.age(history.stamp), footprint_at(arena, slot)))
+    let (front, history) = (front(arena, slot), History::read(front(arena, slot)));
+    let age = match epochs.age(history.stamp) {
+        AGE_MAX.. => epochs.great_age(front),
+        age => age,
+    };
+    is_evictable(arena, slot).then(|| ranking.rank(history, age, footprint_at(arena, slot)))
 }
 
 pub fn is_unasked(arena: &Arena, item: &Item) -> bool {
@@ -112,6 +110,7 @@ impl Adaptive {
             next_restated: 0,
             is_search_futile: false,
             early_share: 0.0,
+            long_searches: 0,
         }
     }
 
@@ -146,10 +145,12 @@ impl Adaptive {
         self.epochs.is_step_due()
     }
 
-    /// Moves the clock on. `free_bytes` is what the shard can still take without evicting.
+    /// Moves the clock on. `free_bytes` is what the shard can still draw from the pool.
     #[cold]
     pub fn step(&mut self, arena: &mut Arena, free_bytes: u64, clock: Clock) {
-        let (capacity, mean_bytes) = (self.bytes + free_bytes, self.bytes / self.items.max(1));
+        let capacity = self.bytes + free_bytes + arena.reusable_bytes();
+        let mean_bytes = self.bytes / self.items.max(1);
+        self.epochs.set_time(clock.secs);
         let capacity_items = capacity / mean_bytes.max(1);
         self.learner.follow(capacity_items);
         let epoch = self.epochs.now();
@@ -171,15 +172,30 @@ impl Adaptive {
         self.next_restated =
             self.next_restated.min(pages.len()).checked_sub(1).unwrap_or(pages.len());
         let Some(&page) = pages.get(self.next_restated) else { return };
-        let oldest = self.epochs.now().wrapping_sub(AGE_MAX);
-        for slot in (0..arena.carved_slots(page)).map(|index| Slot::new(page, index)) {
-            let history = History::read(front(arena, slot));
-            if self.epochs.age(history.stamp) > AGE_MAX && is_evictable(arena, slot) {
-                let bytes = footprint_at(arena, slot);
-                self.epochs.subtract(history, bytes);
-                self.epochs.add(history.restamped(oldest), bytes);
-                history.restamped(oldest).write(front_mut(arena, slot));
-            }
+        for index in 0..arena.carved_slots(page) {
+            self.restate_age(arena, Slot::new(page, index));
+        }
+    }
+
+    /// Also for an item that has moved, which may so have missed its turn.
+    #[inline]
+    pub fn restate_age(&mut self, arena: &mut Arena, slot: Slot) {
+        let history = History::read(front(arena, slot));
+        if self.epochs.age(history.stamp) > AGE_MAX && is_evictable(arena, slot) {
+            let restated = history.restamped(self.epochs.now().wrapping_sub(AGE_MAX));
+            let bytes = footprint_at(arena, slot);
+            self.epochs.subtract(history, bytes);
+            self.epochs.add(restated, bytes);
+            restated.write(front_mut(arena, slot));
+        }
+    }
+
+    /// Sorts items into `parts` of about equal memory, by their last use. Part 0 has the latest.
+    pub fn by_recency(&self, parts: u64) -> impl Fn(&Arena, Slot) -> usize {
+        let newer_bytes = self.epochs.newer_bytes();
+        move |arena, slot| {
+            let age = self.epochs.age(History::read(front(arena, slot)).stamp);
+            (newer_bytes[usize::from(age)] * parts / self.bytes.max(1)).min(parts - 1) as usize
         }
     }
 
@@ -198,8 +214,8 @@ impl Adaptive {
 
     /// Before an item is written over.
     #[inline(always)]
-    pub fn replacing(&self, arena: &Arena, old: &Item) -> Replaced {
-        Replaced { history: History::read(front(arena, old.slot)), bytes: footprint(arena, old) }
+    pub fn replacing(&self, arena: &Arena, old: &Item) -> History {
+        History::read(front(arena, old.slot))
     }
 
     /// `was_needed` says that the write would have failed without the old item.
@@ -208,16 +224,16 @@ impl Adaptive {
         &mut self,
         arena: &mut Arena,
         (item, hash): (&Item, u64),
-        old: Replaced,
+        (old, history): (&Item, History),
         was_needed: bool,
     ) {
-        let changes_nothing = old.history.is_unread_since(self.epochs.now())
-            && footprint(arena, item) == old.bytes
-            && !was_needed;
+        let changes_nothing =
+            item.slot == old.slot && history.is_unread_since(self.epochs.now()) && !was_needed;
         if changes_nothing && !self.learner.follows(hash) {
-            old.history.write(front_mut(arena, item.slot));
+            history.write(front_mut(arena, item.slot));
         } else {
-            self.rewritten(arena, (item, hash), old, was_needed);
+            let old_bytes = footprint(arena, old);
+            self.rewritten(arena, (item, hash), (old_bytes, history), was_needed);
         }
     }
 
@@ -226,15 +242,15 @@ impl Adaptive {
         &mut self,
         arena: &mut Arena,
         (item, hash): (&Item, u64),
-        old: Replaced,
+        (old_bytes, mut history): (u64, History),
         was_needed: bool,
     ) {
-        let (now, mut history) = (self.epochs.now(), old.history);
+        let now = self.epochs.now();
         let bytes = footprint(arena, item);
-        self.bytes = self.bytes + bytes - old.bytes;
-        self.epochs.subtract(history, old.bytes);
+        self.bytes = self.bytes + bytes - old_bytes;
+        self.epochs.subtract(history, old_bytes);
         self.epochs.count_read(if history.stamp == now { 0 } else { bytes });
-        self.epochs.count_write(bytes.saturating_sub(old.bytes));
+        self.epochs.count_write(bytes.saturating_sub(old_bytes));
         // The value that fills a lease comes as an overwrite.
         let is_asked = history.is_asked() && history.stamp == now;
         if was_needed {
@@ -242,7 +258,10 @@ impl Adaptive {
             self.note_hit(hash, history);
             history = history.used(now);
         }
-        self.stamp(arena, item, hash, History::written(history.uses(), is_asked, now));
+        // A counter that is changed in place still counts as fetched.
+        let history =
+            History::written(history.uses(), is_asked, now).with_fetch_of(item.meta.marks);
+        self.stamp(arena, item, hash, history);
     }
 
     /// An item from an earlier run, which is older than those before it.
@@ -305,14 +324,13 @@ impl Adaptive {
         }
     }
 
-    /// `asks` says that a write of the key may follow because of it.
     #[inline]
-    pub fn missed(&mut self, hash: u64, asks: bool, clock: Clock) {
-        if asks {
+    pub fn missed(&mut self, hash: u64, miss: Miss, clock: Clock) {
+        if miss != Miss::Write {
             self.arrivals.missed(hash);
         }
         if self.learner.follows(hash) {
-            self.learner.missed(hash, &self.epochs, &self.ranking, clock);
+            self.learner.missed((hash, miss), &self.epochs, &self.ranking, clock);
         }
     }
 
@@ -370,12 +388,26 @@ impl Adaptive {
             searches += 1;
         }
         self.is_search_futile |= searches == SEARCHES_MAX;
+        self.long_searches += searches;
         let victim = self.candidates.pop(arena, rank_of).or_else(|| any_unpinned(arena))?;
         let rank_of = |slot| if slot == victim { None } else { rank_of(slot) };
         let bytes = footprint_at(arena, victim);
         self.candidates.look_beside(arena, victim, rank_of);
         self.candidates.search(arena, RUNS_MIN + (bytes / BYTES_PER_RUN) as usize, rank_of);
         Some(victim)
+    }
+
+    pub fn long_searches(&self) -> usize {
+        self.long_searches
+    }
+
+    /// Panics unless the counts are those of these items.
+    pub fn check(&self, arena: &Arena, slots: &[Slot]) {
+        let bytes = |slot: &Slot| footprint_at(arena, *slot);
+        let proven = slots.iter().filter(|&&slot| History::read(front(arena, slot)).is_proven());
+        assert_eq!((self.items, self.bytes), (slots.len() as u64, slots.iter().map(bytes).sum()));
+        assert_eq!(self.epochs.all_proven_bytes(), proven.map(bytes).sum::<u64>() as i64);
+        assert!(slots.iter().all(|slot| arena.holds_item(*slot)));
     }
 
     #[inline]

@@ -11,6 +11,7 @@ use crate::store::chain;
 const CANDIDATES: usize = 16;
 const RUN_SLOTS: u16 = 4;
 const RUNS_MAX: usize = 12;
+const RUNS_PER_CHUNK: usize = 3;
 
 pub struct Candidates {
     /// A rank above a slot, the lowest last.
@@ -86,9 +87,11 @@ impl Candidates {
             arena.prefetch_run(self.runs[run], RUN_SLOTS);
         }
         // Large items have few heads, so they are also found through their chunks.
-        let page = self.draw(arena.page_ids().len()) as PageId;
-        if let Some(head) = chain::head_near(arena, page) {
-            self.look_at(arena, head, 1, rank_of);
+        for _ in 0..self.run_count.div_ceil(RUNS_PER_CHUNK) {
+            let page = self.draw(arena.page_ids().len()) as PageId;
+            if let Some(head) = chain::head_near(arena, page) {
+                self.look_at(arena, head, 1, &rank_of);
+            }
         }
     }
 

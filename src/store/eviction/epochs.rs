@@ -5,6 +5,7 @@
 //! are counted, evicted or not, so the age up to which LRU would keep an item is known.
 
 use super::history::History;
+use crate::store::item;
 
 /// The epochs in which writes alone fill the shard.
 pub const EPOCHS_PER_FILL: u64 = 32;
@@ -13,6 +14,8 @@ pub const AGE_MAX: u8 = 191;
 /// A write moves the clock as far as this many reads of its size.
 const READS_PER_WRITE: u64 = 8;
 const STEPS_PER_EPOCH_MIN: u32 = 4;
+/// It takes at least this many reads to end an epoch, or one large hot item would race the clock.
+const READS_PER_EPOCH_MIN: u64 = 64;
 
 pub struct Epochs {
     now: u8,
@@ -23,11 +26,28 @@ pub struct Epochs {
     /// In bytes read.
     until_step: i64,
     steps_left: u32,
+    read_bytes_max: u64,
+    /// The server second of the last step.
+    stepped_at: u32,
 }
 
 impl Epochs {
     pub fn new() -> Self {
-        Self { now: 0, bytes: [0; _], proven_bytes: [0; _], until_step: 0, steps_left: 0 }
+        let (now, until_step, steps_left, read_bytes_max, stepped_at) = Default::default();
+        let (bytes, proven_bytes) = ([0; _], [0; _]);
+        Self { now, bytes, proven_bytes, until_step, steps_left, read_bytes_max, stepped_at }
+    }
+
+    pub fn set_time(&mut self, secs: u32) {
+        self.stepped_at = secs;
+    }
+
+    /// Where reads far outnumber writes, many items reach [`AGE_MAX`]. They go on ageing by their
+    /// idle time, in quarters of a doubling.
+    #[cold]
+    pub fn great_age(&self, header: &[u8]) -> u8 {
+        let quarters = 4.0 * (item::idle_secs(header, self.stepped_at) as f32).log2();
+        AGE_MAX.saturating_add(quarters as u8)
     }
 
     #[inline(always)]
@@ -67,12 +87,12 @@ impl Epochs {
 
     #[inline(always)]
     pub fn count_read(&mut self, bytes: u64) {
-        self.until_step -= bytes as i64;
+        self.until_step -= bytes.min(self.read_bytes_max) as i64;
     }
 
     #[inline(always)]
     pub fn count_write(&mut self, bytes: u64) {
-        self.count_read(bytes * READS_PER_WRITE);
+        self.until_step -= (bytes * READS_PER_WRITE) as i64;
     }
 
     #[inline(always)]
@@ -84,6 +104,7 @@ impl Epochs {
     pub fn step(&mut self, capacity_bytes: u64, steps_min: u32) {
         let steps = steps_min.max(STEPS_PER_EPOCH_MIN);
         let epoch_bytes = capacity_bytes * READS_PER_WRITE / EPOCHS_PER_FILL;
+        self.read_bytes_max = epoch_bytes / READS_PER_EPOCH_MIN;
         self.until_step += (epoch_bytes / u64::from(steps)).max(1) as i64;
         if self.steps_left > 0 {
             self.steps_left = self.steps_left.min(steps) - 1;
@@ -94,10 +115,24 @@ impl Epochs {
         self.bytes[usize::from(self.now)] = 0;
     }
 
+    /// By age: the bytes that were used more recently.
+    pub fn newer_bytes(&self) -> [u64; 256] {
+        let mut sum = 0;
+        std::array::from_fn(|age| {
+            let own = self.bytes[usize::from(self.now.wrapping_sub(age as u8))].max(0) as u64;
+            sum += own;
+            sum - own
+        })
+    }
+
+    pub fn all_proven_bytes(&self) -> i64 {
+        self.proven_bytes.iter().sum()
+    }
+
     /// The greatest age that an LRU cache of this size would hold any of, if it also kept the
     /// newest `kept_bytes` of proven items whatever their age.
     pub fn horizon(&self, capacity_bytes: u64, kept_bytes: u64) -> u8 {
-        let mut kept = self.proven_bytes.iter().sum::<i64>().min(kept_bytes as i64);
+        let mut kept = self.all_proven_bytes().min(kept_bytes as i64);
         let mut left = capacity_bytes as i64;
         let is_last = |&age: &u8| {
             let stamp = usize::from(self.now.wrapping_sub(age));

@@ -72,6 +72,11 @@ impl History {
         Self { bits: self.bits & ASKED | mark::FETCHED | again | uses, stamp: now }
     }
 
+    #[inline]
+    pub fn with_fetch_of(self, marks: u8) -> Self {
+        Self { bits: self.bits | marks & mark::FETCHED, ..self }
+    }
+
     pub fn restamped(self, stamp: u8) -> Self {
         Self { stamp, ..self }
     }

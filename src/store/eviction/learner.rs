@@ -6,6 +6,17 @@ use super::ranking::Ranking;
 use super::sample::{Sample, Sighting};
 use crate::protocol::time::Clock;
 
+/// What has found a key absent.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Miss {
+    /// The client may write the key because of it.
+    Read,
+    /// A read that creates the item. It runs again if it has to wait for room.
+    Creation,
+    /// A write that depends on the old item. It too may run again, and often follows a read.
+    Write,
+}
+
 pub struct Learner {
     sample: Sample,
     evidence: [Evidence; KINDS],
@@ -43,11 +54,19 @@ impl Learner {
         }
     }
 
-    pub fn missed(&mut self, hash: u64, epochs: &Epochs, ranking: &Ranking, clock: Clock) {
+    pub fn missed(
+        &mut self,
+        (hash, miss): (u64, Miss),
+        epochs: &Epochs,
+        ranking: &Ranking,
+        clock: Clock,
+    ) {
         let last = self.sample.take(hash).filter(|last| !clock.has_passed(last.deadline));
         let Some(last) = last else { return };
         let age = epochs.age(last.stamp);
-        self.gained_hits -= f64::from(ranking.lru_hit_chance(age) * self.sample.weight());
+        if miss == Miss::Read || !last.is_missed {
+            self.gained_hits -= f64::from(ranking.lru_hit_chance(age) * self.sample.weight());
+        }
         self.count_read(last, age, ranking);
         self.sample.put(hash, Sighting { is_missed: true, ..last }, epochs.now());
     }
@@ -78,7 +97,7 @@ impl Learner {
     }
 
     pub fn forget_all(&mut self) {
-        self.sample.retain(|_| false);
+        self.sample.clear();
     }
 
     pub fn follow(&mut self, capacity_items: u64) {

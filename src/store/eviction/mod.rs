@@ -19,8 +19,9 @@ use super::item::Item;
 use super::memory::Page;
 use crate::config::Policy;
 pub use adaptive::Adaptive;
-use adaptive::Replaced;
 pub use history::FRONT_BYTES as ADAPTIVE_KEY_AT;
+use history::History;
+pub use learner::Miss;
 use lru::Lru;
 
 #[allow(clippy::large_enum_variant, reason = "there is one for each shard")]
@@ -95,12 +96,12 @@ impl Eviction {
 
     /// Takes an item out of the order, before it is written over or its successor is written.
     #[inline(always)]
-    pub fn replacing(&mut self, arena: &mut Arena, old: &Item) -> Replaced {
+    pub fn replacing(&mut self, arena: &mut Arena, old: &Item) -> History {
         match self {
             Self::Adaptive(adaptive) => adaptive.replacing(arena, old),
             Self::Lru(lru) => {
                 lru.unlink(arena, old.slot);
-                Replaced::default()
+                History::default()
             }
         }
     }
@@ -111,7 +112,7 @@ impl Eviction {
         &mut self,
         arena: &mut Arena,
         (item, hash): (&Item, u64),
-        old: Replaced,
+        old: (&Item, History),
         was_needed: bool,
     ) {
         match self {
@@ -176,8 +177,9 @@ impl Eviction {
 
     /// An item was copied, links and all, to `slot`.
     pub fn moved(&mut self, arena: &mut Arena, slot: Slot) {
-        if let Self::Lru(lru) = self {
-            lru.relink(arena, slot);
+        match self {
+            Self::Adaptive(adaptive) => adaptive.restate_age(arena, slot),
+            Self::Lru(lru) => lru.relink(arena, slot),
         }
     }
 

@@ -125,7 +125,8 @@ impl Ranking {
     }
 
     #[inline(always)]
-    pub fn rank(&self, history: History, age: u8, bytes: u64) -> Rank {
+    pub fn rank(&self, history: History, full_age: u8, bytes: u64) -> Rank {
+        let age = full_age.min(AGE_MAX);
         let kind = self.kind(history.class(), self.is_large(bytes), history.stamp);
         let cell = self.cells[usize::from(kind) % KINDS][evidence::span(age)];
         let is_proven = history.is_proven();
@@ -147,6 +148,6 @@ impl Ranking {
         } else {
             0
         };
-        tier | Rank::from(!age)
+        tier | Rank::from(!full_age)
     }
 }

@@ -88,6 +88,10 @@ impl Sample {
         }
     }
 
+    pub fn clear(&mut self) {
+        self.buckets.clear();
+    }
+
     pub fn retain(&mut self, mut keeps: impl FnMut(Sighting) -> bool) {
         for place in self.buckets.as_flattened_mut() {
             place.take_if(|it| u64::from(it.number) >= self.threshold || !keeps(it.sighting));

@@ -119,7 +119,8 @@ fn a_hit_changes_two_bytes_of_the_item_and_later_ones_none() {
 
 #[test]
 fn a_long_idle_item_goes_first_however_often_the_clock_has_wrapped() {
-    for passes in (100..300).step_by(25) {
+    // A pass takes two epochs, so an age that was not restated would wrap within these.
+    for passes in (100..300).step_by(25).chain((118..138).step_by(2)) {
         let mut store = store(Policy::Adaptive);
         let (idle, busy) = (0..ITEMS / 4, ITEMS..ITEMS * 3 / 2);
         misses_of(&mut store, idle.clone());
@@ -129,6 +130,31 @@ fn a_long_idle_item_goes_first_however_often_the_clock_has_wrapped() {
         let misses = misses_of(&mut store, busy) + misses_of(&mut store, load);
         assert!(misses <= ITEMS / 200, "{misses} after {passes} passes");
     }
+}
+
+#[test]
+fn one_large_hot_item_does_not_age_the_others() {
+    let mut store = store(Policy::Adaptive);
+    let mut misses = 0;
+    for key in 0..3 * ITEMS {
+        request(&mut store, u64::MAX, 1_000_000);
+        request(&mut store, key, VALUE_BYTES);
+        misses += u64::from(key >= ITEMS / 4 && request(&mut store, key - ITEMS / 4, VALUE_BYTES));
+    }
+    assert!(misses <= 3 * ITEMS / 100, "{misses}");
+}
+
+#[test]
+fn items_past_the_greatest_age_go_in_the_order_of_their_idle_times() {
+    let (mut store, busy) = (store(Policy::Adaptive), ITEMS..ITEMS * 14 / 10);
+    let (older, newer) = (0..ITEMS * 3 / 10, 2 * ITEMS..ITEMS * 23 / 10);
+    for (secs, keys, passes) in [(0, older, 3), (500, newer.clone(), 1), (600, busy, 200)] {
+        store.set_clock(Clock { secs, ..Clock::default() });
+        (0..passes).for_each(|_| _ = misses_of(&mut store, keys.clone()));
+    }
+    misses_of(&mut store, 3 * ITEMS..ITEMS * 32 / 10);
+    let misses = misses_of(&mut store, newer);
+    assert!(misses <= ITEMS / 100, "{misses}");
 }
 
 #[test]
