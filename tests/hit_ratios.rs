@@ -67,3 +67,17 @@ fn on_a_new_set_whatever_was_learnt_before() {
         }
     }
 }
+
+/// LRU hits 0.37 here, and memcached, which does not move an item for its first read, every time.
+#[test]
+fn an_item_that_has_had_its_one_read_makes_way_for_those_that_await_theirs() {
+    for (sizes, memory_mib) in [(Sizes::Medium, 8), (Sizes::Mixed, 32)] {
+        for case in cases("one read, long after") {
+            let steps = case.steps(sizes.items_in(memory_mib << 20), 1);
+            let memory_bytes = (memory_mib as usize) << 20;
+            let ours =
+                offline::play(&steps, Policy::Adaptive, memory_bytes, |it| sizes.value_bytes(it));
+            assert!(ours.hit_ratio >= 0.99, "{case}: {:.3}", ours.hit_ratio);
+        }
+    }
+}

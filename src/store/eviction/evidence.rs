@@ -38,6 +38,11 @@ pub fn is_of_surge(kind: Kind) -> bool {
     usize::from(kind) >= 2 * CLASSES
 }
 
+/// The kind that the same items would have in a surge, if that is another.
+pub fn in_surge(kind: Kind) -> Option<Kind> {
+    (kind < 2 * UNREAD_CLASSES).then_some(kind + 2 * CLASSES as u8)
+}
+
 /// The last span also stands for all greater ages.
 #[inline(always)]
 pub fn span(age: u8) -> usize {

@@ -113,9 +113,18 @@ impl Learner {
             waiting[usize::from(kind)][evidence::span(age)] += u16::from(!last.is_missed);
             age < AGE_MAX - 1 && !clock.has_passed(last.deadline)
         });
-        for (kind, (evidence, waiting)) in (0..).zip(self.evidence.iter_mut().zip(&waiting)) {
-            evidence.end_epoch(waiting);
-            ranking.learn(kind, evidence.prospects());
+        self.evidence.iter_mut().zip(&waiting).for_each(|(it, waiting)| it.end_epoch(waiting));
+        let prospects = self.evidence.each_ref().map(Evidence::prospects);
+        for (kind, mut own) in (0..).zip(prospects) {
+            // A steady flow starts as a surge, which is all that is known of it for a while.
+            let forerunners = evidence::in_surge(kind).map(|it| &prospects[usize::from(it)]);
+            for (own, earlier) in own.iter_mut().zip(forerunners.into_iter().flatten()) {
+                let has_seen_less = own.unknown_from <= earlier.unknown_from.min(AGE_MAX);
+                if own.worth == 0.0 && has_seen_less {
+                    own.worth = earlier.worth;
+                }
+            }
+            ranking.learn(kind, own);
         }
     }
 }

@@ -3,17 +3,18 @@
 //! | tier | items |
 //! |---|---|
 //! | fresh | used in this epoch or the last |
-//! | on trial | recent, and of a kind that too little is known of, or unread and of a surge |
+//! | on trial | recent, and of a kind that too little is known of, or unread and of a surge. After one read, it goes in the next tier, with a fair worth |
 //! | learnt | of a kind and age at which keys do get read, in the order of their hits per byte |
 //! | recent | that LRU would hold |
 //! | proven | read twice |
 //! | the rest | |
 //!
-//! So where nothing has been learnt the order is LRU's, with one exception, which memcached makes
-//! too: a scan leaves up to two fifths of the memory to proven items. For that, an unproven key
-//! that a miss asked for is recent only for as long as the rest of the memory holds it.
+//! So where nothing has been learnt the order is LRU's, with two exceptions, which memcached makes
+//! too. A scan leaves up to two fifths of the memory to proven items: for that, an unproven key
+//! that a miss asked for is recent only for as long as the rest of the memory holds it. And small
+//! items among large ones cost little to keep, so in the last three tiers they age at half the pace.
 
-use super::epochs::{AGE_MAX, Epochs};
+use super::epochs::{AGE_MAX, EPOCHS_PER_FILL, Epochs};
 use super::evidence::{self, KINDS, Kind, Prospect, SPANS};
 use super::history::{Class, History};
 
@@ -25,12 +26,15 @@ const RECENT: Rank = 2 << TIER_SHIFT;
 const LEARNT: Rank = 3 << TIER_SHIFT;
 const ON_TRIAL: Rank = 4 << TIER_SHIFT;
 const FRESH: Rank = 5 << TIER_SHIFT;
+/// In hits per epoch. One read may have been all that an item was written for, so its trial must
+/// not push out the items whose own read is nearly sure to come within a fill.
+const ONCE_READ_WORTH: f32 = 0.75 / EPOCHS_PER_FILL as f32;
 const FRESH_AGE_MAX: u8 = 1;
 const PROVEN_SHARE: f32 = 0.4;
 /// A trial ends this part of the memory early, so that there are always victims to be found.
 const SLACK_DIVISOR: u64 = 16;
-/// An item of over this many times the mean size is large.
-const LARGE_FACTOR: u64 = 4;
+/// An item is large or small if it differs from the mean size by more than this factor.
+const SIZE_FACTOR: u64 = 4;
 
 #[derive(Clone, Copy, Default)]
 struct Cell {
@@ -53,6 +57,9 @@ pub struct Ranking {
     lru: Horizon,
     /// Of an LRU cache that spares the proven items.
     sparing: Horizon,
+    /// The least rank of an item on trial that has been read once.
+    once_read: Rank,
+    small_bytes: u64,
     large_bytes: u64,
 }
 
@@ -62,10 +69,23 @@ fn logarithm(number: f32) -> u16 {
     (number.to_bits() >> (f32::MANTISSA_DIGITS - 4)) as u16
 }
 
+#[inline(always)]
+fn learnt(worth: u16, bytes: u64) -> Rank {
+    LEARNT | Rank::from(worth + (u16::MAX / 2 - logarithm(bytes as u32 as f32))) << u8::BITS
+}
+
 impl Ranking {
     pub fn new() -> Self {
         let (cells, lru, sparing) = Default::default();
-        Self { cells, surges: [false; _], lru, sparing, large_bytes: u64::MAX }
+        Self {
+            cells,
+            surges: [false; _],
+            lru,
+            sparing,
+            once_read: LEARNT,
+            small_bytes: 0,
+            large_bytes: u64::MAX,
+        }
     }
 
     /// LRU holds a part of its last epoch, unless it holds everything.
@@ -99,7 +119,8 @@ impl Ranking {
         let last = epochs.horizon(trial_bytes, (capacity_bytes as f32 * share * flood) as u64);
         let sparing = Horizon { recent: last.saturating_sub(1), trial: last };
         self.sparing = if last < trial { sparing } else { self.lru };
-        self.large_bytes = LARGE_FACTOR * mean_bytes;
+        self.once_read = learnt(logarithm(ONCE_READ_WORTH), mean_bytes.max(1));
+        (self.small_bytes, self.large_bytes) = (mean_bytes / SIZE_FACTOR, mean_bytes * SIZE_FACTOR);
     }
 
     pub fn learn(&mut self, kind: Kind, prospects: [Prospect; SPANS]) {
@@ -136,17 +157,20 @@ impl Ranking {
             || evidence::is_of_surge(kind) && age < self.sparing.trial;
         let tier = if age <= FRESH_AGE_MAX {
             FRESH
+        } else if is_on_trial && history.is_fetched() && !is_proven {
+            learnt(cell.worth, bytes).max(self.once_read)
         } else if is_on_trial {
             ON_TRIAL
         } else if cell.worth != 0 {
-            let per_byte = cell.worth + (u16::MAX / 2 - logarithm(bytes as u32 as f32));
-            LEARNT | Rank::from(per_byte) << u8::BITS
-        } else if age <= horizon.recent {
-            RECENT
-        } else if is_proven {
-            PROVEN
+            learnt(cell.worth, bytes)
         } else {
-            0
+            let pace = u8::from(bytes < self.small_bytes);
+            let tier = match is_proven {
+                _ if age >> pace <= horizon.recent => RECENT,
+                true => PROVEN,
+                false => 0,
+            };
+            return tier | Rank::from(!(full_age >> pace));
         };
         tier | Rank::from(!full_age)
     }
