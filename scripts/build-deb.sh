@@ -54,7 +54,7 @@ Version: $version
 Architecture: $architecture
 Maintainer: ${DEB_MAINTAINER:-corecache maintainers}
 Installed-Size: $kibibytes
-Depends: ${depends#shlibs:Depends=}
+Depends: ${depends#shlibs:Depends=}, passwd
 Section: web
 Priority: optional
 Description: thread-per-core memcached replacement

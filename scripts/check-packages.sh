@@ -63,6 +63,10 @@ dpkg --install "$package"
 complaints=$(systemd-analyze verify --man=no /usr/lib/systemd/system/corecache.service 2>&1) ||
     fail "the unit is invalid: $complaints"
 [[ $complaints != *corecache* ]] || fail "the unit has faults: $complaints"
+user=$(sed -n 's/^User=//p' /usr/lib/systemd/system/corecache.service)
+getent passwd "$user" >/dev/null || fail "the package did not make the unit's user"
+sed 's/^# -/-/' /etc/corecache.conf >"$work/all.conf"
+corecache --config "$work/all.conf" --check || fail "the config file's own recipes fail the check"
 serves /usr/bin/corecache --config /etc/corecache.conf
 dpkg --purge corecache
 [[ ! -e /usr/bin/corecache && ! -e /etc/corecache.conf ]] || fail "the purge left files behind"

@@ -64,22 +64,6 @@ pub fn event_fd() -> io::Result<OwnedFd> {
     }
 }
 
-/// Raises the limit on open files towards `wanted`, and returns the limit now in force.
-pub fn raise_file_limit(wanted: u64) -> io::Result<u64> {
-    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
-    // SAFETY: the pointer is valid.
-    check(unsafe { libc::getrlimit(libc::RLIMIT_NOFILE, &mut limit) })?;
-    // Only root may raise the hard limit.
-    for rlim_max in [wanted.max(limit.rlim_max), limit.rlim_max] {
-        let raised = libc::rlimit { rlim_cur: wanted.min(rlim_max).max(limit.rlim_cur), rlim_max };
-        // SAFETY: the pointer is valid.
-        if unsafe { libc::setrlimit(libc::RLIMIT_NOFILE, &raised) } == 0 {
-            return Ok(raised.rlim_cur);
-        }
-    }
-    Ok(limit.rlim_cur)
-}
-
 pub fn is_root() -> bool {
     // SAFETY: no arguments, and it cannot fail.
     unsafe { libc::geteuid() == 0 }
@@ -148,6 +132,13 @@ impl Signals {
 pub fn shut_down(fd: i32) {
     // SAFETY: it takes no pointer, and frees no descriptor.
     unsafe { libc::shutdown(fd, libc::SHUT_RDWR) };
+}
+
+/// Whether a socket's peer has closed, also behind input that is still unread.
+pub fn has_hung_up(fd: i32) -> bool {
+    let mut socket = libc::pollfd { fd, events: libc::POLLRDHUP, revents: 0 };
+    // SAFETY: the pointer is to one valid entry.
+    unsafe { libc::poll(&mut socket, 1, 0) > 0 }
 }
 
 /// Gives the system the free pages of the heap.

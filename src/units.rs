@@ -34,16 +34,38 @@ pub fn parse_share(text: &str) -> Result<f64, String> {
         .ok_or_else(|| "expected a share from 0 to 1, or from 0% to 100%".into())
 }
 
-/// Parses a byte count: `100`, `4k` or `1m`, in powers of 1,024.
-pub fn parse_bytes(text: &str) -> Option<u32> {
-    let (digits, unit) = if let Some(digits) = text.strip_suffix(['k', 'K']) {
-        (digits, 1 << 10)
-    } else if let Some(digits) = text.strip_suffix(['m', 'M']) {
-        (digits, 1 << 20)
-    } else {
-        (text, 1)
+/// Parses `100`, `4k`, `512MB`, `2 Gi` or `1.5g`, in any case. Every unit is a power of 1,024, and a
+/// bare number counts in `bare_unit_bytes`.
+pub fn parse_size(text: &str, bare_unit_bytes: u64) -> Result<u64, &'static str> {
+    const EXPECTED: &str = "expected a size such as 512, 64k, 512MB or 1.5g";
+    let text = text.trim();
+    let number = text.trim_end_matches(|it: char| it.is_ascii_alphabetic());
+    let unit_bytes = match &text[number.len()..] {
+        "" => bare_unit_bytes,
+        unit => unit_bytes(unit).ok_or(EXPECTED)?,
     };
-    digits.parse::<u32>().ok()?.checked_mul(unit)
+    let number = number.trim_end();
+    if !number.trim_start_matches('+').bytes().all(|it| it.is_ascii_digit() || it == b'.') {
+        return Err(EXPECTED);
+    }
+    // Whole numbers are exact up to here.
+    let bytes = number.parse::<f64>().map_err(|_| EXPECTED)? * unit_bytes as f64;
+    if bytes < (1u64 << f64::MANTISSA_DIGITS) as f64 { Ok(bytes as u64) } else { Err("too large") }
+}
+
+pub fn unit_bytes(unit: &str) -> Option<u64> {
+    match unit.to_ascii_lowercase().as_bytes() {
+        b"b" => Some(1),
+        [prefix] | [prefix, b'b' | b'i'] | [prefix, b'i', b'b'] => {
+            b"kmgt".iter().position(|it| it == prefix).map(|at| 1 << (10 * (at + 1)))
+        }
+        _ => None,
+    }
+}
+
+/// A size under 4 GiB, where a bare number is bytes.
+pub fn parse_bytes(text: &str) -> Option<u32> {
+    parse_size(text, 1).ok()?.try_into().ok()
 }
 
 /// Whole nanoseconds, which a `u64` holds for centuries.
@@ -79,6 +101,19 @@ mod tests {
         assert_eq!(parse_duration("1.5"), Ok(Duration::from_millis(1500)));
         for bad in ["", "-1", "nan", "inf", "soon", "31days"] {
             assert!(parse_duration(bad).is_err(), "{bad}");
+        }
+    }
+
+    #[test]
+    fn sizes_are_read_as_people_type_them() {
+        for text in ["1536", "1536MB", "1536 mb", "1536Mi", "1.5g", " 1.5GiB ", "1.5GIB", "+1.50Gb"]
+        {
+            assert_eq!(parse_size(text, 1 << 20), Ok(1536 << 20), "{text}");
+        }
+        assert_eq!(["7B", "2kb", "1T"].map(|it| parse_size(it, 9)), [7, 2048, 1 << 40].map(Ok));
+        for bad in ["", "m", "-1", "1e3", "inf", "1,5g", "1.2.3", "5 megs", "5ib", "9999999t", "."]
+        {
+            assert!(parse_size(bad, 1).is_err(), "{bad}");
         }
     }
 

@@ -147,3 +147,24 @@ fn tail_does_its_chores_beside_a_light_client() {
     assert_eq!(report["chores"][1]["work"], "2000 keys listed");
     assert!(report["chores"][1]["light_requests"].as_u64().unwrap() > 0);
 }
+
+#[test]
+fn a_server_that_wants_a_login_is_named_and_gets_one() {
+    let _turn = take_turn();
+    let directory = tempfile::tempdir().unwrap();
+    for (name, text) in [("users", "ada:open sesame"), ("right", "open sesame\n"), ("wrong", "x")] {
+        fs::write(directory.path().join(name), text).unwrap();
+    }
+    fs::write(directory.path().join("trace"), "a\nb\na\n").unwrap();
+    let server = Server::spawn(corecache("-t 2 -S -Y users").current_dir(&directory));
+    let loads = ["text", "meta", "binary"].map(|it| format!("{LOAD} --protocol {it}"));
+    for load in loads.into_iter().chain(["replay trace --json".into()]) {
+        let with = |login: &str| {
+            run(command(&format!("{load} -s {} {login}", server.address)).current_dir(&directory))
+        };
+        let (none, wrong) = (with("").unwrap_err(), with("--user ada --password-file wrong"));
+        assert!(none.contains("wants a login; give --user"), "{load}: {none}");
+        assert!(wrong.unwrap_err().contains("refused the user or the password"), "{load}");
+        with("--user ada --password-file right").unwrap();
+    }
+}

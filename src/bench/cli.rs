@@ -12,6 +12,7 @@ use super::error::Error;
 use super::failover::FailoverArgs;
 use super::floor::FloorArgs;
 use super::load::{DEFAULT_SPIN, Plan};
+use super::login::LoginArgs;
 use super::memory::MemoryArgs;
 use super::replay::ReplayArgs;
 use super::soak::SoakArgs;
@@ -89,6 +90,8 @@ pub struct LoadArgs {
     /// Use TLS, and do not verify the server's certificate
     #[arg(long, conflicts_with = "tls_ca", help_heading = "Connections")]
     tls_skip_verify: bool,
+    #[command(flatten)]
+    login: LoginArgs,
     /// Send each key to the port of its shard, as `stats shards` gives them
     #[arg(long, help_heading = "Connections")]
     shard_ports: bool,
@@ -163,6 +166,7 @@ impl LoadArgs {
                 Some(path) => Some(Trust::in_file(path)?),
                 None => self.tls_skip_verify.then(Trust::anyone),
             },
+            login: self.login.read()?,
             shard_ports: self.shard_ports,
             check_values: !self.no_check_values,
             idle: self.idle,

@@ -44,10 +44,21 @@ pub enum Failure {
     Silent(Duration),
     #[error("unexpected reply {0}")]
     OutOfStep(Quoted),
+    #[error("{}", super::login::WANTED)]
+    WantsLogin,
     #[error("wrong value for key {0}")]
     WrongValue(Quoted),
     #[error("{0}")]
     Io(io::Error),
+}
+
+impl Failure {
+    pub fn unexpected(reply: &[u8]) -> Self {
+        match super::login::is_wanted_by(reply) {
+            true => Self::WantsLogin,
+            false => Self::OutOfStep(Quoted::new(reply)),
+        }
+    }
 }
 
 impl From<io::Error> for Failure {

@@ -15,6 +15,7 @@ mod error;
 mod failover;
 mod floor;
 mod load;
+mod login;
 mod machine;
 mod markdown;
 mod memory;

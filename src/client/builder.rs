@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::lifetime::whole_secs;
 use super::member::Limits;
 use super::pool::Pool;
-use super::wire::{Address, Endpoint, Login};
+use super::wire::{Address, Endpoint, Login, Names};
 use super::{
     Client, Error, FailedWrite, Ketama, KeyHash, Node, Placement, Tls, blocking, discovery,
 };
@@ -33,12 +33,13 @@ pub(super) struct Settings {
     pub on_failed_write: Box<dyn Fn(FailedWrite) + Send + Sync>,
     pub handover: Duration,
     pub fleet_interval: Option<Duration>,
+    pub names: Names,
 }
 
 impl Settings {
     pub fn endpoint(&self, address: Address) -> Endpoint {
         let (tls, login) = (self.tls.clone(), self.login.clone());
-        Endpoint { address, tls, login, timeout: self.timeout }
+        Endpoint { address, tls, login, timeout: self.timeout, names: self.names.clone() }
     }
 }
 
@@ -81,6 +82,7 @@ impl Builder {
             on_failed_write: Box::new(drop),
             handover: Duration::ZERO,
             fleet_interval: None,
+            names: Names::default(),
         };
         Self { nodes, login: Ok(None), settings }
     }

@@ -2,12 +2,12 @@
 
 use std::net::SocketAddr;
 
-use super::credentials::Realms;
+use super::credentials::{PasswordFile, Realms};
 use super::flags::Flags;
 use super::interfaces::Interface;
 use super::options::Options;
 use super::values::Port;
-use super::{Address, ClientCertificate, Credentials, Listener, Protocols, Tls};
+use super::{Address, ClientCertificate, Listener, Passwords, Protocols, Tls};
 
 const DEFAULT_PORT: u16 = 11211;
 
@@ -15,8 +15,7 @@ const DEFAULT_PORT: u16 = 11211;
 pub struct Access {
     pub listeners: Vec<Listener>,
     pub tls: Option<Tls>,
-    pub text_credentials: Option<Credentials>,
-    pub sasl_credentials: Option<Credentials>,
+    pub passwords: Passwords,
     has_tenants: bool,
     pub warnings: Vec<String>,
 }
@@ -24,7 +23,7 @@ pub struct Access {
 impl Access {
     pub fn check(flags: &Flags, options: &Options) -> Result<Self, String> {
         let mut access = Self { has_tenants: flags.tenants.is_some(), ..Self::default() };
-        access.set_credentials(flags)?;
+        access.set_passwords(flags)?;
         access.set_tls(flags, options)?;
         let protocols = access.protocols(flags.protocol.map(Into::into))?;
         match flags.unix_socket.clone() {
@@ -38,24 +37,29 @@ impl Access {
         Ok(access)
     }
 
-    fn set_credentials(&mut self, flags: &Flags) -> Result<(), String> {
+    fn set_passwords(&mut self, flags: &Flags) -> Result<(), String> {
         if let Some(path) = &flags.auth_file {
-            let read = Credentials::read(path, Realms::Kept);
-            self.text_credentials = Some(read.map_err(|error| format!("-Y: {error}"))?);
+            self.passwords.text = Some(match flags.skips(path) {
+                true => PasswordFile::unread(path),
+                false => {
+                    PasswordFile::read(path, Realms::Kept).map_err(|it| format!("-Y: {it}"))?
+                }
+            });
         }
         if flags.enable_sasl {
             let path = super::path_from_environment("MEMCACHED_SASL_PWDB");
-            self.sasl_credentials = Some(match path {
-                Some(path) => Credentials::read(&path, Realms::Optional)
+            self.passwords.sasl = Some(match path {
+                Some(path) => PasswordFile::read(&path, Realms::Optional)
                     .map_err(|error| format!("MEMCACHED_SASL_PWDB: {error}"))?,
                 // Tenants may always log in by SASL.
-                None if self.has_tenants && self.text_credentials.is_none() => return Ok(()),
-                None => self.text_credentials.clone().ok_or(
+                None if self.has_tenants && self.passwords.text.is_none() => return Ok(()),
+                None => self.passwords.text.clone().ok_or(
                     "-S needs a file of user:password lines, named by MEMCACHED_SASL_PWDB or -Y; \
                      a Cyrus sasldb is not read",
                 )?,
             });
         }
+        self.warnings.extend(self.passwords.warnings());
         Ok(())
     }
 
@@ -71,6 +75,10 @@ impl Access {
             self.warnings
                 .push("-o ssl_min_version is raised to TLS 1.2, the oldest there is".into());
         }
+        if options.verify_mode == 1 && options.client_authorities.is_none() {
+            let line = "without -o ssl_ca_cert, a client that shows a certificate is refused";
+            self.warnings.push(line.into());
+        }
         self.tls = Some(Tls {
             key: options.key.clone().unwrap_or_else(|| chain.clone()),
             chain,
@@ -84,7 +92,7 @@ impl Access {
 
     /// Narrows what was asked for to the protocols on which a client can log in.
     fn protocols(&self, asked: Option<Protocols>) -> Result<Protocols, String> {
-        match (&self.text_credentials, &self.sasl_credentials, asked.unwrap_or_default()) {
+        match (&self.passwords.text, &self.passwords.sasl, asked.unwrap_or_default()) {
             (_, _, asked) if self.has_tenants => Ok(asked),
             (Some(_), None, Protocols::Binary) => {
                 Err("-Y alone lets no binary client log in; add -S".into())
@@ -187,7 +195,7 @@ impl Access {
     }
 
     fn has_passwords(&self) -> bool {
-        self.has_tenants || self.text_credentials.is_some() || self.sasl_credentials.is_some()
+        self.has_tenants || self.passwords.are_needed()
     }
 
     fn warn_of_exposure(&mut self) {

@@ -1,18 +1,34 @@
 //! User names and passwords.
 
 use std::fmt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use subtle::{Choice, ConstantTimeEq};
 
-use super::text_file::TextFile;
+use super::text_file::{TextFile, check_rereadable};
 
 /// Every attempt is compared with every user, on a core that has others to serve.
 const USERS_MAX: usize = 256;
 const FIELD_BYTES_MAX: usize = 255;
 
-#[derive(Clone)]
+/// Those of `-Y` and `-S`. If either is set, every connection must authenticate.
+#[derive(Debug, Clone, Default)]
+pub struct Passwords {
+    pub text: Option<PasswordFile>,
+    pub sasl: Option<PasswordFile>,
+}
+
+#[derive(Debug, Clone)]
+pub struct PasswordFile {
+    path: PathBuf,
+    realms: Realms,
+    pub credentials: Credentials,
+    /// About a password that seems to end in a comment.
+    warning: Option<String>,
+}
+
+#[derive(Clone, Default)]
 pub struct Credentials(Arc<[Entry]>);
 
 struct Entry {
@@ -25,7 +41,7 @@ struct Entry {
 /// A length byte and the text, padded so that a comparison's time tells neither.
 struct Field([u64; (1 + FIELD_BYTES_MAX) / 8]);
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Debug, Clone, Copy, PartialEq)]
 pub(super) enum Realms {
     /// `user@host` is a name like any other.
     Kept,
@@ -33,15 +49,65 @@ pub(super) enum Realms {
     Optional,
 }
 
-impl Credentials {
+impl Passwords {
+    pub fn are_needed(&self) -> bool {
+        self.files().next().is_some()
+    }
+
+    fn files(&self) -> impl Iterator<Item = &PasswordFile> {
+        self.text.iter().chain(&self.sasl)
+    }
+
+    /// From the same files.
+    pub fn read_again(&self) -> Result<Self, String> {
+        let read = |file: &PasswordFile| {
+            check_rereadable(&file.path).and_then(|()| PasswordFile::read(&file.path, file.realms))
+        };
+        let [text, sasl] = [&self.text, &self.sasl].map(|it| it.as_ref().map(read).transpose());
+        Ok(Self { text: text?, sasl: sasl? })
+    }
+
+    pub fn warnings(&self) -> Vec<String> {
+        let mut warnings: Vec<_> = self.files().filter_map(|it| it.warning.clone()).collect();
+        warnings.dedup();
+        warnings
+    }
+
+    pub fn has_user(&self, name: &str) -> bool {
+        self.files().any(|file| file.credentials.has_user(name))
+    }
+
+    pub(super) fn paths_mut(&mut self) -> impl Iterator<Item = &mut PathBuf> {
+        self.text.iter_mut().chain(&mut self.sasl).map(|file| &mut file.path)
+    }
+}
+
+impl PasswordFile {
     pub(super) fn read(path: &Path, realms: Realms) -> Result<Self, String> {
-        let credentials = Self::parse(&TextFile::read(path)?, realms)?;
+        let file = TextFile::read(path)?;
+        let credentials = Credentials::parse(&file, realms)?;
         if credentials.0.is_empty() {
             return Err(format!("{path:?} has no user:password line"));
         }
-        Ok(credentials)
+        // As in memcached it belongs to the password, which may really hold those characters.
+        let warning = file.each_line(|line| {
+            match line.windows(2).any(|pair| pair[0].is_ascii_whitespace() && pair[1] == b'#') {
+                true => Err("the # and all after it are part of the password; \
+                             a comment needs a line of its own"),
+                false => Ok(()),
+            }
+        });
+        Ok(Self { path: path.into(), realms, credentials, warning: warning.err() })
     }
 
+    /// It lets nobody in.
+    pub(super) fn unread(path: &Path) -> Self {
+        let (credentials, warning) = Default::default();
+        Self { path: path.into(), realms: Realms::Kept, credentials, warning }
+    }
+}
+
+impl Credentials {
     /// No error quotes the file: any part of a malformed line may be a password.
     fn parse(file: &TextFile, realms: Realms) -> Result<Self, String> {
         let mut entries = Vec::new();
@@ -79,7 +145,7 @@ impl Credentials {
         Self(pairs.iter().filter_map(entry).collect())
     }
 
-    pub(super) fn has_user(&self, name: &str) -> bool {
+    fn has_user(&self, name: &str) -> bool {
         let is_named = |name: Field| {
             self.0.iter().any(|it| (it.user.equals(&name) | it.alias.equals(&name)).into())
         };

@@ -2,15 +2,17 @@
 
 use std::ffi::OsString;
 use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
+use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{ArgAction, Parser, ValueEnum};
 
 use super::interfaces::{self, Interfaces};
 use super::manual::Document;
 use super::options::{self, Options};
 use super::values::{self, CpuList, Port, within};
-use super::{ConfigError, Driver, Protocols, THREADS_MAX, fleet, metrics};
+use super::{ConfigError, Driver, Protocols, THREADS_MAX, fleet, metrics, service};
+use crate::units::unit_bytes;
 
 /// A thread-per-core memcached replacement
 #[derive(Parser)]
@@ -45,10 +47,10 @@ pub struct Flags {
     #[arg(short, long, value_name = "N", default_value_t = 1024)]
     #[arg(value_parser = within(1..=i32::MAX as usize), allow_negative_numbers = true)]
     pub conn_limit: usize,
-    /// Memory for items and index, in MiB or with a unit (k, m, g)
+    /// Memory for items and index, in MiB or with a unit, such as 512MB or 1.5g
     #[arg(short, long, value_name = "SIZE", default_value = "64", value_parser = values::mebibytes)]
     pub memory_limit: usize,
-    /// Largest item, in bytes or with a unit (k, m, g)
+    /// Largest item, in bytes or with a unit
     #[arg(short = 'I', long, value_name = "SIZE", default_value = "1m")]
     #[arg(value_parser = values::item_bytes)]
     pub max_item_size: usize,
@@ -59,7 +61,7 @@ pub struct Flags {
     #[arg(short = 'f', long, value_name = "FACTOR", value_parser = values::factor)]
     pub slab_growth_factor: Option<f64>,
     /// Room for key and value in the smallest size class
-    #[arg(short = 'n', long, value_name = "BYTES", value_parser = within(1..=1_usize << 20))]
+    #[arg(short = 'n', long, value_name = "BYTES", value_parser = values::slab_bytes)]
     pub slab_min_size: Option<usize>,
     /// Touch all of -m at the start, on huge pages where the kernel has them
     #[arg(short = 'L', long)]
@@ -185,11 +187,14 @@ pub struct Flags {
     /// Print the man page, or completions for a shell
     #[arg(long, value_name = "WHAT")]
     pub generate: Option<Document>,
+    /// memcached skips them, so its users' settings hold such words as `>> log 2>&1`.
+    #[arg(hide = true, value_parser = OsStringValueParser::new().try_map(stray_word))]
+    pub stray_words: Vec<OsString>,
 }
 
 impl Flags {
     pub fn read(args: &[OsString]) -> Result<Self, ConfigError> {
-        let args: Vec<_> = args.iter().flat_map(separate).collect();
+        let args = join_units(args.iter().flat_map(separate));
         Self::try_parse_from([&"corecache".into()].into_iter().chain(&args)).map_err(|error| {
             if !error.use_stderr() {
                 return ConfigError::answer(error.to_string());
@@ -200,6 +205,17 @@ impl Flags {
                 None => one_line(&error.to_string()).into(),
             }
         })
+    }
+
+    /// Whether `--check` has to do without this file.
+    pub fn skips(&self, path: &Path) -> bool {
+        self.check && service::comes_at_the_start(path)
+    }
+
+    pub fn stray_warning(&self) -> Option<String> {
+        let words = self.stray_words.iter().filter(|word| !word.is_empty());
+        let words = words.map(|word| format!("{word:?}")).collect::<Vec<_>>().join(" ");
+        (!words.is_empty()).then(|| format!("ignoring {words}: neither a flag nor a flag's value"))
     }
 
     /// False if any asks for something other than a running server, or for another file.
@@ -227,10 +243,35 @@ fn separate(arg: &OsString) -> Vec<OsString> {
     }
 }
 
-/// clap's message without its usage hints.
+/// Skipping the second word of `-m 2 GB` would leave 2 MiB.
+fn join_units(args: impl Iterator<Item = OsString>) -> Vec<OsString> {
+    let mut joined = Vec::<OsString>::new();
+    for arg in args {
+        let is_unit = arg.to_str().and_then(unit_bytes).is_some();
+        let is_number =
+            |it: &OsString| it.as_encoded_bytes().last().is_some_and(u8::is_ascii_digit);
+        match joined.last_mut().filter(|last| is_unit && is_number(last)) {
+            Some(number) => number.push(arg),
+            None => joined.push(arg),
+        }
+    }
+    joined
+}
+
+/// A flag that was copied from a web page may have a typographic dash.
+fn stray_word(word: OsString) -> Result<OsString, &'static str> {
+    match word.to_string_lossy().chars().next() {
+        Some('\u{2010}'..='\u{2015}' | '\u{2212}') => Err("a flag starts with the ASCII dash, -"),
+        _ => Ok(word),
+    }
+}
+
+/// clap's message and its suggestion, without its usage hints.
 fn one_line(message: &str) -> String {
     let fault = message.trim_start_matches("error: ").lines().take_while(|line| !line.is_empty());
-    fault.map(str::trim).collect::<Vec<_>>().join(" ")
+    let fault = fault.map(str::trim).collect::<Vec<_>>().join(" ");
+    let tips = message.lines().filter_map(|line| line.trim().strip_prefix("tip: "));
+    tips.filter(|tip| tip.contains("similar")).fold(fault, |line, tip| format!("{line}; {tip}"))
 }
 
 fn option_list(list: &str) -> Result<String, String> {

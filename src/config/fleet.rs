@@ -1,6 +1,7 @@
 //! The `--cluster` flags and `--zone`.
 
 use std::net::{IpAddr, SocketAddr};
+use std::path::Path;
 
 use super::flags::Flags;
 use super::{Address, Listener, MasterKey, MasterKeys, interfaces, metrics};
@@ -16,7 +17,7 @@ pub struct Fleet {
     pub address: SocketAddr,
     /// Names are resolved later, and again from time to time.
     pub seeds: Vec<String>,
-    /// The first signs. Never empty.
+    /// The first signs. Empty only under `--check`.
     pub keys: Vec<MasterKey>,
     pub zone: Option<String>,
 }
@@ -35,14 +36,8 @@ impl Fleet {
             };
         };
         let path = flags.cluster_key_file.as_ref();
-        let keys = MasterKeys::read(path.ok_or("--cluster-listen needs --cluster-key-file")?)
-            .map_err(|error| format!("--cluster-key-file: {error}"))?;
-        if keys.allows_unencrypted() {
-            return Err("--cluster-key-file: `none` is no key, and gossip needs one".into());
-        }
-        if keys.all().count() > KEYS_MAX {
-            return Err(format!("--cluster-key-file has more than {KEYS_MAX} keys"));
-        }
+        let path = path.ok_or("--cluster-listen needs --cluster-key-file")?;
+        let keys = if flags.skips(path) { Vec::new() } else { read_keys(path)? };
         if flags.cluster_seed.len() > SEEDS_MAX {
             return Err(format!("--cluster-seed is given more than {SEEDS_MAX} times"));
         }
@@ -50,12 +45,8 @@ impl Fleet {
         if let Some(seed) = numeric.find(|seed| !can_talk(address.ip(), seed.ip())) {
             return Err(format!("--cluster-seed {seed} cannot reach --cluster-listen {address}"));
         }
-        let fleet = Self {
-            address,
-            seeds: flags.cluster_seed.clone(),
-            keys: keys.all().cloned().collect(),
-            zone: flags.zone.clone(),
-        };
+        let fleet =
+            Self { address, seeds: flags.cluster_seed.clone(), keys, zone: flags.zone.clone() };
         match fleet.cache_address(listeners) {
             Some(_) => Ok(Some(fleet)),
             None => Err(format!(
@@ -78,6 +69,17 @@ impl Fleet {
             .map(|ip| SocketAddr::new(ip, address.port()))
         })
     }
+}
+
+fn read_keys(path: &Path) -> Result<Vec<MasterKey>, String> {
+    let keys = MasterKeys::read(path).map_err(|error| format!("--cluster-key-file: {error}"))?;
+    if keys.allows_unencrypted() {
+        return Err("--cluster-key-file: `none` is no key, and gossip needs one".into());
+    }
+    if keys.all().count() > KEYS_MAX {
+        return Err(format!("--cluster-key-file has more than {KEYS_MAX} keys"));
+    }
+    Ok(keys.all().cloned().collect())
 }
 
 fn can_talk(own: IpAddr, other: IpAddr) -> bool {

@@ -33,7 +33,7 @@ pub fn read_isolated(args: Vec<OsString>, files: &[(&str, &[u8])]) -> Reading {
         Ok(config) => Reading::Settings {
             threads: config.threads,
             memory_bytes: config.memory_bytes,
-            needs_login: config.text_credentials.is_some() || config.sasl_credentials.is_some(),
+            needs_login: config.passwords.are_needed(),
             // A cache never gives its addresses back, and a fuzzer builds one for each input.
             config: Box::new(Config { memory_can_grow: false, ..config }),
         },

@@ -49,6 +49,12 @@ pub struct Tls {
     pub resumes_sessions: bool,
 }
 
+impl Tls {
+    pub fn files(&self) -> impl Iterator<Item = &PathBuf> {
+        [&self.chain, &self.key].into_iter().chain(&self.client_authorities)
+    }
+}
+
 impl fmt::Display for Address {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match self {

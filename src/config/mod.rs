@@ -11,7 +11,9 @@ mod listeners;
 mod manual;
 mod metrics;
 mod options;
+mod ports;
 mod restart;
+mod service;
 mod tenants;
 #[cfg(test)]
 mod tests;
@@ -25,7 +27,7 @@ use std::time::Duration;
 
 use log::Level;
 
-pub use credentials::Credentials;
+pub use credentials::{Credentials, Passwords};
 pub use flags::Policy;
 pub use fleet::{Fleet, is_zone};
 pub use listeners::{Address, ClientCertificate, Listener, Protocols, Tls};
@@ -58,9 +60,8 @@ pub struct Config {
     pub(crate) listeners: Vec<Listener>,
     pub(crate) backlog: i32,
     pub(crate) tls: Option<Tls>,
-    /// If either is set, every connection must authenticate.
-    pub(crate) text_credentials: Option<Credentials>,
-    pub(crate) sasl_credentials: Option<Credentials>,
+    /// As at the start.
+    pub(crate) passwords: Passwords,
     /// With the file that it was read from. Every connection must then authenticate.
     pub(crate) tenants: Option<(PathBuf, Roster)>,
     pub(crate) policy: Policy,
@@ -91,7 +92,6 @@ pub struct Config {
     pub(crate) cpus: Option<Vec<usize>>,
     pub(crate) connections_max: usize,
     pub(crate) item_bytes_max: usize,
-    pub(crate) user: Option<String>,
     pub(crate) verbosity: u32,
     /// `None` picks the best that works.
     pub(crate) driver: Option<Driver>,
@@ -110,6 +110,9 @@ pub struct Config {
 pub struct Process {
     pub only_checks: bool,
     pub only_rekeys: bool,
+    /// `--check` leaves these files out, because they come only at the start.
+    pub unchecked: Vec<PathBuf>,
+    pub user: Option<String>,
     pub is_daemon: bool,
     /// A daemon's standard error.
     pub log_file: Option<PathBuf>,
@@ -117,6 +120,20 @@ pub struct Process {
     pub port_file: Option<PathBuf>,
     pub locks_memory: bool,
     pub dumps_core: bool,
+}
+
+impl Process {
+    /// Those that were given.
+    pub fn flags(&self) -> impl Iterator<Item = &'static str> {
+        let flags = [
+            (self.user.is_some(), "-u"),
+            (self.is_daemon, "-d"),
+            (self.pid_file.is_some(), "-P"),
+            (self.locks_memory, "-k"),
+            (self.dumps_core, "-r"),
+        ];
+        flags.into_iter().filter_map(|(is_given, flag)| is_given.then_some(flag))
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -206,12 +223,16 @@ impl Config {
         }
         let mut options = Options::default();
         flags.extended.iter().try_for_each(|list| options.add_list(list))?;
+        flags.stray_words.iter().try_for_each(|word| Options::refuse_stray(word))?;
         flags.napi_ids.iter().try_for_each(|value| options.add("-N", value))?;
         let mut access = Access::check(&flags, &options)?;
         flags.shard_ports.map_or(Ok(()), |base| access.add_shard_ports(base, threads))?;
         let metrics = Metrics::check(&flags)?;
         access.warnings.extend(metrics.as_ref().and_then(Metrics::warning));
+        access.warnings.extend(flags.stray_warning());
         let fleet = Fleet::check(&flags, &access.listeners)?;
+        let gossip = fleet.as_ref().map(|fleet| fleet.address);
+        ports::check(&access.listeners, flags.metrics, gossip)?;
 
         if flags.memory_file_key.is_some() && flags.memory_file.is_none() {
             return Err("--memory-file-key needs -e (memory-file)".into());
@@ -219,26 +240,27 @@ impl Config {
         if flags.rekey && flags.memory_file_key.is_none() {
             return Err("--rekey needs --memory-file-key".into());
         }
-        let keys = flags.memory_file_key.as_deref().map(MasterKeys::read).transpose()?;
-        let keys = keys.unwrap_or_default();
+        let has_all_keys = !flags.memory_file_key.as_deref().is_some_and(|it| flags.skips(it));
+        let keys = flags.memory_file_key.as_deref().filter(|_| has_all_keys);
+        let keys = keys.map(MasterKeys::read).transpose()?.unwrap_or_default();
 
         let read = |path: &PathBuf| {
-            Roster::read(
-                path,
-                memory_bytes,
-                threads,
-                [&access.text_credentials, &access.sasl_credentials],
-            )
-            .map(|it| (path.clone(), it))
+            let roster = Roster::read(path, memory_bytes, threads, &access.passwords);
+            roster.map(|it| (path.clone(), it)).map_err(|error| format!("--tenants: {error}"))
         };
-        let tenants = flags
-            .tenants
-            .as_ref()
-            .map(read)
-            .transpose()
-            .map_err(|error| format!("--tenants: {error}"))?;
+        let tenants = flags.tenants.as_ref().filter(|it| !flags.skips(it)).map(read).transpose()?;
+        if let Some((_, roster)) = &tenants {
+            access.warnings.extend(roster.warnings(&access.listeners, access.tls.as_ref()));
+        }
 
+        let files = [&flags.auth_file, &flags.tenants, &flags.memory_file, &flags.memory_file_key];
+        let keys_files = [&flags.cluster_key_file, &options.chain, &options.key];
+        let files = files.into_iter().chain(keys_files).chain([&options.client_authorities]);
+        let unchecked: Vec<_> = files.flatten().filter(|it| flags.skips(it)).cloned().collect();
         let mut remarks = options.ignored;
+        remarks.extend(unchecked.iter().map(|path| {
+            format!("{path:?} is not checked: systemd provides its place only at the start")
+        }));
         if flags.max_reqs_per_event > REQUESTS_PER_TURN_MAX {
             remarks.push(format!("-R is lowered to {REQUESTS_PER_TURN_MAX}, the most there is"));
         }
@@ -251,8 +273,7 @@ impl Config {
             listeners: access.listeners,
             backlog: flags.listen_backlog,
             tls: access.tls,
-            text_credentials: access.text_credentials,
-            sasl_credentials: access.sasl_credentials,
+            passwords: access.passwords,
             tenants,
             policy: flags.eviction,
             evicts: !flags.disable_evictions,
@@ -275,16 +296,17 @@ impl Config {
             cpus,
             connections_max: flags.conn_limit,
             item_bytes_max: flags.max_item_size,
-            user: flags.user,
             verbosity: flags.verbose.into(),
             driver: flags.io.driver(),
             busy_poll: flags.busy_poll.map(Duration::from_micros),
-            restart: flags.memory_file.map(|path| Restart { path, keys }),
+            restart: flags.memory_file.map(|path| Restart { path, keys, has_all_keys }),
             metrics,
             fleet,
             process: Process {
                 only_checks: flags.check,
                 only_rekeys: flags.rekey,
+                unchecked,
+                user: flags.user,
                 is_daemon: flags.daemon,
                 log_file: None,
                 pid_file: flags.pidfile,
@@ -309,6 +331,7 @@ impl Config {
         let files = self.process.pid_file.iter_mut().chain(&mut self.process.port_file);
         let memory_file = self.restart.iter_mut().map(|restart| &mut restart.path);
         let files = files.chain(self.tenants.iter_mut().map(|(path, _)| path));
+        let files = files.chain(self.passwords.paths_mut());
         for path in sockets.chain(certificates).chain(files).chain(memory_file) {
             *path = std::path::absolute(&path)?;
         }

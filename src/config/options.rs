@@ -197,6 +197,16 @@ impl Options {
         Ok(())
     }
 
+    /// A space in a list of `-o` must not drop the rest, which may be what verifies clients.
+    pub fn refuse_stray(word: &std::ffi::OsStr) -> Result<(), String> {
+        let word = word.to_string_lossy();
+        let name = word.trim_start_matches(',').split(['=', ',']).next().unwrap_or_default();
+        match TABLE.iter().any(|(names, _)| names.contains(&name)) {
+            true => Err(format!("{name} belongs to -o, whose list must have no spaces")),
+            false => Ok(()),
+        }
+    }
+
     pub fn add(&mut self, name: &str, value: &str) -> Result<(), String> {
         let row = TABLE.iter().find(|(names, _)| names.contains(&name));
         match row.ok_or_else(|| format!("there is no option {name:?}"))?.1 {

@@ -14,6 +14,8 @@ const KEY_BYTES: usize = 32;
 pub struct Restart {
     pub path: PathBuf,
     pub keys: MasterKeys,
+    /// False only under `--check`, if their file comes at the start.
+    pub has_all_keys: bool,
 }
 
 #[derive(Clone, PartialEq)]

@@ -6,8 +6,8 @@ use std::path::Path;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use super::text_file::TextFile;
-use super::{Credentials, values};
+use super::text_file::{TextFile, check_rereadable};
+use super::{ClientCertificate, Credentials, Listener, Passwords, Tls, values};
 
 pub const TENANTS_MAX: usize = 256;
 const NAME_BYTES_MAX: usize = 64;
@@ -25,6 +25,7 @@ pub struct TenantSettings {
     pub name: String,
     pub quota_bytes: usize,
     pub is_admin: bool,
+    has_password: bool,
     /// In lower case.
     pub certificate_names: Vec<String>,
 }
@@ -38,7 +39,7 @@ impl Roster {
         path: &Path,
         memory_bytes: usize,
         threads: usize,
-        admins: [&Option<Credentials>; 2],
+        admins: &Passwords,
     ) -> Result<Self, String> {
         let file = TextFile::read(path)?;
         let line = |at: usize| file.bytes()[..at].iter().filter(|&&byte| byte == b'\n').count() + 1;
@@ -48,11 +49,21 @@ impl Roster {
         roster.map_err(|(span, cause)| format!("{path:?}, line {}: {cause}", line(span.start)))
     }
 
+    /// For a running server.
+    pub fn read_again(
+        path: &Path,
+        memory_bytes: usize,
+        threads: usize,
+        admins: &Passwords,
+    ) -> Result<Self, String> {
+        check_rereadable(path).and_then(|()| Self::read(path, memory_bytes, threads, admins))
+    }
+
     fn parse(
         text: &str,
         memory_bytes: usize,
         threads: usize,
-        admins: [&Option<Credentials>; 2],
+        admins: &Passwords,
     ) -> Result<Self, Fault> {
         let document = DeTable::parse(text)
             .map_err(|error| (error.span().unwrap_or_default(), error.message().to_owned()))?;
@@ -65,6 +76,7 @@ impl Roster {
             }
         }
         sections.sort_by_key(|(name, _)| name.span().start);
+        let mut first_over = None;
         for (name, section) in sections {
             let fault = |cause: String| (name.span(), cause);
             let (tenant, passwords) = TenantSettings::parse(name.get_ref(), section)?;
@@ -76,7 +88,7 @@ impl Roster {
                     "tenant {} has one of these certificates too",
                     other.name
                 )));
-            } else if admins.into_iter().flatten().any(|it| it.has_user(&tenant.name)) {
+            } else if admins.has_user(&tenant.name) {
                 return Err(fault(
                     "-Y or -S has a user of this name, who would be an admin".into(),
                 ));
@@ -87,28 +99,47 @@ impl Roster {
             }
             logins.extend(passwords.into_iter().map(|password| (tenant.name.clone(), password)));
             tenants.push(tenant);
-            if tenants.iter().fold(0, |sum: usize, it| sum.saturating_add(it.quota_bytes))
-                > memory_bytes
-            {
-                return Err(fault(format!(
-                    "the tenants' memory adds up to more than -m {}",
-                    memory_bytes >> 20
-                )));
-            } else if tenants.len() > TENANTS_MAX || logins.len() > 2 * TENANTS_MAX {
+            if total_bytes(&tenants) > memory_bytes {
+                first_over.get_or_insert(name.span());
+            }
+            if tenants.len() > TENANTS_MAX || logins.len() > 2 * TENANTS_MAX {
                 return Err(fault(format!(
                     "more than {TENANTS_MAX} tenants, or twice as many passwords"
                 )));
             }
         }
-        if tenants.is_empty() {
+        if let Some(span) = first_over {
+            let (sum, limit) = (total_bytes(&tenants).div_ceil(1 << 20), memory_bytes >> 20);
+            let cause = format!("the tenants' memory adds up to {sum} MiB, more than -m {limit}");
+            return Err((span, cause));
+        } else if tenants.is_empty() {
             return Err((0..0, "there is no section [tenants.NAME]".into()));
         }
         Ok(Self { tenants, credentials: Credentials::of_pairs(&logins) })
     }
 
     pub fn quota_bytes(&self) -> usize {
-        self.tenants.iter().map(|tenant| tenant.quota_bytes).sum()
+        total_bytes(&self.tenants)
     }
+
+    /// One line for each tenant that could never log in.
+    pub fn warnings(&self, listeners: &[Listener], tls: Option<&Tls>) -> Vec<String> {
+        let asks = |it: &Listener| it.tls.is_some_and(|asked| asked != ClientCertificate::None);
+        let verifies =
+            listeners.iter().any(asks) && tls.is_some_and(|it| it.client_authorities.is_some());
+        let locked_out = self.tenants.iter().filter(|tenant| !tenant.has_password && !verifies);
+        let line = |TenantSettings { name, .. }: &_| {
+            format!(
+                "tenant {name} cannot log in: it has no password, and no listener verifies \
+                 certificates (-Z with -o ssl_ca_cert and ssl_verify_mode)"
+            )
+        };
+        locked_out.map(line).collect()
+    }
+}
+
+fn total_bytes(tenants: &[TenantSettings]) -> usize {
+    tenants.iter().fold(0, |sum, tenant| sum.saturating_add(tenant.quota_bytes))
 }
 
 impl TenantSettings {
@@ -156,6 +187,7 @@ impl TenantSettings {
         } else if passwords.is_empty() && tenant.certificate_names.is_empty() {
             return fault("a tenant needs a password or a certificate");
         }
+        tenant.has_password = !passwords.is_empty();
         Ok((tenant, passwords))
     }
 }
@@ -163,6 +195,7 @@ impl TenantSettings {
 fn bytes(size: &DeValue) -> Option<usize> {
     match size {
         DeValue::Integer(number) if number.radix() == 10 => values::mebibytes(number.as_str()).ok(),
+        DeValue::Float(number) => values::mebibytes(number.as_str()).ok(),
         size => values::mebibytes(size.as_str()?).ok(),
     }
 }
@@ -179,15 +212,18 @@ fn strings(value: &DeValue) -> Option<Vec<String>> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::config::credentials::{PasswordFile, Realms};
 
     fn read(bytes: impl AsRef<[u8]>) -> Result<Roster, String> {
         let file = tempfile::NamedTempFile::new().unwrap();
         std::fs::write(&file, bytes).unwrap();
+        let admins = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&admins, "root:x").unwrap();
         Roster::read(
             file.path(),
             64 << 20,
             4,
-            [&None, &Some(Credentials::of_pairs(&[("root".into(), "x".into())]))],
+            &Passwords { text: None, sasl: PasswordFile::read(admins.path(), Realms::Kept).ok() },
         )
     }
 
@@ -225,7 +261,10 @@ mod tests {
             ("[tenants.b]\nmemory = \"lots\"", "line 6: memory must be a number"),
             ("[tenants.b]\nmemory = 1", "line 5: a tenant needs a password"),
             ("[tenants.b]\npassword = \"x\"", "line 5: a tenant needs memory"),
-            ("[tenants.b]\npassword = \"x\"\nmemory = 33", "line 5: the tenants' memory adds up"),
+            (
+                "[tenants.b]\npassword = \"x\"\nmemory = 33",
+                "line 5: the tenants' memory adds up to 65 MiB",
+            ),
             ("[tenants.b]\npassword = \"x\"\nmemory = \"512k\"", "line 5: memory must be at least"),
             ("[tenants.b]\ncertificate = \"C\"\nmemory = 1", "line 5: tenant web has one"),
         ] {

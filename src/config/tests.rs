@@ -51,6 +51,67 @@ fn switches_and_numbers_reach_their_fields() {
 }
 
 #[test]
+fn every_size_takes_every_unit() {
+    let c = config("-m 1.5GiB -I 2MB -n 1kb --buffer-budget 64Mi");
+    assert_eq!([c.memory_bytes, c.item_bytes_max, c.buffer_bytes], [1536 << 20, 2 << 20, 64 << 20]);
+    assert_eq!(c.smallest_item_bytes, Some(1024));
+    assert_eq!((config("-m 2 GB").memory_bytes, notices("-m 2 GB")), (2 << 30, String::new()));
+}
+
+#[test]
+fn stray_words_cost_one_warning_and_a_misspelt_flag_gets_a_suggestion() {
+    let line = "-m 32 >> /var/log/memcached.log 2>&1 -l 127.0.0.1, ::1 -c 9";
+    let words = r#"">>" "/var/log/memcached.log" "2>&1" "::1""#;
+    assert_eq!(notices(line), format!("ignoring {words}: neither a flag nor a flag's value\n"));
+    assert_eq!((addresses(line), config(line).connections_max), ("127.0.0.1:11211".into(), 9));
+    assert!(notices("a\u{1b}[2J").contains(r"a\u{1b}[2J"));
+    for (flags, hint) in [
+        ("--thraeds 4", "'--threads'"),
+        ("--eviction adaptiv", "'adaptive'"),
+        ("-o modern, ssl_verify_mode=2", "belongs to -o"),
+        ("\u{2013}m 64", "ASCII dash"),
+    ] {
+        let error = try_config(flags).unwrap_err();
+        assert!(error.contains(hint) && !error.contains('\n'), "{error}");
+    }
+}
+
+#[test]
+fn two_sockets_on_one_port_are_refused() {
+    for flags in [
+        "-l 0.0.0.0,127.0.0.1",
+        "-l ::1,::",
+        "-p 9000 --metrics 127.0.0.1:9000",
+        "-l 0.0.0.0 -t 2 --shard-ports 9000 --metrics 127.0.0.1:9001",
+        "-p 0 -U 7 -l 127.0.0.1,0.0.0.0",
+    ] {
+        assert!(try_config(flags).unwrap_err().contains("need the same port"), "{flags}");
+    }
+    for flags in ["-l 0.0.0.0,::1", "-l 0.0.0.0:0,127.0.0.1:0", "-p 8 -U 9 --metrics 127.0.0.1:9"] {
+        assert!(try_config(flags).is_ok(), "{flags}");
+    }
+}
+
+#[test]
+fn a_comment_after_a_password_and_a_tenant_with_no_login_are_warnings() {
+    let (auth, file) = auth_flag();
+    std::fs::write(&file, "ops:a#b\nweb:secret # the shop\n").unwrap();
+    let lines = notices(&format!("{auth} -S"));
+    assert!(
+        lines.contains("line 2: the # and all after it") && !lines.contains("secret"),
+        "{lines}"
+    );
+    assert_eq!(lines.lines().count(), 1);
+    std::fs::write(&file, "[tenants.web]\nmemory = 8\ncertificate = 'c'").unwrap();
+    let warns = |flags: &str| {
+        notices(&format!("-t 1 --tenants {} {flags}", file.path().display()))
+            .contains("web cannot log")
+    };
+    let tls = "-Z -o ssl_chain_cert=a.pem,ssl_ca_cert=b.pem";
+    assert!(warns("") && warns(tls) && !warns(&format!("{tls},ssl_verify_mode=1")));
+}
+
+#[test]
 fn a_value_beyond_what_exists_is_adjusted_with_a_notice() {
     let c = config("-R 500 -f 1.001 -Z -o ssl_chain_cert=a.pem,ssl_min_version=0");
     assert_eq!((c.requests_per_turn, c.growth_factor), (256, Some(1.03)));
@@ -106,7 +167,7 @@ fn an_auth_file_leaves_only_what_can_be_authenticated() {
     assert!(protocols("-B binary").unwrap_err().contains("add -S"));
     assert!(protocols("-l proto[binary]:::1").unwrap_err().contains("add -S"));
     assert!(protocols("-U 7").unwrap_err().contains("UDP"));
-    assert!(config(&auth).text_credentials.unwrap().accept(b"web", b"secret"));
+    assert!(config(&auth).passwords.text.unwrap().credentials.accept(b"web", b"secret"));
 }
 
 #[test]

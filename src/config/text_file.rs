@@ -58,6 +58,14 @@ impl<'a> TextFile<'a> {
     }
 }
 
+/// A pipe has nothing to give a second time, and opening it would wait for good.
+pub fn check_rereadable(path: &Path) -> Result<(), String> {
+    match path.metadata() {
+        Ok(metadata) if !metadata.is_file() => Err(format!("{path:?} is no regular file")),
+        _ => Ok(()),
+    }
+}
+
 pub fn read_bytes(path: &Path) -> Result<Vec<u8>, String> {
     if isolation::is_on() {
         return isolation::file(path);

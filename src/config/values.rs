@@ -5,6 +5,7 @@ use std::ops::RangeInclusive;
 use std::str::FromStr;
 
 use crate::sys::CPUS_MAX;
+use crate::units::parse_size;
 
 #[derive(Clone)]
 pub struct CpuList(pub Vec<usize>);
@@ -65,14 +66,13 @@ pub fn mebibytes(text: &str) -> Result<usize, String> {
     size(text, 20)
 }
 
+pub fn slab_bytes(text: &str) -> Result<usize, String> {
+    let bytes = Some(size(text, 0)?).filter(|bytes| (1..=1 << 20).contains(bytes));
+    bytes.ok_or_else(|| "expected a size from 1 to 1m".into())
+}
+
 fn size(text: &str, default_shift: u32) -> Result<usize, String> {
-    let text = text.trim();
-    let units = [(['k', 'K'], 10), (['m', 'M'], 20), (['g', 'G'], 30)];
-    let with_unit = units.iter().find_map(|&(unit, shift)| Some((text.strip_suffix(unit)?, shift)));
-    let (digits, shift) = with_unit.unwrap_or((text, default_shift));
-    let number: usize =
-        digits.parse().map_err(|_| "expected a whole number, and perhaps k, m or g")?;
-    number.checked_mul(1 << shift).ok_or_else(|| "too large".into())
+    parse_size(text, 1 << default_shift)?.try_into().map_err(|_| "too large".into())
 }
 
 pub fn cpu_list(text: &str) -> Result<CpuList, String> {

@@ -17,10 +17,10 @@ use super::output::Format;
 use super::pool::Pool;
 use super::{health, top, warm};
 use crate::client::Tls;
-use crate::client::wire::{Address, Endpoint, Login};
+use crate::client::wire::{Address, Endpoint, Login, Names};
 use crate::units::parse_nonzero_duration;
 
-const PASSWORD_VARIABLE: &str = "CORECACHE_CTL_PASSWORD";
+pub const PASSWORD_VARIABLE: &str = "CORECACHE_CTL_PASSWORD";
 const FILE_BYTES_MAX: u64 = 4 << 20;
 
 /// Looks into corecache and memcached servers, and copies one to another.
@@ -139,7 +139,7 @@ impl Access {
             false => None,
         };
         let login = match (&self.user, &self.password_file) {
-            (Some(user), file) => Some(login(user, file.as_deref())?),
+            (Some(user), file) => Some(login(user, file.as_deref(), PASSWORD_VARIABLE)?),
             (None, Some(_)) => return Err(Error::Local("--password-file needs --user".into())),
             (None, None) => None,
         };
@@ -148,6 +148,7 @@ impl Access {
             tls: tls.clone(),
             login: login.clone(),
             timeout: self.timeout,
+            names: Names::default(),
         };
         Ok(addresses.iter().map(endpoint).collect())
     }
@@ -167,12 +168,13 @@ impl Access {
     }
 }
 
-pub fn login(user: &str, password_file: Option<&Path>) -> Result<Login, Error> {
+/// Without a file, the password is in the environment's `variable`.
+pub fn login(user: &str, password_file: Option<&Path>, variable: &str) -> Result<Login, Error> {
     let text = match password_file {
         Some(path) => read_small_file(path)?,
-        None => std::env::var_os(PASSWORD_VARIABLE).map(OsString::into_vec).ok_or_else(|| {
-            Error::Local(format!("--user needs --password-file or ${PASSWORD_VARIABLE}"))
-        })?,
+        None => std::env::var_os(variable)
+            .map(OsString::into_vec)
+            .ok_or_else(|| Error::Local(format!("--user needs --password-file or ${variable}")))?,
     };
     let text = text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&text);
     Ok(Login::new(user, text.split(|byte| b"\r\n".contains(byte)).next().unwrap_or_default())?)

@@ -19,6 +19,7 @@ mod warm;
 use std::io::{self, Write};
 use std::process::ExitCode;
 
+pub use cli::login;
 use cli::{Cli, Command};
 use error::Error;
 pub use page::Page;

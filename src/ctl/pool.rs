@@ -4,7 +4,7 @@ use std::thread;
 
 use super::error::Error;
 use super::session::Session;
-use crate::client::wire::Endpoint;
+use crate::client::wire::{Address, Endpoint, stat};
 
 /// Each takes a thread and a file descriptor.
 pub const SERVERS_MAX: usize = 512;
@@ -14,6 +14,8 @@ pub struct Pool {
     pub endpoints: Vec<Endpoint>,
     /// The servers that were named, if the pool is their fleet.
     seeds: Vec<Endpoint>,
+    /// `stats cluster` of the node that listed the fleet.
+    cluster: Vec<(String, String)>,
 }
 
 impl Pool {
@@ -26,23 +28,46 @@ impl Pool {
                 return Err(Error::Local(format!("{address} is named twice")));
             }
         }
-        Ok(Self { endpoints, seeds: Vec::new() })
+        Ok(Self { endpoints, seeds: Vec::new(), cluster: Vec::new() })
     }
 
     /// The fleet as it is now, by the first server that answers.
     pub fn fleet(&self) -> Result<Self, Error> {
         let mut failure = Error::Local("--fleet needs a server to ask".into());
         for asked in self.endpoints.iter().chain(&self.seeds) {
-            match Session::open(asked).and_then(|mut server| server.fleet()) {
-                Ok(nodes) => {
+            let ask = |mut it: Session| Ok((it.fleet()?, it.stats_if_offered("cluster")?.0));
+            match Session::open(asked).and_then(ask) {
+                Ok((nodes, cluster)) => {
                     let node = |address| Endpoint { address, ..asked.clone() };
                     let seeds = if self.is_fleet() { &self.seeds } else { &self.endpoints }.clone();
-                    return Ok(Self { seeds, ..Self::new(nodes.into_iter().map(node).collect())? });
+                    let pool = Self::new(nodes.into_iter().map(node).collect())?;
+                    return Ok(Self { seeds, cluster, ..pool });
                 }
                 Err(error) => failure = error.at(&asked.address),
             }
         }
         Err(failure)
+    }
+
+    /// The pool with the nodes that its fleet has lost, which come last.
+    pub fn with_lost_nodes(&self) -> Self {
+        let mut pool = self.clone();
+        let lost = self.cluster.iter().filter(|(name, _)| name.starts_with("lost:"));
+        for (_, address) in lost.take(SERVERS_MAX - self.endpoints.len()) {
+            let model = &self.endpoints[0];
+            let scheme = if model.address.is_tls() { "tls://" } else { "" };
+            if let Ok(address @ Address::Tcp { .. }) = format!("{scheme}{address}").parse()
+                && pool.endpoints.iter().all(|known| known.address != address)
+            {
+                pool.endpoints.push(Endpoint { address, ..model.clone() });
+            }
+        }
+        pool
+    }
+
+    /// A number from the fleet's `stats cluster`.
+    pub fn cluster_count(&self, name: &str) -> Option<u64> {
+        stat(&self.cluster, name)?.parse().ok()
     }
 
     pub fn is_fleet(&self) -> bool {

@@ -20,7 +20,7 @@ const KEY_PREFIX: &str = "log/";
 pub struct TenantLog {
     pub ledger: Ledger,
     pub ring: Ring,
-    /// At most one for each connection.
+    /// Bounded as the outbox is.
     waiting: VecDeque<FleetFlush>,
     allowance: Allowance,
 }

@@ -16,6 +16,8 @@ use crate::stats::fleet::Member;
 
 /// Its cache address and zone while it serves, and empty once it leaves.
 pub const NODE_KEY: &str = "node";
+/// Any value that is no address takes a node off the list.
+const STUCK: &str = "stuck";
 pub const LIST_KEY: &str = "list";
 
 /// The failure detector alone would drop a node for a short pause after a time of busy gossip.
@@ -43,12 +45,23 @@ pub struct Peer {
     has_left: bool,
 }
 
+/// Why a node is off the list.
+pub enum Fate {
+    Left,
+    Stuck,
+    Silent,
+}
+
 pub struct Members {
     origin: Origin,
     own: Member,
     peers: BTreeMap<Origin, Peer>,
     pub list: Vec<Member>,
     pub version: u64,
+    /// For the next list.
+    pub version_min: u64,
+    /// A core of this node does not answer.
+    pub is_stuck: bool,
     hash: u64,
     looked_at: Instant,
     /// Nobody is taken for gone until then.
@@ -78,8 +91,20 @@ fn hash_of<'a>(list: impl IntoIterator<Item = &'a Member>) -> u64 {
 
 impl Members {
     pub fn new(origin: Origin, own: Member, version: u64, now: Instant) -> Self {
-        let (peers, list) = Default::default();
-        Self { origin, own, peers, list, version, hash: 0, looked_at: now, lenient_until: now }
+        let (peers, list, version_min, is_stuck, hash) = Default::default();
+        let (looked_at, lenient_until) = (now, now);
+        Self {
+            origin,
+            own,
+            peers,
+            list,
+            version,
+            version_min,
+            is_stuck,
+            hash,
+            looked_at,
+            lenient_until,
+        }
     }
 
     /// Begins a look at all peers, and drops those that gossip has forgotten.
@@ -129,6 +154,10 @@ impl Members {
             .collect();
         list.sort_by_key(|&(member, heard_at)| (member.address, std::cmp::Reverse(heard_at)));
         list.dedup_by_key(|(member, _)| member.address);
+        // Clients cannot use an empty list.
+        if self.is_stuck && list.len() > 1 {
+            list.retain(|(member, _)| member.address != self.own.address);
+        }
         let has_changed = !list.iter().map(|it| it.0).eq(&self.list);
         if has_changed {
             self.list = list.into_iter().map(|it| it.0.clone()).collect();
@@ -140,12 +169,35 @@ impl Members {
         let highest = known.fold(self.version, u64::max);
         let can_adopt = agreed > self.version && agreed == highest;
         self.version = match has_changed && !can_adopt {
-            true => highest.saturating_add(1),
+            true => highest.saturating_add(1).max(self.version_min),
             false => self.version.max(agreed),
         };
     }
 
+    pub fn is_own(&self, member: &Member) -> bool {
+        member.address == self.own.address
+    }
+
+    pub fn fate(&self, member: &Member) -> Fate {
+        let runs = self.peers.values().filter(|it| it.gossip_address == member.gossip_address);
+        match runs.max_by_key(|peer| (!peer.is_hearsay, peer.heard_at)) {
+            _ if self.is_own(member) => Fate::Stuck,
+            Some(peer) if peer.has_left => Fate::Left,
+            Some(peer) if peer.is_listed => Fate::Stuck,
+            _ => Fate::Silent,
+        }
+    }
+
+    /// The gossip addresses of this node and of those that it hears, serving or not.
+    pub fn heard(&self) -> HashSet<SocketAddr> {
+        let heard = self.peers.values().filter(|peer| peer.is_listed && !peer.has_left);
+        heard.map(|peer| peer.gossip_address).chain([self.own.gossip_address]).collect()
+    }
+
     pub fn node_value(&self) -> String {
+        if self.is_stuck {
+            return STUCK.into();
+        }
         let zone = self.own.zone.as_ref().map(|zone| format!(" {zone}"));
         format!("{}{}", self.own.address, zone.unwrap_or_default())
     }

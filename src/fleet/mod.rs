@@ -2,10 +2,11 @@
 //! what is promised.
 //!
 //! ```text
-//! cores ⇄ node (members, logs) ⇄ chitchat ⇄ wire (pieces, frame) ⇄ UDP
+//! cores ⇄ node (members, logs, seeds, bulletin) ⇄ chitchat ⇄ wire (pieces, frame) ⇄ UDP
 //! ```
 
 mod allowance;
+mod bulletin;
 mod chunk;
 mod contacts;
 mod digest;
@@ -17,6 +18,7 @@ mod node;
 mod pieces;
 mod ring;
 mod saved;
+mod seeds;
 #[cfg(test)]
 mod tests;
 mod udp;
@@ -26,6 +28,7 @@ use std::io;
 use std::net::UdpSocket;
 use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use ::ring::rand::{SystemRandom, generate};
 use tokio::sync::{Notify, oneshot};
@@ -38,10 +41,12 @@ use crate::worker::{FleetFlush, FleetPost};
 use ledger::Effects;
 use node::{Cache, Node, Start};
 use saved::Saved;
-use udp::Udp;
+use udp::{SystemScout, Udp};
 
 /// The socket, the runtime's own, and the resolver's.
-pub const FILES: usize = 12;
+pub const FILES: usize = 10 + 2 * LOOKUPS_MAX;
+/// At once.
+const LOOKUPS_MAX: usize = 8;
 
 /// Dropping it leaves the fleet.
 pub struct Fleet(Option<Running>);
@@ -67,7 +72,8 @@ impl Fleet {
             log::warn!("cannot read the cluster's part of the memory file; reading all logs again");
         }
         let saved = decoded.unwrap_or_else(|| Saved::new(origin));
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let mut runtime = tokio::runtime::Builder::new_current_thread();
+        let runtime = runtime.enable_all().max_blocking_threads(LOOKUPS_MAX).build()?;
         let ((report, joined), (stop, stopped)) = (mpsc::channel(), oneshot::channel());
         let wiring = wiring.clone();
         let run = move || {
@@ -75,7 +81,8 @@ impl Fleet {
             let config = &wiring.shared.facts.config;
             let (settings, post) = (config.fleet.as_ref()?, wiring.shared.fleet.as_ref()?);
             let cache_address = settings.cache_address(&config.listeners)?;
-            let start = Start { settings, cache_address, origin, saved, has_items };
+            let scout = Arc::new(SystemScout::new(settings));
+            let start = Start { settings, cache_address, origin, saved, has_items, scout };
             let saved = runtime.block_on(async {
                 let cores = Cores { wiring: &wiring, post };
                 let join = async { Node::join(start, Box::new(Udp::new(socket)?), cores).await };
@@ -167,5 +174,15 @@ impl Cache for Cores<'_> {
 
     fn is_stopping(&self) -> bool {
         self.wiring.is_stopping()
+    }
+
+    fn call_cores(&mut self) -> bool {
+        let have_answered = self.wiring.shared.call_roll();
+        self.wiring.wake_cores();
+        have_answered
+    }
+
+    fn unix_time(&self) -> Duration {
+        SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default()
     }
 }

@@ -13,6 +13,7 @@ use rand::{RngExt, SeedableRng};
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout};
 
+use super::bulletin::{self, Bulletin};
 use super::chunk::Origin;
 use super::contacts::Contacts;
 use super::digest::Acquaintance;
@@ -21,6 +22,7 @@ use super::ledger::Effects;
 use super::logs::Logs;
 use super::members::{LIST_KEY, Members, NODE_KEY};
 use super::saved::Saved;
+use super::seeds::{Scout, Seeds};
 use super::wire::{Network, SharedNotes, Wire};
 use crate::config;
 use crate::stats::fleet::{FleetView, Member};
@@ -31,6 +33,8 @@ const STEP: Duration = Duration::from_millis(100);
 /// While flushes wait for the rate.
 const SHORT_STEP: Duration = Duration::from_millis(2);
 const CHORE_INTERVAL: Duration = Duration::from_millis(500);
+/// Long enough for a balancer to forget the flow, and choose another node.
+const FORWARDER_PAUSE_MAX: Duration = Duration::from_secs(150);
 /// chitchat hands out a dead node's state for half of this.
 const DEAD_NODE_LIFE: Duration = Duration::from_secs(120);
 /// News goes at once to so many nodes.
@@ -45,6 +49,8 @@ const CATCH_UP_WAIT: Duration = Duration::from_secs(10);
 const START_WAIT_MAX: Duration = Duration::from_secs(60);
 /// Of the saved contacts, so many are asked at the start. Older ones are likely to be gone.
 const FIRST_CONTACTS: usize = 32;
+/// A core is stuck once it has missed the calls of so many chores.
+const MISSED_CALLS_MAX: u32 = 6;
 const LEAVE_WAIT: Duration = Duration::from_secs(1);
 
 /// The server around a node.
@@ -60,6 +66,9 @@ pub trait Cache {
     /// After `answer` and `apply`.
     fn wake(&self);
     fn is_stopping(&self) -> bool;
+    /// Calls the cores, and returns whether all have answered the call before.
+    fn call_cores(&mut self) -> bool;
+    fn unix_time(&self) -> Duration;
 }
 
 pub struct Start<'a> {
@@ -69,6 +78,7 @@ pub struct Start<'a> {
     pub origin: Origin,
     pub saved: Saved,
     pub has_items: bool,
+    pub scout: Arc<dyn Scout>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -76,6 +86,13 @@ enum Phase {
     Joining { has_items: bool },
     Serving,
     Leaving,
+}
+
+/// Whether a node has told this one all that it knows. It is complete too if there can be none.
+enum CatchUp {
+    Complete,
+    Partial,
+    Unanswered,
 }
 
 pub struct Node<C> {
@@ -87,12 +104,16 @@ pub struct Node<C> {
     logs: Logs,
     members: Members,
     contacts: Contacts,
-    view: FleetView,
+    seeds: Seeds,
+    bulletin: Bulletin,
+    missed_calls: u32,
     random: Xoshiro256PlusPlus,
     has_news: bool,
     log_read_at: Instant,
     pushes_at: Instant,
     chores_at: Instant,
+    serves_since: Instant,
+    forwarders_at: Instant,
 }
 
 impl<C: Cache> Node<C> {
@@ -102,7 +123,7 @@ impl<C: Cache> Node<C> {
         network: Box<dyn Network>,
         cache: C,
     ) -> anyhow::Result<Self> {
-        let Start { settings, cache_address, origin, saved, has_items } = start;
+        let Start { settings, cache_address, origin, saved, has_items, scout } = start;
         let (notes, keys) = (SharedNotes::default(), Keys::new(&settings.keys));
         notes.lock().acquaintance.known.insert(origin);
         let wire = Wire::new(network, keys, settings.address, origin, notes.clone());
@@ -115,6 +136,8 @@ impl<C: Cache> Node<C> {
         let own = Member { address: cache_address, zone, gossip_address: settings.address };
         let mut contacts = Contacts::default();
         contacts.note(&saved.contacts, now);
+        // An earlier run may have shown the clock's present version.
+        let version = saved.version.max(bulletin::version_at(cache.unix_time()));
         let mut node = Self {
             cache,
             gossip,
@@ -122,24 +145,34 @@ impl<C: Cache> Node<C> {
             bell,
             phase: Phase::Joining { has_items },
             logs: saved.logs,
-            members: Members::new(origin, own, saved.version, now),
+            members: Members::new(origin, own, version, now),
             contacts,
-            view: FleetView::default(),
+            seeds: Seeds::start(&settings.seeds, settings.address, &scout),
+            bulletin: Bulletin::default(),
+            missed_calls: 0,
             random: Xoshiro256PlusPlus::seed_from_u64(origin),
             has_news: false,
             log_read_at: now,
             pushes_at: now,
             chores_at: now,
+            serves_since: now,
+            forwarders_at: now,
         };
-        if !settings.seeds.is_empty()
-            && node.gossip.with_chitchat(|it| it.seed_nodes()).await.is_empty()
-        {
-            log::warn!("no --cluster-seed has an address; trying again each minute");
-        }
-        if !node.catch_up(&saved.contacts).await {
-            log::warn!(
+        match node.catch_up(&saved.contacts).await {
+            CatchUp::Complete => {}
+            // With no items it has missed nothing, and the first node of a fleet finds nobody.
+            CatchUp::Unanswered if !has_items => log::info!("no other node has answered yet"),
+            _ => log::warn!(
                 "serving without having caught up with the cluster; flushes apply as they come"
-            );
+            ),
+        }
+        node.step().await;
+        let (version, started_at) = (node.members.version, Instant::now());
+        while bulletin::is_early(version, node.cache.unix_time())
+            && started_at.elapsed() < ANSWER_WAIT
+        {
+            tokio::time::sleep(STEP / 4).await;
+            node.step().await;
         }
         node.logs.give_up(None);
         node.hand_over_effects();
@@ -148,18 +181,20 @@ impl<C: Cache> Node<C> {
         Ok(node)
     }
 
-    /// Returns false if there may be nodes, but none has told all that it knows.
-    async fn catch_up(&mut self, latest_contacts: &[SocketAddr]) -> bool {
-        let mut candidates = self.gossip.with_chitchat(|it| it.seed_nodes()).await;
-        candidates.extend(latest_contacts.iter().take(FIRST_CONTACTS));
-        candidates.remove(&self.gossip.chitchat_id().gossip_advertise_addr);
-        let (candidates, started_at) = (Vec::from_iter(candidates), Instant::now());
-        let (mut is_answered, mut has_all) = (false, candidates.is_empty());
+    async fn catch_up(&mut self, latest_contacts: &[SocketAddr]) -> CatchUp {
+        let (mut is_answered, mut has_all, started_at) = (false, false, Instant::now());
         self.notes.lock().answers = Some(Default::default());
         let mut deadline = started_at + ANSWER_WAIT;
-        while !candidates.is_empty() && Instant::now() < deadline {
+        while Instant::now() < deadline {
+            let mut candidates = self.seeds.unreached();
+            candidates.extend(latest_contacts.iter().take(FIRST_CONTACTS));
+            candidates.retain(|&it| it != self.gossip.chitchat_id().gossip_advertise_addr);
+            if candidates.is_empty() && !self.seeds.awaits_lookup() {
+                has_all = self.seeds.all_have_addresses();
+                break;
+            }
             let live = self.members.others();
-            self.gossip_with(if live.is_empty() { candidates.clone() } else { live }, FANOUT / 2);
+            self.gossip_with(if live.is_empty() { candidates } else { live }, FANOUT / 2);
             tokio::time::sleep(STEP / 2).await;
             self.step().await;
             let answers = self.notes.lock().answers.clone().unwrap_or_default();
@@ -177,7 +212,11 @@ impl<C: Cache> Node<C> {
             deadline = (since + wait).min(started_at + START_WAIT_MAX);
         }
         self.notes.lock().answers = None;
-        has_all
+        match (has_all, is_answered) {
+            (true, _) => CatchUp::Complete,
+            (false, true) => CatchUp::Partial,
+            (false, false) => CatchUp::Unanswered,
+        }
     }
 
     /// Ends only if gossip has failed. It can be cancelled.
@@ -231,6 +270,7 @@ impl<C: Cache> Node<C> {
     async fn step(&mut self) {
         let chitchat = self.gossip.chitchat();
         let (chitchat, now) = (&mut *chitchat.lock().await, Instant::now());
+        self.members.version_min = bulletin::version_at(self.cache.unix_time());
         self.read_peers(chitchat, now);
         std::iter::from_fn(|| self.cache.next_flush()).for_each(|flush| self.logs.submit(flush));
         let admitted = self.logs.admit((self.phase != Phase::Leaving).then_some(now));
@@ -288,6 +328,30 @@ impl<C: Cache> Node<C> {
         self.logs.cover(|origin| self.members.is_present(origin));
         self.contacts.note(&self.members.others(), now);
         self.gossip_with(self.contacts.absent(now), 1);
+        self.note_reached_seeds();
+        self.gossip_with(self.seeds.unreached(), FANOUT / 2);
+        if now >= self.forwarders_at {
+            // Behind a balancer, the nodes may have met in groups that know nothing of each other.
+            self.forwarders_at = now + ((now - self.serves_since) / 4).min(FORWARDER_PAUSE_MAX);
+            let forwarders = self.notes.lock().forwards.keys().copied().collect();
+            self.gossip_with(forwarders, FANOUT / 2);
+        }
+        self.missed_calls = if self.cache.call_cores() { 0 } else { self.missed_calls + 1 };
+        let is_stuck = self.missed_calls >= MISSED_CALLS_MAX;
+        if std::mem::replace(&mut self.members.is_stuck, is_stuck) != is_stuck && is_stuck {
+            log::warn!("a core is stuck, so this node leaves the list until it answers again");
+        }
+    }
+
+    fn note_reached_seeds(&self) {
+        let mut reached = self.members.heard();
+        let (is_alone, forwards) = (reached.len() == 1, self.notes.lock().forwards.clone());
+        let forwarders = forwards.iter().filter(|(_, node)| reached.contains(node));
+        // One that has led back here may lead to another node the next time.
+        let own = self.gossip.chitchat_id().gossip_advertise_addr;
+        let forwarders: Vec<_> = forwarders.filter(|it| *it.1 != own || !is_alone).collect();
+        reached.extend(forwarders.into_iter().map(|it| it.0));
+        self.seeds.note(reached, is_alone);
     }
 
     fn write_own_state(&mut self, chitchat: &mut Chitchat) {
@@ -313,15 +377,11 @@ impl<C: Cache> Node<C> {
     }
 
     fn publish_view(&mut self) {
-        let Members { version, list, .. } = &self.members;
-        let counts = (*version, self.members.unreachable(), self.notes.lock().rejected_packets);
-        let view = &mut self.view;
+        let counts = (self.notes.lock().rejected_packets, self.seeds.silent());
         if self.phase == Phase::Serving
-            && counts != (view.version, view.unreachable, view.rejected_packets)
+            && let Some(view) = self.bulletin.update(&self.members, counts, self.cache.unix_time())
         {
-            (view.version, view.unreachable, view.rejected_packets) = counts;
-            view.members.clone_from(list);
-            self.cache.publish(view.clone());
+            self.cache.publish(view);
         }
     }
 
@@ -341,7 +401,8 @@ fn gossip_config(settings: &config::Fleet, origin: Origin) -> ChitchatConfig {
         cluster_id: String::new(),
         gossip_interval: ROUND,
         listen_addr: settings.address,
-        seed_nodes: settings.seeds.clone(),
+        // chitchat would look names up one by one before it starts, and then only once a minute.
+        seed_nodes: Vec::new(),
         failure_detector_config: FailureDetectorConfig {
             sampling_window_size: 200,
             initial_interval: ROUND,

@@ -40,8 +40,9 @@ impl Sent {
         kept.push_back((id, now, message));
     }
 
-    pub fn find(&self, id: MessageId) -> Option<&[u8]> {
-        self.0.iter().flatten().find(|it| it.0 == id).map(|it| &*it.2)
+    /// With the address that it went to, which may have forwarded it to another.
+    pub fn find(&self, number: u64) -> Option<(SocketAddr, &[u8])> {
+        self.0.iter().flatten().find(|it| it.0.1 == number).map(|it| (it.0.0, &*it.2))
     }
 }
 

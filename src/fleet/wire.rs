@@ -40,6 +40,8 @@ pub struct Notes {
     pub acquaintance: Acquaintance,
     /// The latest answers to our gossip, kept only while this is `Some`.
     pub answers: Option<VecDeque<(SocketAddr, Versions)>>,
+    /// The node that has answered for an address other than its own.
+    pub forwards: HashMap<SocketAddr, SocketAddr>,
     pub rejected_packets: u64,
 }
 
@@ -124,7 +126,18 @@ impl Wire {
                 self.arrivals.add(id, (index, count), bytes, Instant::now())?
             }
             Body::Missing(wanted) => {
-                pieces(self.sent.find(id)?, wanted).for_each(|piece| self.send_frame(id, piece));
+                let (sent_to, bytes) = self.sent.find(message)?;
+                if sent_to != sender {
+                    let forwards = &mut self.notes.lock().forwards;
+                    if forwards.len() >= PEERS_MAX {
+                        forwards.clear();
+                    }
+                    forwards.insert(sent_to, sender);
+                }
+                // A balancer may have led it back here.
+                if origin != self.origin {
+                    pieces(bytes, wanted).for_each(|piece| self.send_frame(id, piece));
+                }
                 return None;
             }
         };

@@ -141,7 +141,10 @@ impl Core {
 
     pub fn tick(&mut self) {
         self.datagrams.turn(&mut self.worker);
-        self.now = self.timebase.elapsed();
+        let before = std::mem::replace(&mut self.now, self.timebase.elapsed());
+        if self.now.as_secs() != before.as_secs() {
+            self.worker.notice_hang_ups(sys::has_hung_up);
+        }
         let doorbells = &self.wiring.doorbells;
         if self.worker.tick(self.timebase.clock_at(self.now), |core| doorbells[core].ring()) {
             self.polling.note_work(self.woke_at);

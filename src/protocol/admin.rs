@@ -7,6 +7,9 @@ use super::Invalidation;
 use super::binary::{self, Tag};
 use super::time::Expiry;
 
+/// Older discovery clients get the list of nodes under this key.
+pub const NODES_KEY: &[u8] = b"AmazonElastiCache:cluster";
+
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Admin {
     FlushAll(Option<Expiry>),
@@ -102,6 +105,17 @@ impl Voice {
             Self::Binary(tag) => {
                 binary::reply::stat(out, tag, &name.to_string(), value.to_string().as_bytes())
             }
+        }
+    }
+
+    /// The answer to [`Admin::ListNodes`].
+    pub fn nodes(self, out: &mut Vec<u8>, list: &str) {
+        match self {
+            Self::Text { .. } => {
+                let text = format!("CONFIG cluster 0 {}\r\n{list}\r\nEND", list.len());
+                out.extend(self.answer(true, &text));
+            }
+            Self::Binary(tag) => binary::reply::value(out, tag, list.as_bytes()),
         }
     }
 

@@ -16,7 +16,7 @@ pub mod time;
 pub mod udp;
 mod words;
 
-pub use admin::{Admin, Dump, DumpFormat, StatsPage, Voice, watch};
+pub use admin::{Admin, Dump, DumpFormat, NODES_KEY, StatsPage, Voice, watch};
 pub use decoder::{Decoder, Logins};
 pub use invalidation::{Invalidation, TAG_HASH_BYTES, TAGS_MAX, Tags};
 

@@ -7,7 +7,7 @@ use super::Moment;
 use super::header::HEADER_BYTES;
 use super::record::{Fields, TENANT_BYTES_MAX, put_delay, put_number, put_string};
 use super::stream::Extent;
-use crate::store::{RANKS, SERIAL_MAX};
+use crate::store::{RANKS, SERIAL_MAX, TOKEN_BASE_MAX};
 
 pub const FLEET_BYTES_MAX: usize = 64 << 20;
 /// Well above what the most threads need, and the fleet's part.
@@ -19,6 +19,8 @@ pub struct Directory {
     /// TTLs, idle times and the flush's delay count from here.
     pub saved_at: Moment,
     pub next_serial: u64,
+    /// 0 in version 1, which lacks it.
+    pub token_base: u64,
     pub flush_delay_secs: Option<u32>,
     /// By shard. Never empty.
     pub sections: Vec<Section>,
@@ -47,6 +49,7 @@ impl Directory {
         put_number(&mut out, self.saved_at.since_boot.as_micros() as u64);
         put_string(&mut out, &self.saved_at.boot_id);
         put_number(&mut out, self.next_serial);
+        put_number(&mut out, self.token_base);
         put_delay(&mut out, self.flush_delay_secs);
         put_number(&mut out, self.sections.len() as u64);
         for section in &self.sections {
@@ -67,7 +70,7 @@ impl Directory {
     }
 
     /// The streams must fill the file between the header and `own_offset`.
-    pub fn decode(bytes: &[u8], block_bytes: usize, own_offset: u64) -> Option<Self> {
+    pub fn decode(bytes: &[u8], version: u32, block_bytes: usize, own_offset: u64) -> Option<Self> {
         let mut fields = Fields(bytes);
         let saved_at = Moment {
             unix: Duration::from_micros(fields.number()?),
@@ -75,6 +78,8 @@ impl Directory {
             boot_id: fields.string(BOOT_ID_BYTES_MAX)?.to_vec(),
         };
         let next_serial = fields.number().filter(|serial| (1..SERIAL_MAX).contains(serial))?;
+        let token_base =
+            if version == 1 { 0 } else { fields.number().filter(|&base| base < TOKEN_BASE_MAX)? };
         let flush_delay_secs = fields.delay()?;
         let (mut sections, mut covered) = (Vec::new(), HEADER_BYTES as u64);
         for _ in 0..fields.number().filter(|&count: &usize| count > 0)? {
@@ -100,6 +105,7 @@ impl Directory {
             fleet,
             saved_at,
             next_serial,
+            token_base,
             flush_delay_secs,
             sections,
         })

@@ -16,7 +16,7 @@ use super::stream::{BLOCK_BYTES, Extent, Source};
 use crate::config::{MasterKey, MasterKeys};
 
 const MAGIC: &[u8; 16] = b"corecache memory";
-const VERSION: u32 = 1;
+pub const VERSION: u32 = 2;
 const VERSION_AT: usize = 16;
 const CIPHER_AT: usize = 20;
 const BLOCK_BYTES_AT: usize = 24;
@@ -29,6 +29,7 @@ const NO_CIPHER: u32 = 0;
 const AES_256_GCM: u32 = 1;
 
 pub struct Header {
+    pub version: u32,
     pub is_encrypted: bool,
     pub data_key: DataKey,
     pub block_bytes: usize,
@@ -51,7 +52,7 @@ impl Header {
     pub fn encode(&self, master: Option<&MasterKey>) -> io::Result<Vec<u8>> {
         assert_eq!(self.is_encrypted, master.is_some());
         let mut bytes = MAGIC.to_vec();
-        bytes.extend(VERSION.to_le_bytes());
+        bytes.extend(self.version.to_le_bytes());
         bytes.extend(if self.is_encrypted { AES_256_GCM } else { NO_CIPHER }.to_le_bytes());
         bytes.extend((self.block_bytes as u32).to_le_bytes());
         bytes.extend(self.directory.offset.to_le_bytes());
@@ -74,8 +75,9 @@ impl Header {
             return Err(Fault::Corrupt("the header fails its check"));
         }
         let number = |at| u32::from_le_bytes(field(&bytes, at));
-        if number(VERSION_AT) != VERSION {
-            return Err(Fault::Version(number(VERSION_AT)));
+        let version = number(VERSION_AT);
+        if !(1..=VERSION).contains(&version) {
+            return Err(Fault::Version(version));
         }
         let unwrap = |master| seal::unwrap(master, field(&bytes, KEY_AT), &bytes[..KEY_AT]);
         let data_key = match number(CIPHER_AT) {
@@ -94,6 +96,12 @@ impl Header {
         if directory.end(block_bytes) > source.length()? {
             return Err(Fault::Truncated);
         }
-        Ok(Self { is_encrypted: number(CIPHER_AT) != NO_CIPHER, data_key, block_bytes, directory })
+        Ok(Self {
+            version,
+            is_encrypted: number(CIPHER_AT) != NO_CIPHER,
+            data_key,
+            block_bytes,
+            directory,
+        })
     }
 }

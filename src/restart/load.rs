@@ -27,7 +27,7 @@ pub struct Snapshot {
 impl Snapshot {
     pub fn open(source: Box<dyn Source>, keys: &MasterKeys, verifies: bool) -> Result<Self, Fault> {
         const BAD_DIRECTORY: Fault = Fault::Corrupt("the directory is malformed");
-        let Header { is_encrypted, data_key, block_bytes, directory: extent } =
+        let Header { version, is_encrypted, data_key, block_bytes, directory: extent } =
             Header::read(&*source, keys, verifies)?;
         if extent.bytes > DIRECTORY_BYTES_MAX {
             return Err(BAD_DIRECTORY);
@@ -35,12 +35,18 @@ impl Snapshot {
         let seal = if verifies { Seal::new(&data_key, is_encrypted) } else { Seal::Unchecked };
         let blocks = Blocks { seal, block_bytes };
         let mut reader = Reader::new(&*source, &blocks, extent);
-        let directory = Directory::decode(reader.peek(usize::MAX)?, block_bytes, extent.offset);
+        let directory =
+            Directory::decode(reader.peek(usize::MAX)?, version, block_bytes, extent.offset);
         Ok(Self { directory: directory.ok_or(BAD_DIRECTORY)?, source, blocks })
     }
 
     pub fn items(&self) -> u64 {
         self.directory.items()
+    }
+
+    /// The shards that load it must count their tokens from here.
+    pub fn token_base(&self) -> u64 {
+        self.directory.token_base
     }
 
     pub fn take_fleet(&mut self) -> Vec<u8> {
@@ -245,7 +251,8 @@ impl Load {
 /// Without `verifies` every checksum passes, so that a fuzzer gets beyond them.
 pub fn parse(bytes: &[u8], verifies: bool) -> Result<Store, Fault> {
     let snapshot = Snapshot::open(Box::new(bytes.to_vec()), &MasterKeys::default(), verifies)?;
-    let pool = Pool::new(Settings { ceiling_bytes: 0, ..Settings::new(2 << 20, 1) })?;
+    let token_base = snapshot.token_base();
+    let pool = Pool::new(Settings { ceiling_bytes: 0, token_base, ..Settings::new(2 << 20, 1) })?;
     let mut store = Store::new(0, Arc::new(pool), Clock::default());
     let now = snapshot.directory.saved_at.clone();
     let load = Load::new(snapshot, 1, &now, Clock::default());

@@ -8,7 +8,7 @@ use std::io::{self, ErrorKind};
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{CWD, RenameFlags, renameat_with};
+use rustix::fs::{CWD, RenameFlags, renameat_with, statvfs};
 
 use super::directory::FLEET_BYTES_MAX;
 use super::header::{self, Header};
@@ -93,6 +93,24 @@ impl MemoryFile {
             fleet: Vec::new(),
             _lock: lock,
         })
+    }
+
+    /// The line to log if a full cache could not be saved. A file that is there makes room.
+    pub fn lack_of_room(settings: &Restart, memory_bytes: usize) -> Option<String> {
+        let path = resolve(&settings.path).ok()?;
+        // One without blocks, such as ramfs, has no limit.
+        let space = statvfs(path.parent()?).ok().filter(|space| space.f_blocks > 0)?;
+        let own_bytes = fs::metadata(&path).map_or(0, |file| file.len());
+        let free_bytes = space.f_bavail.saturating_mul(space.f_frsize).saturating_add(own_bytes);
+        let (free, memory) = (free_bytes >> 20, memory_bytes >> 20);
+        (free_bytes < memory_bytes as u64).then(|| {
+            format!("{path:?} has room for {free} MiB, so a full cache of -m {memory} will not fit")
+        })
+    }
+
+    /// That of the cache which it holds.
+    pub fn token_base(&self) -> Option<u64> {
+        self.snapshot.as_ref().map(Snapshot::token_base)
     }
 
     pub fn path(&self) -> &Path {

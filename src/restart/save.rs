@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::{io, thread};
 
 use super::directory::{Directory, Section};
-use super::header::{HEADER_BYTES, Header};
+use super::header::{HEADER_BYTES, Header, VERSION};
 use super::progress::Progress;
 use super::seal::{self, Seal};
 use super::stream::{BLOCK_BYTES, Blocks, Extent, Writer};
@@ -57,6 +57,7 @@ pub fn write(
     let directory = Directory {
         saved_at,
         next_serial: stores.iter().map(|store| store.next_serial()).max().unwrap_or(1),
+        token_base: stores.first().map_or(0, |store| store.token_base()),
         flush_delay_secs: stores
             .iter()
             .filter(|store| store.tenant().is_empty())
@@ -73,7 +74,8 @@ pub fn write(
     writer.write(&bytes)?;
     let file_bytes = writer.finish()?;
     let extent = Extent { offset, bytes: bytes.len() as u64 };
-    let header = Header { is_encrypted, data_key, block_bytes, directory: extent };
+    let header =
+        Header { version: VERSION, is_encrypted, data_key, block_bytes, directory: extent };
     file.write_all_at(&header.encode(master)?, 0)?;
     Ok((directory.items(), file_bytes))
 }

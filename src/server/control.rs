@@ -6,7 +6,7 @@ use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::thread::{self, JoinHandle};
 
-use crate::config::Roster;
+use crate::config::{Passwords, Roster};
 use crate::io::Wiring;
 use crate::worker::Order;
 
@@ -106,15 +106,37 @@ pub fn refresh_certificates(wiring: &Wiring) -> Result<(), String> {
 }
 
 /// Logs the result.
+pub fn reload_passwords(wiring: &Wiring) {
+    let config = &wiring.shared.facts.config;
+    let check = |passwords: Passwords| {
+        let Some(name) = wiring.shared.tenant_names().find(|it| passwords.has_user(it)) else {
+            return Ok(passwords);
+        };
+        // The tenants are read next, and may no longer have the name.
+        let leaves = config.tenants.as_ref().is_some_and(|(path, _)| {
+            Roster::read_again(path, config.memory_bytes, config.threads, &passwords).is_ok()
+        });
+        if leaves { Ok(passwords) } else { Err(format!("{name} is the name of a tenant")) }
+    };
+    match wiring.shared.passwords().read_again().and_then(check) {
+        Ok(passwords) if passwords.are_needed() => {
+            passwords.warnings().iter().for_each(|line| log::warn!("{line}"));
+            wiring.shared.replace_passwords(passwords);
+            log::info!("passwords reloaded");
+        }
+        Ok(_) => {}
+        Err(error) => log::warn!("keeping the old passwords: {error}"),
+    }
+}
+
+/// Logs the result.
 pub fn reload_tenants(wiring: &Wiring) {
     let config = &wiring.shared.facts.config;
     let Some((path, _)) = &config.tenants else { return };
-    let roster = Roster::read(
-        path,
-        config.memory_bytes,
-        config.threads,
-        [&config.text_credentials, &config.sasl_credentials],
-    );
+    let passwords = wiring.shared.passwords();
+    let roster = Roster::read_again(path, config.memory_bytes, config.threads, &passwords);
+    let warnings = roster.iter().flat_map(|it| it.warnings(&config.listeners, config.tls.as_ref()));
+    warnings.for_each(|line| log::warn!("{line}"));
     match roster.and_then(|roster| wiring.shared.replace_tenants(roster)) {
         Ok(()) => log::info!("tenants reloaded"),
         Err(error) => log::warn!("keeping the old tenants: {error}"),

@@ -1,14 +1,59 @@
-//! `-k` and `-r`: locked memory and core dumps.
+//! The process's limits: open files, locked memory for `-k`, and core dumps for `-r`.
 
 use rustix::mm::{MlockAllFlags, mlockall};
 use rustix::process::{
     DumpableBehavior, Resource, Rlimit, getrlimit, set_dumpable_behavior, setrlimit,
 };
 
-use crate::config::Process;
+use crate::cgroup::Cgroups;
+use crate::config::{Config, Process};
+use crate::{admin, fleet};
+
+/// Rings and doorbells.
+const FILES_PER_CORE: usize = 11;
+/// On each core: the socket, and its copies during the start.
+const FILES_PER_LISTENER: usize = 3;
+const FILES_OTHER: usize = 32;
+
+fn files_needed(config: &Config) -> u64 {
+    let shared_listeners = config.listeners.iter().filter(|listener| listener.core.is_none());
+    let files_per_core = FILES_PER_CORE + (shared_listeners.count() + 1) * FILES_PER_LISTENER;
+    let other_files = FILES_OTHER
+        + config.metrics.map_or(0, |_| admin::FILES)
+        + config.fleet.as_ref().map_or(0, |_| fleet::FILES);
+    (config.connections_max + config.threads * files_per_core + other_files) as u64
+}
+
+/// The limit, if it is too low.
+pub fn too_few_files(config: &Config) -> Option<u64> {
+    getrlimit(Resource::Nofile).current.filter(|&limit| limit < files_needed(config))
+}
+
+/// The line to log if the server could outgrow the machine or its control group.
+pub fn memory_warning(config: &Config) -> Option<String> {
+    let machine = rustix::system::sysinfo();
+    let machine_mib = (u128::from(machine.totalram) * u128::from(machine.mem_unit)) >> 20;
+    let memory_mib = config.memory_bytes >> 20;
+    if memory_mib as u128 > machine_mib {
+        return Some(format!(
+            "-m {memory_mib} is more than the machine's {machine_mib} MiB of memory; \
+             the kernel may kill the server as it fills"
+        ));
+    }
+    Cgroups::own().memory_warning(config.memory_bytes, config.buffer_bytes)
+}
 
 /// Before the server starts, since `-u` gives up the right to raise a hard limit.
-pub fn raise(process: &Process) -> Result<(), &'static str> {
+pub fn raise(config: &Config) -> Result<(), &'static str> {
+    let process = &config.process;
+    if too_few_files(config).is_some() {
+        let (wanted, hard) = (files_needed(config), getrlimit(Resource::Nofile).maximum);
+        // Only root may raise the hard limit.
+        let _ = [hard.map(|it| it.max(wanted)), hard].into_iter().any(|maximum| {
+            let current = Some(wanted.min(maximum.unwrap_or(wanted)));
+            setrlimit(Resource::Nofile, Rlimit { current, maximum }).is_ok()
+        });
+    }
     if process.locks_memory {
         maximize(Resource::Memlock);
     }

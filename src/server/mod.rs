@@ -15,9 +15,9 @@ use std::thread::{self, JoinHandle};
 
 pub use program::main;
 
-use crate::admin::{self, Admin};
+use crate::admin::Admin;
 use crate::config::{Address, Config, Driver};
-use crate::fleet::{self, Fleet};
+use crate::fleet::Fleet;
 use crate::io::listen::SocketFile;
 use crate::io::tls::Certificates;
 use crate::io::{self, Core, Doorbell, Sockets, Wiring};
@@ -30,12 +30,6 @@ use endpoints::{Endpoints, Share};
 use restart::Release;
 
 const _: () = assert!(crate::config::SHARD_BYTES_MAX <= store::SHARD_BYTES_MAX);
-
-/// Rings and doorbells.
-const FILES_PER_CORE: usize = 10;
-/// On each core: the socket, and its copies during the start.
-const FILES_PER_LISTENER: usize = 3;
-const FILES_OTHER: usize = 32;
 
 /// A running server. Dropping it stops the server, and with `-e` saves the cache.
 ///
@@ -73,27 +67,39 @@ fn cannot(action: impl Into<String>) -> impl FnOnce(std::io::Error) -> StartErro
 }
 
 impl Server {
-    /// Returns once every core is serving.
-    pub fn start(mut config: Config) -> Result<Self, StartError> {
-        let shared_listeners = config.listeners.iter().filter(|listener| listener.core.is_none());
-        let files_per_core = FILES_PER_CORE + (shared_listeners.count() + 1) * FILES_PER_LISTENER;
-        let other_files = FILES_OTHER
-            + config.metrics.map_or(0, |_| admin::FILES)
-            + config.fleet.as_ref().map_or(0, |_| fleet::FILES);
-        let files = (config.connections_max + config.threads * files_per_core + other_files) as u64;
-        let limit = sys::raise_file_limit(files).map_err(cannot("read the open-file limit"))?;
+    /// Returns once every core is serving. It leaves the process alone, so it ignores the flags
+    /// that concern it, such as `-u` and `-d`, and only warns of a low limit on open files.
+    pub fn start(config: Config) -> Result<Self, StartError> {
+        for flag in config.process.flags() {
+            log::warn!("ignoring {flag}: an embedded server leaves its process alone");
+        }
+        Self::start_as(config, None)
+    }
+
+    /// The process becomes `user` once nothing needs root any more.
+    fn start_as(mut config: Config, user: Option<&str>) -> Result<Self, StartError> {
         // Low ports and keys may need root, but a socket file should belong to the user.
         let mut endpoints = Endpoints::bind_ports(&mut config)?;
         let http_listener = endpoints::bind_metrics(&mut config)?;
         let gossip_socket = endpoints::bind_gossip(&mut config)?;
         let certificates = Arc::new(Certificates::read(&config).map_err(StartError)?);
-        if let Some(user) = config.user.as_ref().filter(|_| sys::is_root()) {
+        if let Some(user) = user.filter(|_| sys::is_root()) {
             sys::become_user(user).map_err(cannot(format!("run as user {user:?}")))?;
         }
         let memory_file = config.restart.as_ref().map(MemoryFile::claim);
         let mut memory_file = memory_file.transpose().map_err(StartError)?;
         let socket_files = endpoints.bind_paths(&config)?;
-        let launch = |driver| Self::launch(&config, driver, &endpoints, &certificates);
+        if let Some(line) =
+            config.restart.as_ref().and_then(|it| MemoryFile::lack_of_room(it, config.memory_bytes))
+        {
+            log::warn!("{line}");
+        }
+        let token_base = memory_file.as_ref().and_then(MemoryFile::token_base);
+        let token_base = token_base.unwrap_or_else(store::Settings::random_token_base);
+        let launch = |driver| {
+            let facts = ServerFacts::new(config.clone(), driver, store::Settings::random_seed());
+            Self::launch(facts.with_token_base(token_base), &endpoints, &certificates)
+        };
         let (mut server, cores) = match config.driver {
             Some(driver) => launch(driver)?,
             None => launch(Driver::Uring).or_else(|error| {
@@ -118,7 +124,7 @@ impl Server {
             server.admin = Some(admin.map_err(cannot("serve --metrics"))?);
             log::info!("metrics and status at http://{}/", metrics.address);
         }
-        if limit < files {
+        if let Some(limit) = limits::too_few_files(&config) {
             log::warn!(
                 "the limit of {limit} open files is too low for -c {}",
                 config.connections_max
@@ -154,9 +160,10 @@ impl Server {
         self.control.on_shutdown(callback);
     }
 
-    /// Reads the certificates and the tenants again, and logs the result.
+    /// Reads the certificates, the passwords and the tenants again, and logs the result.
     pub(crate) fn reload(&self) {
         let _ = control::refresh_certificates(&self.wiring);
+        control::reload_passwords(&self.wiring);
         control::reload_tenants(&self.wiring);
     }
 
@@ -183,16 +190,15 @@ impl Server {
 
     /// The cores wait for their release.
     fn launch(
-        config: &Config,
-        driver: Driver,
+        facts: ServerFacts,
         endpoints: &Endpoints,
         certificates: &Arc<Certificates>,
     ) -> Result<(Self, Vec<mpsc::Sender<Release>>), StartError> {
-        let facts = ServerFacts::new(config.clone(), driver, store::Settings::random_seed());
+        let (threads, driver) = (facts.config.threads, facts.driver);
         let (orders, inbox) = control::channel();
         let shared =
             Shared::new(facts, orders.clone()).map_err(cannot("reserve the memory of -m"))?;
-        let (doorbells, bells): (_, Vec<_>) = (0..config.threads)
+        let (doorbells, bells): (_, Vec<_>) = (0..threads)
             .map(|_| Doorbell::new(driver))
             .collect::<Result<_, _>>()
             .map_err(cannot("make a descriptor"))?;

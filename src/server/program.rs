@@ -8,8 +8,7 @@ use std::sync::mpsc::{self, Sender};
 use super::announce::{self, PidFile};
 use super::daemon::{self, Daemon, Side};
 use super::{Server, limits};
-use crate::cgroup::Cgroups;
-use crate::config::Config;
+use crate::config::{Config, Tls};
 use crate::io::tls;
 use crate::logging;
 use crate::restart::MemoryFile;
@@ -72,9 +71,16 @@ fn run() -> Result<u8, Failure> {
 }
 
 fn check(config: &Config) -> Result<(), Failure> {
-    tls::check(config).map_err(usage)?;
-    config.restart.iter().try_for_each(MemoryFile::check).map_err(usage)?;
+    let is_there = |path| !config.process.unchecked.contains(path);
+    if config.tls.iter().flat_map(Tls::files).all(is_there) {
+        tls::check(config).map_err(usage)?;
+    }
+    let restart = config.restart.as_ref().filter(|restart| is_there(&restart.path));
+    restart.filter(|it| it.has_all_keys).map(MemoryFile::check).transpose().map_err(usage)?;
     start_log(config)?;
+    if let Some(line) = restart.and_then(|it| MemoryFile::lack_of_room(it, config.memory_bytes)) {
+        log::warn!("{line}");
+    }
     let addresses: Vec<_> = config.listeners.iter().map(|each| each.address.to_string()).collect();
     log::info!("the settings are valid; corecache would listen on {}", addresses.join(", "));
     Ok(())
@@ -87,8 +93,8 @@ fn serve(config: Config, daemon: Option<Daemon>) -> Result<(), Failure> {
     start_log(&config)?;
     stop_on_panic();
     let process = config.process.clone();
-    limits::raise(&process).map_err(os_error)?;
-    let mut server = Server::start(config).map_err(os_error)?;
+    limits::raise(&config).map_err(os_error)?;
+    let mut server = Server::start_as(config, process.user.as_deref()).map_err(os_error)?;
     let (sender, events) = mpsc::channel();
     forward(signals, sender.clone()).map_err(cannot("start a thread"))?;
     server.on_shutdown(move || drop(sender.send(Event::Stop("the shutdown command"))));
@@ -126,7 +132,7 @@ fn start_log(config: &Config) -> Result<(), Failure> {
     for (level, line) in &config.notices {
         log::log!(*level, "{line}");
     }
-    if let Some(line) = Cgroups::own().memory_warning(config.memory_bytes, config.buffer_bytes) {
+    if let Some(line) = limits::memory_warning(config) {
         log::warn!("{line}");
     }
     Ok(())

@@ -11,6 +11,7 @@ pub struct ServerFacts {
     pub config: Config,
     pub driver: Driver,
     pub hash_seed: u64,
+    pub token_base: u64,
     /// Lets a client check that two ports lead to the same server. Unlike the seed, it is public.
     pub instance: u64,
     /// The server second at which the certificates were last read.
@@ -29,7 +30,12 @@ impl ServerFacts {
             config,
             driver,
             hash_seed,
+            token_base: 0,
         }
+    }
+
+    pub fn with_token_base(self, token_base: u64) -> Self {
+        Self { token_base, ..self }
     }
 
     pub fn set_verbosity(&self, level: u32) {

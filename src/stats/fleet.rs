@@ -18,6 +18,9 @@ pub struct FleetView {
     pub members: Vec<Member>,
     /// Those that have fallen silent lately, without saying that they leave.
     pub unreachable: usize,
+    /// Those that fell silent or got stuck, and have neither come back nor been replaced.
+    pub lost: Vec<SocketAddr>,
+    pub silent_seeds: usize,
     pub rejected_packets: u64,
 }
 
@@ -32,11 +35,10 @@ pub struct FleetReport {
 }
 
 impl FleetView {
-    /// The reply to `config get cluster` in ElastiCache's format, less its last line end.
+    /// In ElastiCache's format, whose clients read the version as a signed 32-bit number.
     pub fn for_discovery(&self) -> String {
         let node = |it: &Member| format!("{0}|{0}|{1}", it.address.ip(), it.address.port());
         let nodes: Vec<_> = self.members.iter().map(node).collect();
-        let body = format!("{}\n{}\n", self.version, nodes.join(" "));
-        format!("CONFIG cluster 0 {}\r\n{body}\r\nEND", body.len())
+        format!("{}\n{}\n", self.version.min(i32::MAX as u64), nodes.join(" "))
     }
 }

@@ -13,8 +13,8 @@ pub struct Band {
     pub counters: Counters,
     pub items: u64,
     pub bytes: u64,
-    /// The server second since which the band has not been empty.
-    pub filled_since: u32,
+    /// How long the item that is next to be evicted has been idle, as last measured.
+    pub age_secs: u32,
     /// How long the last evicted item had been idle.
     pub evicted_idle_secs: u32,
 }
@@ -61,11 +61,8 @@ impl Tally {
     }
 
     #[inline]
-    pub fn item_added(&mut self, size: usize, stored_bytes: u64, now: u32) {
+    pub fn item_added(&mut self, size: usize, stored_bytes: u64) {
         let band = self.band(size);
-        if band.items == 0 {
-            band.filled_since = now;
-        }
         (band.items, band.bytes) = (band.items + 1, band.bytes + stored_bytes);
         if let Some(sizes) = &mut self.sizes {
             *sizes.entry(size.next_multiple_of(SIZE_BUCKET_BYTES)).or_default() += 1;
@@ -107,9 +104,8 @@ impl Tally {
     pub fn merge(&mut self, other: &Self) {
         self.longest_tick = self.longest_tick.max(other.longest_tick);
         for (sum, band) in self.bands.iter_mut().zip(other.bands.iter()) {
-            if band.items > 0 && (sum.items == 0 || band.filled_since < sum.filled_since) {
-                sum.filled_since = band.filled_since;
-            }
+            let ages = [&*sum, band].map(|it| if it.items > 0 { it.age_secs } else { 0 });
+            sum.age_secs = ages[0].max(ages[1]);
             sum.counters.merge(&band.counters);
             (sum.items, sum.bytes) = (sum.items + band.items, sum.bytes + band.bytes);
             sum.evicted_idle_secs = sum.evicted_idle_secs.max(band.evicted_idle_secs);

@@ -216,6 +216,12 @@ impl Arena {
         &self.item_pages
     }
 
+    /// One with a free slot, of each class that has one.
+    pub fn open_item_pages(&self) -> impl Iterator<Item = PageId> {
+        let shelves = &self.shelves[..self.first_chunk_class as usize];
+        shelves.iter().map(|shelf| shelf.first_open).filter(|&page| page != NO_PAGE)
+    }
+
     /// Up to `length` slots of a page from `first` on, going round. Safe to ask of a stale reference.
     #[inline(always)]
     pub fn run(&self, first: Slot, length: u16) -> impl Iterator<Item = Slot> + use<> {

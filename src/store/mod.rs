@@ -3,6 +3,7 @@
 //! An operation that needs memory first says so and changes nothing. Room is made, which may
 //! move or evict other items, and the operation runs again. So no write is ever half done.
 
+mod ages;
 mod arena;
 mod balance;
 mod chain;
@@ -43,7 +44,7 @@ pub use item::Item;
 pub use memory::{Region, Span};
 pub use pins::{Lent, Pin};
 pub use pool::Pool;
-pub use settings::Settings;
+pub use settings::{Settings, TOKEN_BASE_MAX};
 pub use transfer::{Pieces, RANKS, Record, Refusal};
 
 use crate::protocol::op::Outcome;
@@ -307,7 +308,7 @@ impl Store {
             _ if !self.settings.has_cas => 0,
             0 => {
                 let route = route_hash(self.key_of(item.slot)) >> (u64::BITS - CAS_ROUTE_BITS);
-                item.meta.serial << CAS_ROUTE_BITS | route
+                self.settings.token_base + (item.meta.serial << CAS_ROUTE_BITS | route)
             }
             own_cas => own_cas,
         }
@@ -324,6 +325,15 @@ impl Store {
     /// Whether any item is in one of the bands of this mask.
     pub fn holds_bands(&self, mask: u64) -> bool {
         self.tally.bands.iter().enumerate().any(|(id, band)| band.items > 0 && mask >> id & 1 != 0)
+    }
+
+    /// Brings the ages in the tally up to date.
+    pub fn measure_ages(&mut self) {
+        let slots = ages::sample(&self.arena, self.index.len());
+        let held = slots.filter(|&slot| self.arena.is_in_use(slot) && !self.pins.is_orphan(slot));
+        let live: Vec<_> = held.map(|it| self.item(it)).filter(|it| !self.is_dead(it)).collect();
+        let (order, now) = ((&self.arena, &self.eviction), self.clock.secs);
+        ages::note(&mut self.tally, order, live.into_iter(), now);
     }
 
     pub fn gauges(&self) -> ShardGauges {

@@ -5,6 +5,9 @@ use std::sync::OnceLock;
 
 use crate::config::Policy;
 
+/// Tokens then stay below 2^53 for trillions of writes, as clients that keep them in a double need.
+pub const TOKEN_BASE_MAX: u64 = 1 << 52;
+
 #[derive(Debug, Clone, Copy)]
 pub struct Settings {
     pub shards: usize,
@@ -12,6 +15,8 @@ pub struct Settings {
     pub item_bytes_max: usize,
     /// Must be secret, so that nobody can craft keys that collide in the index.
     pub hash_seed: u64,
+    /// CAS tokens count from here, so that those of an earlier run mean nothing.
+    pub token_base: u64,
     pub policy: Policy,
     pub evicts: bool,
     pub has_cas: bool,
@@ -31,6 +36,7 @@ impl Settings {
             limit_bytes,
             item_bytes_max: 1 << 20,
             hash_seed: 0,
+            token_base: 0,
             policy: Policy::Adaptive,
             evicts: true,
             has_cas: true,
@@ -41,6 +47,10 @@ impl Settings {
             has_huge_pages: true,
             ceiling_bytes: usize::MAX,
         }
+    }
+
+    pub fn random_token_base() -> u64 {
+        RandomState::new().hash_one(0) % TOKEN_BASE_MAX
     }
 
     pub fn random_seed() -> u64 {

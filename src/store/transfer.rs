@@ -79,6 +79,10 @@ impl Store {
         self.next_serial
     }
 
+    pub fn token_base(&self) -> u64 {
+        self.settings.token_base
+    }
+
     /// The seconds until a delayed flush.
     pub fn flush_delay_secs(&self) -> Option<u32> {
         self.secs_until(self.delayed_flush)
@@ -218,7 +222,7 @@ impl Store {
         item::set_idle(&mut bytes[..HEADER_BYTES], record.idle_secs, now);
         let item = Item::decode(slot, bytes, self.key_at, now);
         bytes[item.tag_range()].copy_from_slice(record.tags);
-        self.tally.item_added(item.size(), item.stored_bytes(), now);
+        self.tally.item_added(item.size(), item.stored_bytes());
         self.tally.bump(Counter::TotalItems);
         self.note_written(&item);
         self.index.insert(key.hash, slot);

@@ -100,7 +100,7 @@ impl Store {
             self.arena.bytes_mut(slot, range).fill(b' ');
         }
 
-        self.tally.item_added(item.size(), item.stored_bytes(), now);
+        self.tally.item_added(item.size(), item.stored_bytes());
         self.note_written(&item);
         if let Some((old, replaced)) = replaced {
             let (arena, new) = (&mut self.arena, (&item, key.hash));

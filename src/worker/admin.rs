@@ -199,13 +199,13 @@ impl Worker {
 
     #[cold]
     pub(super) fn log_in(&mut self, id: ConnectionId, user: &[u8], password: &[u8], voice: Voice) {
-        let config = &self.shared.facts.config;
-        let credentials = match voice {
-            Voice::Text { .. } => &config.text_credentials,
-            Voice::Binary(_) => &config.sasl_credentials,
+        let passwords = self.shared.passwords();
+        let file = match voice {
+            Voice::Text { .. } => &passwords.text,
+            Voice::Binary(_) => &passwords.sasl,
         };
         let is_known = !user.is_empty()
-            && credentials.as_ref().is_some_and(|known| known.accept(user, password));
+            && file.as_ref().is_some_and(|known| known.credentials.accept(user, password));
         let space = self.shared.tenants.log_in(user, password).unwrap_or(is_known.then_some(0));
         let is_accepted = self.set_space(id, space);
         self.store.tally.bump(Counter::AuthCmds);

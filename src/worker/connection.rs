@@ -77,6 +77,8 @@ pub struct Connection {
     /// It starts nothing more on this core.
     pub moving_to: Option<u16>,
     pub input_ended: bool,
+    /// The end of its input has arrived, perhaps behind more than has been read.
+    pub has_hung_up: bool,
     /// After `quit` or a fatal error.
     pub ignores_input: bool,
     pub has_failed: bool,

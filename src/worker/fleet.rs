@@ -4,7 +4,7 @@
 //! forgetting some items. So each core applies it by itself, and none waits for a stuck one.
 
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Arc, PoisonError, RwLock};
 
 use crossbeam_queue::SegQueue;
@@ -12,6 +12,7 @@ use tokio::sync::Notify;
 
 use super::hot::FLUSH;
 use super::tenants::SpaceId;
+use super::waiting::Waiting;
 use super::{Answer, ConnectionId, Shared, Worker};
 use crate::config::{Config, TENANTS_MAX};
 use crate::protocol::Invalidation;
@@ -21,6 +22,8 @@ use crate::stats::fleet::{FleetReport, FleetView};
 const INBOX_FLUSHES_MAX: usize = 65_536;
 /// For each space, since a flush may have to sweep some pages.
 const FLUSHES_PER_TICK: usize = 16;
+/// While fewer wait for the log, a client that has closed need not wait with its flushes.
+const UNLOGGED_MAX: usize = 16_384;
 
 /// A client's flush for the other nodes. Its connection waits for the answer.
 pub struct FleetFlush {
@@ -33,8 +36,11 @@ pub struct FleetFlush {
 }
 
 pub struct FleetPost {
-    /// At most one for each connection.
+    /// At most one for each connection, beyond [`UNLOGGED_MAX`].
     pub outbox: SegQueue<FleetFlush>,
+    unlogged: AtomicUsize,
+    /// By core: it has yet to answer the roll call.
+    absent: Box<[AtomicBool]>,
     /// Wakes the fleet's thread.
     pub bell: Arc<Notify>,
     /// By core. There may be too many waiting connections to poll them.
@@ -67,6 +73,8 @@ impl FleetPost {
         };
         Some(Self {
             outbox: SegQueue::new(),
+            unlogged: 0.into(),
+            absent: (0..config.threads).map(|_| false.into()).collect(),
             bell: Arc::default(),
             answered: (0..config.threads).map(|_| SegQueue::new()).collect(),
             view: RwLock::default(),
@@ -112,6 +120,7 @@ impl Shared {
     ) -> Option<Answer> {
         let (post, answer) = (self.fleet.as_ref()?, Answer::default());
         let tenant = self.tenants.get(id).map_or("", |it| &it.pool.tenant).into();
+        post.unlogged.fetch_add(1, Relaxed);
         post.outbox.push(FleetFlush { tenant, invalidation, answer: answer.clone(), asker });
         post.spaces[usize::from(id)].sent.fetch_add(1, Relaxed);
         post.bell.notify_one();
@@ -121,8 +130,27 @@ impl Shared {
     /// It is in the log. The cores must then be woken.
     pub fn answer_for_fleet(&self, FleetFlush { answer, asker: (core, id), .. }: FleetFlush) {
         let _ = answer.set(Ok(()));
-        self.fleet.iter().for_each(|post| post.answered[core].push(id));
+        if let Some(post) = &self.fleet {
+            post.unlogged.fetch_sub(1, Relaxed);
+            post.answered[core].push(id);
+        }
         self.calls[core].store(true, SeqCst);
+    }
+
+    fn unlogged_flushes(&self) -> usize {
+        self.fleet.as_ref().map_or(0, |post| post.unlogged.load(Relaxed))
+    }
+
+    pub(super) fn has_room_for_flushes(&self) -> bool {
+        self.unlogged_flushes() < UNLOGGED_MAX
+    }
+
+    /// Returns whether all cores have answered the call before. They must then be woken.
+    pub fn call_roll(&self) -> bool {
+        let cores = self.fleet.iter().flat_map(|post| &post.absent);
+        let absent = cores.filter(|is_absent| is_absent.swap(true, SeqCst)).count();
+        self.call_cores();
+        absent == 0
     }
 
     /// The cores must then be woken.
@@ -160,6 +188,7 @@ impl Shared {
 impl Worker {
     /// Passes on the fleet's answers, and applies one tick's share of its flushes.
     pub(super) fn follow_fleet(&mut self) {
+        self.shared.fleet.iter().for_each(|post| post.absent[self.core].store(false, SeqCst));
         while let Some(id) = self.shared.fleet.as_ref().and_then(|it| it.answered[self.core].pop())
         {
             // It may have seen its answer already, and closed.
@@ -169,6 +198,22 @@ impl Worker {
         }
         if self.apply_fleet_flushes(FLUSHES_PER_TICK) {
             self.shared.calls[self.core].store(true, SeqCst);
+        }
+    }
+
+    /// A connection whose flush waits for the log neither reads nor writes, so only `has_hung_up`
+    /// can tell that the client behind its descriptor has closed. To be called once a second.
+    pub fn notice_hang_ups(&mut self, has_hung_up: impl Fn(i32) -> bool) {
+        if self.shared.unlogged_flushes() == 0 {
+            return;
+        }
+        for id in (0..self.connections.len() as u32).map(ConnectionId) {
+            let connection = &mut self.connections[id.index()];
+            if matches!(connection.waiting.as_deref(), Some(Waiting::Fleet { .. })) {
+                connection.has_hung_up |= !connection.wants_input(self.holdings.is_tight)
+                    && has_hung_up(connection.origin.fd);
+                self.settle(id);
+            }
         }
     }
 

@@ -1,12 +1,14 @@
 //! From a connection's bytes to entries in this tick's batches.
 
+use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use super::batch::{Kind, Requests};
 use super::flights::Lane;
 use super::hot::{LocalCopy, is_plain_read};
+use super::waiting::Waiting;
 use super::{ConnectionId, ENTRIES_IN_FLIGHT_MAX, Worker};
-use crate::protocol::{Admin, Event, KEY_BYTES_MAX, route_hash, shard_of_hash};
+use crate::protocol::{Admin, Event, KEY_BYTES_MAX, NODES_KEY, route_hash, shard_of_hash};
 use crate::stats::Counter;
 
 /// A value of this size gets a buffer of its own, which travels to the shard uncopied.
@@ -134,7 +136,7 @@ impl Worker {
         let connection = &mut self.connections[id.index()];
         if let Some(lane) = decoded.frame_for {
             self.flights.batch_for(lane).requests.frames.push(backlog);
-        } else if end < backlog.len() && !connection.ignores_input {
+        } else if end < backlog.len() && !connection.ignores_input && !connection.is_watching() {
             (connection.backlog, connection.backlog_at) = (backlog, end);
             connection.shrink_backlog();
         } else {
@@ -166,7 +168,9 @@ impl Worker {
                 && let Some((used, key, with_cas, last)) = connection.decoder.decode_get(rest)
             {
                 decoded.bytes += used;
-                self.start_get(id, key, Kind::Get { with_cas, last });
+                if self.start_get(id, key, with_cas, last).is_break() {
+                    break;
+                }
                 continue;
             }
             let (used, event) = connection.decoder.decode(rest, &mut key_buffer, item_bytes_max);
@@ -176,7 +180,9 @@ impl Worker {
             }
             match event {
                 Event::Get { key, with_cas, last } => {
-                    self.start_get(id, key, Kind::Get { with_cas, last })
+                    if self.start_get(id, key, with_cas, last).is_break() {
+                        break;
+                    }
                 }
                 Event::Request(request) => {
                     let route = self.route(id, request.key, is_plain_read(&request.op));
@@ -217,10 +223,23 @@ impl Worker {
         decoded
     }
 
+    /// Breaks if the connection must wait for the answer.
     #[inline(always)]
-    fn start_get(&mut self, id: ConnectionId, key: &[u8], kind: Kind) {
+    fn start_get(
+        &mut self,
+        id: ConnectionId,
+        key: &[u8],
+        with_cas: bool,
+        last: bool,
+    ) -> ControlFlow<()> {
+        if key == NODES_KEY && self.shared.fleet.is_some() {
+            let waiting = Waiting::NodesAsItem { with_cas, last };
+            self.connections[id.index()].waiting = Some(Box::new(waiting));
+            return ControlFlow::Break(());
+        }
         let route = self.route(id, key, true);
-        self.send(id, route, |requests| requests.push(key, kind));
+        self.send(id, route, |requests| requests.push(key, Kind::Get { with_cas, last }));
+        ControlFlow::Continue(())
     }
 
     #[inline(always)]

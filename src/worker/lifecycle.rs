@@ -30,8 +30,8 @@ impl Worker {
         }
         let listener = &config.listeners[origin.listener];
         let logins = Logins {
-            text: config.text_credentials.is_some() || config.tenants.is_some(),
-            sasl: config.sasl_credentials.is_some() || config.tenants.is_some(),
+            text: config.passwords.text.is_some() || config.tenants.is_some(),
+            sasl: config.passwords.sasl.is_some() || config.tenants.is_some(),
         };
         let id = self.seat(Connection {
             origin,

@@ -49,6 +49,9 @@ impl Reach<'_> {
     }
 
     pub fn report(&mut self, page: StatsPage, is_admin: bool) -> Report {
+        if page == StatsPage::Items {
+            self.spaces(is_admin).for_each(|(store, _)| store.measure_ages());
+        }
         let mut report = Report::new(self.store.tally.clone(), self.store.gauges());
         for (store, _) in self.spaces(is_admin && spans_spaces(page)).skip(1) {
             report.tally.merge(&store.tally);

@@ -1,9 +1,9 @@
 //! What all cores share.
 
 use std::io;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::mpsc::SyncSender;
+use std::sync::{Arc, PoisonError, RwLock};
 
 use crossbeam_queue::SegQueue;
 use crossbeam_utils::CachePadded;
@@ -18,7 +18,7 @@ use super::orders::Order;
 use super::reports::Inquiry;
 use super::tenants::Tenants;
 use super::watch::Watchers;
-use crate::config::Roster;
+use crate::config::{Passwords, Roster};
 use crate::stats::ServerFacts;
 use crate::store::{Pool, Settings};
 
@@ -32,6 +32,8 @@ pub struct Shared {
     pub(super) board: Box<Board>,
     pub(super) budget: CachePadded<Budget>,
     pub(super) tenants: Tenants,
+    /// Read at each login.
+    passwords: RwLock<Arc<Passwords>>,
     pub fleet: Option<Box<FleetPost>>,
     /// By core: it should look at its inquiries, the fleet's flushes and all tenants.
     pub(super) calls: Box<[CachePadded<AtomicBool>]>,
@@ -50,6 +52,7 @@ impl Shared {
         let settings = Settings {
             item_bytes_max: config.item_bytes_max,
             hash_seed: facts.hash_seed,
+            token_base: facts.token_base,
             policy: config.policy,
             evicts: config.evicts,
             has_cas: config.has_cas,
@@ -65,6 +68,7 @@ impl Shared {
         Ok(Self {
             pool: Arc::new(Pool::new(Settings { limit_bytes, ..settings })?),
             tenants: Tenants::new(settings, roster)?,
+            passwords: Arc::new(config.passwords.clone()).into(),
             fleet: FleetPost::new(config).map(Box::new),
             calls: (0..cores).map(|_| CachePadded::default()).collect(),
             inquiries: (0..cores).map(|_| SegQueue::new()).collect(),
@@ -78,6 +82,19 @@ impl Shared {
             facts,
             orders,
         })
+    }
+
+    pub fn passwords(&self) -> Arc<Passwords> {
+        self.passwords.read().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    /// Connections that have logged in stay so.
+    pub fn replace_passwords(&self, passwords: Passwords) {
+        *self.passwords.write().unwrap_or_else(PoisonError::into_inner) = passwords.into();
+    }
+
+    pub fn tenant_names(&self) -> impl Iterator<Item = &str> {
+        self.tenants.all().filter(|it| !it.is_removed()).map(|it| &*it.pool.tenant)
     }
 
     /// The cores must then be woken.

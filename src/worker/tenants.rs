@@ -78,7 +78,8 @@ impl Tenants {
     pub fn log_in(&self, user: &[u8], password: &[u8]) -> Option<Option<SpaceId>> {
         let roster = self.roster.read().unwrap_or_else(PoisonError::into_inner);
         let is_accepted = roster.as_ref()?.credentials.accept(user, password);
-        self.space_of(user).map(|space| is_accepted.then_some(space))
+        let is_present = |&space: &SpaceId| self.get(space).is_some_and(|it| !it.is_removed());
+        self.space_of(user).filter(is_present).map(|space| is_accepted.then_some(space))
     }
 
     /// The first tenant in the file that has one of a certificate's names.

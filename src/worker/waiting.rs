@@ -1,28 +1,49 @@
 //! Commands that hold up their connection until they are done.
 
+use std::io::Write;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 
 use super::tasks::{DumpJob, Reports, Task};
 use super::watch::Watch;
 use super::{Answer, ConnectionId, Order, Worker};
-use crate::protocol::{StatsPage, Voice};
+use crate::protocol::{NODES_KEY, StatsPage, Voice};
 
 pub enum Waiting {
-    Stats { page: StatsPage, voice: Voice, reports: Reports, is_admin: bool },
+    Stats {
+        page: StatsPage,
+        voice: Voice,
+        reports: Reports,
+        is_admin: bool,
+    },
     Dump(Arc<DumpJob>),
     Watch(Watch),
-    Control { answer: Answer, voice: Voice },
-    Fleet { answer: Answer, voice: Voice },
+    Control {
+        answer: Answer,
+        voice: Voice,
+    },
+    Fleet {
+        answer: Answer,
+        voice: Voice,
+    },
     Nodes(Voice),
-    ShutDown { is_graceful: bool },
+    /// A `get` of [`NODES_KEY`].
+    NodesAsItem {
+        with_cas: bool,
+        last: bool,
+    },
+    ShutDown {
+        is_graceful: bool,
+    },
 }
 
 impl Worker {
     /// Takes the command a step further. All earlier ones of the connection have been answered.
     #[cold]
     pub(super) fn advance_waiting(&mut self, id: ConnectionId, waiting: Box<Waiting>) {
+        let is_datagram = self.is_datagram(&self.connections[id.index()].origin);
         let connection = &mut self.connections[id.index()];
+        let has_closed = connection.input_ended || connection.has_hung_up;
         let (has_room, is_gone) =
             (connection.has_output_room(self.holdings.is_tight), connection.discards_output);
         let space = connection.space;
@@ -71,13 +92,29 @@ impl Worker {
                 verdict.is_some()
             }
             Waiting::Fleet { answer, voice } => {
-                let is_logged = answer.get().inspect(|_| out.extend(voice.answer(true, "OK")));
+                // The flush reaches the log whether or not its connection waits.
+                let may_leave =
+                    (has_closed || is_gone) && !is_datagram && self.shared.has_room_for_flushes();
+                let is_answered = answer.get().is_some() || may_leave;
+                if is_answered {
+                    out.extend(voice.answer(true, "OK"));
+                }
                 // A stop logs it in any case, and still runs the commands behind it.
-                is_logged.is_some() || self.is_draining
+                is_answered || self.is_draining
             }
             Waiting::Nodes(voice) => {
-                let list = self.shared.fleet.iter().map(|post| post.view().for_discovery());
-                out.extend(list.flat_map(|list| voice.answer(true, &list)));
+                let lists = self.shared.fleet.iter().map(|post| post.view().for_discovery());
+                lists.for_each(|list| voice.nodes(out, &list));
+                true
+            }
+            &Waiting::NodesAsItem { with_cas, last } => {
+                for view in self.shared.fleet.iter().map(|post| post.view()) {
+                    let (list, key) = (view.for_discovery(), NODES_KEY.escape_ascii());
+                    let token = if with_cas { format!(" {}", view.version) } else { String::new() };
+                    // Writing to a `Vec` cannot fail.
+                    let _ = write!(out, "VALUE {key} 0 {}{token}\r\n{list}\r\n", list.len());
+                }
+                out.extend_from_slice(if last { b"END\r\n" } else { b"" });
                 true
             }
             &Waiting::ShutDown { is_graceful } => {

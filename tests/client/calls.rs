@@ -34,6 +34,13 @@ pub async fn check_items(cache: &Client) {
     let foreign = cache.get::<String>("raw").await.unwrap_err();
     assert!(foreign.to_string().contains("its flags are 4294967295"), "{foreign}");
     let huge = Raw { bytes: vec![0; 2 << 20], flags: 0 };
+    for key in ["present", "needs base64"] {
+        cache.set(key, &1, HOUR).await.unwrap();
+        assert!(!cache.add(key, &Raw { bytes: vec![0; 900_000], flags: 1 }, HOUR).await.unwrap());
+        assert_eq!(cache.add(key, &huge, HOUR).await.unwrap_err().kind(), ErrorKind::Refused);
+        assert_eq!(cache.get(key).await.unwrap(), Some(1), "an add that is too large deletes");
+        cache.delete(key).await.unwrap();
+    }
     let refusal = cache.set("raw", &huge, HOUR).await.unwrap_err();
     assert!(refusal.kind() == ErrorKind::Refused && refusal.to_string().contains("too large"));
 

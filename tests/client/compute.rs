@@ -248,8 +248,10 @@ async fn a_token_does_not_outlive_its_server() {
     let (host, successor) = (Host::start().await, server(""));
     let cache = builder([host.node()]).breaker(u32::MAX, HOUR).build().await.unwrap();
     while_loading(&cache, &policy(), async || {
-        successor.connect().set("k", "3");
-        assert_eq!(successor.connect().gets("k").1, host.server.connect().gets("k").1);
+        // Each memcached starts with the same tokens.
+        let token = host.server.connect().gets("k").1;
+        successor.connect().check(format!("ms k 1 E{token}\r\n3\r\n"), "HD\r\n");
+        assert_eq!(successor.connect().gets("k").1, token);
         host.relay.set(Mode::Cut);
         assert!(cache.get::<u64>("k").await.is_err());
         host.relay.lead_to(successor.address);

@@ -6,7 +6,7 @@ use crate::scripted::{dead_server, scripted};
 use crate::support::process::Process;
 use crate::support::server::{Server, corecache};
 use crate::support::tls::Authority;
-use crate::tool::{assert_holds, command, ctl, run, server};
+use crate::tool::{Terminal, assert_holds, command, ctl, run, server};
 
 #[test]
 fn reaches_a_unix_socket() {
@@ -105,4 +105,19 @@ fn a_silent_or_absent_server_is_an_error() {
     ctl(format!("-s {silent} --timeout 100ms stats")).fails_with("within 100ms");
     let dead = dead_server();
     ctl(format!("-s {dead} stats")).fails_with(&format!("{dead}: cannot connect"));
+}
+
+#[test]
+fn a_server_that_wants_a_login_is_not_shown_as_down() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    fs::write(&file, "ada:secret").unwrap();
+    let server = server(&format!("-Y {}", file.path().display()));
+    let mut top = Terminal::start(&format!("-s {} top", server.address));
+    top.wait_for("wants");
+    top.press("q");
+    let screen = top.finish();
+    assert!(screen.matches("login").count() >= 2 && !screen.contains("down"), "{screen}");
+    fs::write(&file, "secret # the shop").unwrap();
+    let login = format!("--user ada --password-file {}", file.path().display());
+    ctl(format!("-s {} get k {login}", server.address)).fails_with("starts no comment");
 }

@@ -14,6 +14,7 @@ mod commands;
 mod health;
 mod history;
 mod memcached;
+mod openssl;
 mod scripted;
 mod sizing;
 mod tool;

@@ -174,6 +174,10 @@ fn the_memory_limit_moves_both_ways_and_memory_goes_back_to_the_system() {
         "cache_memlimit 7\r\n",
         "MEMLIMIT_TOO_SMALL cannot set maxbytes to less than 8m\r\n",
     );
+    for (size, mebibytes) in [("1 GB", 1024), ("0.5GB", 512)] {
+        client.check(format!("cache_memlimit {size}\r\n"), "OK\r\n");
+        assert_eq!(client.stat("limit_maxbytes"), mebibytes << 20);
+    }
     client.check("cache_memlimit 96\r\n", "OK\r\n");
     fill(&mut client, 80_000, &"v".repeat(1000));
     assert_eq!((client.stat("evictions"), client.stat("limit_maxbytes")), (0, 96 << 20));

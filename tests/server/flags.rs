@@ -112,7 +112,7 @@ fn sasl_needs_a_file_of_passwords() {
 fn a_bad_flag_gives_one_line_that_names_the_fault() {
     for (flags, fault) in [
         ("--no-such-flag", "--no-such-flag"),
-        ("stray", "stray"),
+        ("--thraeds 4", "--threads"),
         ("-p 70000", "70000"),
         ("-m lots", "lots"),
         ("-m", "memory"),

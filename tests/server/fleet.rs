@@ -1,6 +1,7 @@
 //! `--cluster-listen`: real processes, which find each other and flush together.
 
 mod access;
+mod faults;
 mod figures;
 mod flushes;
 mod followers;

@@ -66,6 +66,12 @@ fn churn_leaks_no_descriptor_and_no_memory(driver: Driver) {
     let server = Server::with_threads(driver, 2);
     let mut admin = server.connect();
     admin.set("k", [b'v'; 20_000]);
+    // The start goes on for a moment after its last line, with descriptors of its own.
+    let counts = (0..20).map(|_| {
+        thread::sleep(Duration::from_millis(10));
+        descriptors(&server)
+    });
+    let open = counts.min().unwrap();
     let mut churn = |count: usize| {
         for _ in 0..count / 50 {
             let connect = |number: usize| {
@@ -83,7 +89,6 @@ fn churn_leaks_no_descriptor_and_no_memory(driver: Driver) {
         wait_until("all have left", || admin.stat("curr_connections") == 1);
         procfs::resident_bytes(server.process.pid())
     };
-    let open = descriptors(&server);
     let (before, after) = (churn(10_000), churn(90_000));
     assert!(after < before + 4 * MIB, "from {before} to {after} bytes");
     wait_until("the descriptors are closed", || descriptors(&server) == open);

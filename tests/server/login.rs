@@ -7,7 +7,9 @@ use crate::on_each_driver;
 use crate::support::client::Client;
 use crate::support::data::store_command;
 use crate::support::driver::Driver;
+use crate::support::packet::Packet;
 use crate::support::server::{Server, corecache};
+use crate::support::time::wait_until;
 
 on_each_driver!(text_commands_wait_for_a_login, binary_commands_wait_for_a_login);
 
@@ -101,4 +103,62 @@ fn binary_commands_wait_for_a_login(driver: Driver) {
     client.expect(packet(0x81, DELETE, 0, [b""; 3]));
     assert_eq!(owner.get("k"), None);
     check_log_keeps_secret(server);
+}
+
+#[test]
+fn sighup_reads_the_passwords_again_and_a_bad_file_keeps_the_old_ones() {
+    let directory = tempfile::tempdir().unwrap();
+    let write = |name: &str, text: &str| fs::write(directory.path().join(name), text).unwrap();
+    ["text", "sasl"].iter().for_each(|name| write(name, "ada:old"));
+    let mut command = corecache("-t 2 -S -Y text");
+    let mut server =
+        Server::spawn(command.env("MEMCACHED_SASL_PWDB", "sasl").current_dir(&directory));
+    let accepts = |server: &Server, password: &str| {
+        let plain = Packet::keyed(LOG_IN, "PLAIN").value(format!("\0ada\0{password}"));
+        let mut binary = server.connect();
+        binary.send(plain.encode());
+        [
+            server.connect().ask(login(&format!("ada {password}"))) == "STORED",
+            binary.read_bytes(8)[7] == 0,
+        ]
+    };
+    let mut early = server.connect();
+    early.check(login("ada old"), "STORED\r\n");
+    ["text", "sasl"].iter().for_each(|name| write(name, "ada:new"));
+    server.process.signal(libc::SIGHUP);
+    server.process.wait_for_line("passwords reloaded");
+    assert_eq!(["old", "new"].map(|it| accepts(&server, it)), [[false; 2], [true; 2]]);
+    early.set("still", "logged in");
+
+    write("text", "ada:newer");
+    write("sasl", "ada");
+    server.process.signal(libc::SIGHUP);
+    assert!(server.process.wait_for_line("keeping the old passwords").contains("line 1"));
+    assert_eq!(["newer", "new"].map(|it| accepts(&server, it)), [[false; 2], [true; 2]]);
+}
+
+#[test]
+fn a_reload_refuses_a_tenants_name_and_a_pipe_but_lets_a_tenant_become_a_user() {
+    let directory = tempfile::tempdir().unwrap();
+    let write = |name: &str, text: &str| fs::write(directory.path().join(name), text).unwrap();
+    let tenant = |name: &str| format!("[tenants.{name}]\nmemory = 8\npassword = 'old'\n");
+    write("users", "ada:x");
+    write("tenants", &(tenant("web") + &tenant("ops")));
+    let mut command = corecache("-t 2 -Y users --tenants tenants");
+    let mut server = Server::spawn(command.current_dir(&directory));
+    let accepts = |server: &Server| server.connect().ask(login("ops new")) == "STORED";
+    write("users", "ops:new");
+    server.process.signal(libc::SIGHUP);
+    server.process.wait_for_line("ops is the name of a tenant");
+    server.process.wait_for_line("tenants reloaded");
+    assert!(!accepts(&server));
+    write("tenants", &tenant("web"));
+    server.process.signal(libc::SIGHUP);
+    wait_until("the user can log in", || accepts(&server));
+    let users = directory.path().join("users");
+    fs::remove_file(&users).unwrap();
+    rustix::fs::mkfifoat(rustix::fs::CWD, &users, rustix::fs::Mode::RUSR).unwrap();
+    server.process.signal(libc::SIGHUP);
+    server.process.wait_for_line("no regular file");
+    assert!(accepts(&server));
 }

@@ -265,3 +265,27 @@ fn version_1_files_open() {
         assert!(expires_at.abs_diff(3_902_161_544) < 60, "{expires_at}");
     }
 }
+
+/// As above.
+#[test]
+fn version_2_files_open() {
+    let site = Site::new();
+    let file = PathBuf::from(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/version-2.cache");
+    fs::copy(file, site.path("cache")).unwrap();
+    site.start("-t 3")
+        .connect()
+        .check("mg plain f t c v\r\n", "VA 5 f7 t-1 c2366593031711066\r\nhello\r\n");
+}
+
+#[test]
+fn a_token_from_before_a_cold_start_overwrites_nothing() {
+    let site = Site::new();
+    let tokens = [(); 3].map(|()| {
+        let server = site.start("");
+        let mut client = server.connect();
+        client.set("k", "v");
+        client.cas_of("k")
+    });
+    assert!(tokens[0] != tokens[1] && tokens[1] != tokens[2], "{tokens:?}");
+    assert!(tokens.iter().all(|&token| token < 1 << 53), "a double holds none of {tokens:?}");
+}

@@ -7,7 +7,11 @@ use crate::support::driver::Driver;
 use crate::support::server::Server;
 use crate::support::time::wait_until;
 
-on_each_driver!(each_kind_of_event_is_reported, a_slow_watcher_skips_lines_and_holds_nobody_up);
+on_each_driver!(
+    a_watcher_that_sent_more_and_closed_is_let_go,
+    each_kind_of_event_is_reported,
+    a_slow_watcher_skips_lines_and_holds_nobody_up
+);
 
 fn watcher(server: &Server, kinds: &str) -> Client {
     let mut watcher = server.connect();
@@ -54,4 +58,17 @@ fn a_slow_watcher_skips_lines_and_holds_nobody_up(driver: Driver) {
     let sets = quiet_set(&"k".repeat(250), "v").repeat(100_000);
     server.connect().check(sets, "");
     assert!((0..100_000).any(|_| watcher.read_bare_line().starts_with("skipped=")));
+}
+
+fn a_watcher_that_sent_more_and_closed_is_let_go(driver: Driver) {
+    let server = Server::with_threads(driver, 2);
+    let mut observer = server.connect();
+    for _ in 0..25 {
+        let mut client = server.connect();
+        client.send(format!("stats\r\nwatch evictions\r\n{}", "get k\r\n".repeat(15_000)));
+        while client.read_line() != "OK" {}
+        drop(client);
+        wait_until("the watcher is gone", || observer.stat("curr_connections") == 1);
+    }
+    assert_eq!(observer.stat("log_watchers"), 0);
 }

@@ -60,6 +60,17 @@ impl Process {
         self.log.last().map(String::as_str)
     }
 
+    /// The first stderr line that holds `text`, whether it has come already or not.
+    #[track_caller]
+    pub fn wait_for_line(&mut self, text: &str) -> String {
+        loop {
+            if let Some(line) = self.log.iter().find(|line| line.contains(text)) {
+                return line.clone();
+            }
+            assert!(self.next_log_line().is_some(), "the process exited without saying {text:?}");
+        }
+    }
+
     #[allow(unsafe_code)]
     pub fn signal(&mut self, signal: libc::c_int) {
         assert_eq!(self.exit_status(), None, "the process has already exited");

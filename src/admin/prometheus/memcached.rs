@@ -41,7 +41,7 @@ const GENERAL: Table = &[
     ("crawler_items_checked", counter("memcached_lru_crawler_items_checked_total",
         "Items that the sweep looked at.")),
     ("lru_crawler_starts", counter("memcached_lru_crawler_starts_total", "Always 0.")),
-    ("direct_reclaims", counter("memcached_direct_reclaims_total", "Always 0.")),
+    ("direct_reclaims", counter("memcached_direct_reclaims_total", "Evictions by a write.")),
     ("moves_to_cold", counter("memcached_lru_crawler_moves_to_cold_total", "Always 0.")),
     ("moves_to_warm", counter("memcached_lru_crawler_moves_to_warm_total", "Always 0.")),
     ("moves_within_lru", counter("memcached_lru_crawler_moves_within_lru_total", "Always 0.")),
@@ -61,7 +61,7 @@ const SLABS: Table = &[
 #[rustfmt::skip]
 const ITEMS: Table = &[
     ("number", gauge("memcached_slab_current_items", "Items in the class.")),
-    ("age", gauge("memcached_slab_items_age_seconds", "Time since the class was last empty.")),
+    ("age", gauge("memcached_slab_items_age_seconds", "Idle time of what is evicted next.")),
     ("mem_requested", gauge("memcached_slab_mem_requested_bytes", "Bytes of the class's items.")),
     ("evicted", counter("memcached_slab_items_evicted_total", "Live items removed to make room.")),
     ("evicted_nonzero", counter("memcached_slab_items_evicted_nonzero_total",

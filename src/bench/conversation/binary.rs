@@ -1,7 +1,7 @@
 //! The binary protocol: Get and Set. A multiget is a GetKQ for each key, and then a Noop.
 
 use super::{Dialect, Kind, Parsed, Part, out_of_step};
-use crate::bench::error::Quoted;
+use crate::bench::error::{Failure, Quoted};
 use crate::bench::workload::{Key, KeyFormat};
 
 const HEADER_BYTES: usize = 24;
@@ -13,6 +13,7 @@ const NOOP: u8 = 0x0a;
 const GET_KEY_QUIETLY: u8 = 0x0d;
 const OK: u16 = 0;
 const NOT_FOUND: u16 = 1;
+const UNAUTHORIZED: u16 = 0x20;
 /// The extras of a hit: the flags that every set stores.
 const FLAGS: [u8; 4] = [0; 4];
 /// The extras of a set: no flags and no expiry.
@@ -74,6 +75,7 @@ impl Dialect for Binary {
                 });
                 Ok(Some((part.ok_or_else(|| out_of_step(input))?, rest)))
             }
+            (.., UNAUTHORIZED) => Err(Failure::WantsLogin),
             (.., 1..) if body_bytes <= MAX_MESSAGE_BYTES => {
                 Ok(rest.split_at_checked(body_bytes).map(|(message, rest)| {
                     if (kind, header[1], status) == (Kind::Get, GET, NOT_FOUND) {

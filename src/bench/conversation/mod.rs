@@ -276,7 +276,7 @@ impl Conversation {
 #[cold]
 fn out_of_step(input: &[u8]) -> Failure {
     let end = memchr::memchr(b'\n', input).map_or(input.len(), |end| end + 1);
-    Failure::OutOfStep(Quoted::new(&input[..end]))
+    Failure::unexpected(&input[..end])
 }
 
 #[cfg(test)]

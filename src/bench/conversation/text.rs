@@ -1,7 +1,8 @@
 //! The classic text protocol: `get` and `set`.
 
 use super::{Dialect, Kind, Parsed, Part, out_of_step};
-use crate::bench::error::Quoted;
+use crate::bench::error::{Failure, Quoted};
+use crate::bench::login;
 use crate::bench::workload::{Key, KeyFormat};
 
 pub const MAX_LINE_BYTES: usize = 1024;
@@ -69,6 +70,7 @@ pub fn error_line(input: &[u8]) -> Parsed<'_> {
         [b"SERVER_ERROR", b"CLIENT_ERROR", b"ERROR", b"NOT_STORED", b"NS\r"];
     match memchr::memchr(b'\n', input) {
         None if input.len() < MAX_LINE_BYTES => Ok(None),
+        Some(_) if login::is_wanted_by(input) => Err(Failure::WantsLogin),
         Some(end) if REFUSALS.iter().any(|refusal| input.starts_with(refusal)) => {
             let reason = Quoted::new(input[..end].trim_ascii_end());
             Ok(Some((Part::Refused(reason), &input[end + 1..])))

@@ -1,6 +1,6 @@
 //! Opens the connections, with a limit on every wait.
 
-use std::io;
+use std::io::{self, Read, Write};
 use std::net::{SocketAddr, TcpStream, ToSocketAddrs};
 use std::sync::mpsc;
 use std::thread;
@@ -10,6 +10,8 @@ use rustix::process::{Resource, getrlimit, setrlimit};
 use rustls::ClientConnection;
 
 use super::Plan;
+use crate::bench::conversation::Protocol;
+use crate::bench::login;
 
 /// An open connection, past its handshake if it has one.
 pub struct Link {
@@ -33,7 +35,36 @@ impl Link {
         socket.set_read_timeout(Some(plan.timeout))?;
         socket.set_write_timeout(Some(plan.timeout))?;
         let session = plan.tls.as_ref().map(|trust| trust.shake_hands(&plan.server, &mut socket));
-        Ok(Self { session: session.transpose()?, socket })
+        let mut link = Self { session: session.transpose()?, socket };
+        match (&plan.login, plan.protocol) {
+            (Some(login), Protocol::Binary) => login::in_binary(&mut link, login)?,
+            (Some(login), _) => login::in_text(&mut link, login)?,
+            (None, _) => {}
+        }
+        Ok(link)
+    }
+}
+
+impl Read for Link {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        match &mut self.session {
+            Some(session) => rustls::Stream::new(session, &mut self.socket).read(buffer),
+            None => self.socket.read(buffer),
+        }
+    }
+}
+
+impl Write for Link {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        match &mut self.session {
+            Some(session) => rustls::Stream::new(session, &mut self.socket).write(bytes),
+            None => self.socket.write(bytes),
+        }
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        let Self { session, socket } = self;
+        session.iter_mut().try_for_each(|session| rustls::Stream::new(session, socket).flush())
     }
 }
 

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::connect::Link;
 use crate::bench::error::Quoted;
+use crate::bench::login;
 
 const MAX_LINE_BYTES: u64 = 4096;
 const MAX_STATS: usize = 100_000;
@@ -68,12 +69,7 @@ impl Control {
     }
 
     fn send(&mut self, bytes: &[u8]) -> io::Result<()> {
-        let Link { socket, session } = self.0.get_mut();
-        let Some(session) = session else {
-            return socket.write_all(bytes);
-        };
-        let mut stream = rustls::Stream::new(session, socket);
-        stream.write_all(bytes).and_then(|()| stream.flush())
+        self.0.get_mut().write_all(bytes).and_then(|()| self.0.get_mut().flush())
     }
 
     fn line(&mut self) -> io::Result<String> {
@@ -87,15 +83,9 @@ impl Control {
     }
 }
 
-impl Read for Link {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        match &mut self.session {
-            Some(session) => rustls::Stream::new(session, &mut self.socket).read(buffer),
-            None => self.socket.read(buffer),
-        }
-    }
-}
-
 fn unexpected(line: &str) -> io::Error {
-    io::Error::other(format!("it said {}", Quoted::new(line.as_bytes())))
+    match login::is_wanted_by(line.as_bytes()) {
+        true => io::Error::other(login::WANTED),
+        false => io::Error::other(format!("it said {}", Quoted::new(line.as_bytes()))),
+    }
 }

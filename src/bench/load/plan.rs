@@ -8,6 +8,7 @@ use crate::bench::error::Error;
 use crate::bench::transport::Io;
 use crate::bench::transport::tls::Trust;
 use crate::bench::workload::Workload;
+use crate::client::wire::Login;
 
 /// Far longer than a healthy reply or a late wake-up, so neither finds the thread asleep.
 pub const DEFAULT_SPIN: Duration = Duration::from_micros(500);
@@ -19,6 +20,7 @@ pub struct Plan {
     pub workload: Workload,
     pub protocol: Protocol,
     pub tls: Option<Trust>,
+    pub login: Option<Login>,
     /// Whether each key goes to the port of the shard that owns it.
     pub shard_ports: bool,
     pub check_values: bool,
@@ -46,6 +48,7 @@ impl Plan {
             workload,
             protocol: Protocol::Text,
             tls: None,
+            login: None,
             shard_ports: false,
             check_values: true,
             idle: 0,

@@ -3,13 +3,13 @@
 use super::lab::{DAY_S, Lab, TIMEOUT};
 use super::table::{Row, Table};
 use crate::bench::error::Error;
+use crate::bench::load::connect::raise_file_limit;
 use crate::bench::replay::Client;
-use crate::sys;
 
 pub fn measure(lab: &mut Lab) -> Result<Table, Error> {
     let count: u32 = if lab.quick { 200 } else { 10_000 };
     let files = u64::from(count) + 100;
-    sys::raise_file_limit(files).map_err(Error::system("raise the open-file limit"))?;
+    raise_file_limit();
     let flags = ["-c".into(), files.to_string()];
     let results = lab.run_with(&flags, "idle connections", 64, |_, server| {
         let connect = |_| {

@@ -10,7 +10,9 @@ use std::time::Duration;
 use super::values;
 use crate::bench::error::{Error, Failure, Quoted};
 use crate::bench::load::connect::connect_all;
+use crate::bench::login;
 use crate::bench::workload::MAX_VALUE_BYTES;
+use crate::client::wire::Login;
 
 const MAX_LINE_BYTES: u64 = 1024;
 const MAX_STATS_LINES: usize = 10_000;
@@ -55,6 +57,11 @@ impl Client {
             scratch: Vec::new(),
             refused: 0,
         })
+    }
+
+    /// Before any other command.
+    pub fn log_in(&mut self, login: &Login) -> Result<(), Error> {
+        login::in_text(self.socket.get_mut(), login).map_err(|error| self.error(error.into()))
     }
 
     pub fn store(
@@ -184,7 +191,7 @@ impl Client {
     }
 
     fn unexpected(&self) -> Failure {
-        Failure::OutOfStep(Quoted::new(&self.line))
+        Failure::unexpected(&self.line)
     }
 }
 

@@ -20,6 +20,7 @@ pub use record::Record;
 pub use trace::Trace;
 
 use super::error::Error;
+use super::login::LoginArgs;
 use super::progress::Progress;
 use super::units::{brief, parse_duration, parse_nonzero_duration};
 use super::workload::ValueSizes;
@@ -57,6 +58,8 @@ pub struct ReplayArgs {
     /// Print the report as JSON
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    login: LoginArgs,
 }
 
 pub fn run(args: &ReplayArgs) -> Result<(), Error> {
@@ -69,6 +72,7 @@ pub fn run(args: &ReplayArgs) -> Result<(), Error> {
         speed: args.speed,
     };
     let mut client = Client::connect(&args.server, args.timeout)?;
+    args.login.read()?.iter().try_for_each(|login| client.log_in(login))?;
     let progress = Progress::new();
     let records = traces.into_iter().flatten().enumerate().map(|(played, record)| {
         if played % PROGRESS_REQUESTS == 0 {

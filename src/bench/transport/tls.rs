@@ -7,16 +7,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::crypto::{self, CryptoProvider, WebPkiSupportedAlgorithms};
+use rustls::crypto::{self, WebPkiSupportedAlgorithms};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::{
-    ClientConfig, ClientConnection, ConfigBuilder, DigitallySignedStruct, RootCertStore,
-    SignatureScheme, WantsVerifier,
+    ClientConfig, ClientConnection, ConfigBuilder, DigitallySignedStruct, SignatureScheme,
+    WantsVerifier,
 };
 
 use super::{OnData, Transport};
 use crate::bench::error::{Error, Failure, shown_path};
+use crate::client::wire::{Authorities, PLAIN_PORT, Restated, Verifier, provider};
 
 /// Which certificates a server may show.
 #[derive(Clone)]
@@ -26,7 +27,9 @@ impl Trust {
     /// Those signed by a certificate of this PEM file.
     pub fn in_file(path: &Path) -> Result<Self, Error> {
         let roots = read_roots(path).map_err(Error::system(format!("use {}", shown_path(path))))?;
-        Ok(Self(builder().with_root_certificates(roots).with_no_client_auth().into()))
+        let verifier = Verifier::new(roots.into(), true);
+        let builder = builder().dangerous().with_custom_certificate_verifier(verifier);
+        Ok(Self(builder.with_no_client_auth().into()))
     }
 
     pub fn anyone() -> Self {
@@ -48,7 +51,12 @@ impl Trust {
         session.set_buffer_limit(None);
         while session.is_handshaking() || session.wants_write() {
             session.complete_io(socket).map_err(|error| match error.kind() {
-                ErrorKind::WouldBlock => io::Error::other("the TLS handshake timed out"),
+                ErrorKind::WouldBlock => {
+                    io::Error::other(format!("the TLS handshake timed out; {PLAIN_PORT}"))
+                }
+                _ if is_garbled(&error) => {
+                    io::Error::other(format!("the TLS handshake failed; {PLAIN_PORT}"))
+                }
                 _ => io::Error::other(format!("the TLS handshake failed: {error}")),
             })?;
         }
@@ -56,8 +64,8 @@ impl Trust {
     }
 }
 
-fn read_roots(path: &Path) -> io::Result<RootCertStore> {
-    let mut roots = RootCertStore::empty();
+fn read_roots(path: &Path) -> io::Result<Authorities> {
+    let mut roots = Authorities::default();
     for certificate in CertificateDer::pem_file_iter(path).map_err(io::Error::other)? {
         roots.add(certificate.map_err(io::Error::other)?).map_err(io::Error::other)?;
     }
@@ -67,15 +75,15 @@ fn read_roots(path: &Path) -> io::Result<RootCertStore> {
     Ok(roots)
 }
 
-#[allow(deprecated, reason = "the server uses ring too")]
-fn provider() -> CryptoProvider {
-    crypto::ring::default_provider()
+fn is_garbled(error: &io::Error) -> bool {
+    let cause = error.get_ref().and_then(|inner| inner.downcast_ref());
+    matches!(cause, None | Some(rustls::Error::InvalidMessage(_)))
 }
 
 fn builder() -> ConfigBuilder<ClientConfig, WantsVerifier> {
-    ClientConfig::builder_with_provider(provider().into())
+    ClientConfig::builder_with_provider(provider())
         .with_safe_default_protocol_versions()
-        .expect("ring supports the default versions")
+        .expect("the provider supports the default versions")
 }
 
 /// Checks only that the server holds the key of whatever certificate it shows.
@@ -100,7 +108,12 @@ impl ServerCertVerifier for AnyCertificate {
         certificate: &CertificateDer,
         signed: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        crypto::verify_tls12_signature(message, certificate, signed, &self.0)
+        crypto::verify_tls12_signature(
+            message,
+            &Restated::new(certificate, None)?.der,
+            signed,
+            &self.0,
+        )
     }
 
     fn verify_tls13_signature(
@@ -109,7 +122,12 @@ impl ServerCertVerifier for AnyCertificate {
         certificate: &CertificateDer,
         signed: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        crypto::verify_tls13_signature(message, certificate, signed, &self.0)
+        crypto::verify_tls13_signature(
+            message,
+            &Restated::new(certificate, None)?.der,
+            signed,
+            &self.0,
+        )
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {

@@ -6,6 +6,7 @@ mod dialer;
 mod link;
 
 use std::fmt;
+use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
@@ -18,7 +19,7 @@ use link::{Link, Outcome, Ticket};
 use tokio::runtime::Handle;
 
 use super::builder::Settings;
-use super::wire::{Address, Command, Condition, Expiry, Reply, Verb, in_time};
+use super::wire::{Address, Command, Condition, Expiry, ITEM_BYTES_SURE, Reply, Verb, in_time};
 use super::{Error, ErrorKind, Key};
 
 /// One client's counters for one node, since the node joined its pool.
@@ -50,6 +51,8 @@ pub struct Member {
     /// Set in the gutter.
     ttl_secs_max: Option<u64>,
     pub is_remote: bool,
+    /// The largest item that the node is known to take.
+    item_bytes_taken: AtomicUsize,
     state: Mutex<State>,
 }
 
@@ -78,7 +81,8 @@ impl Member {
         let endpoint = settings.endpoint(address);
         let dialer = Dialer::new(endpoint, settings.connections, settings.uses_shard_ports).into();
         let state = State { breaker, links: Vec::new(), in_flight: 0, stats }.into();
-        Self { dialer, runtime, ttl_secs_max, is_remote, state }
+        let item_bytes_taken = ITEM_BYTES_SURE.into();
+        Self { dialer, runtime, ttl_secs_max, is_remote, item_bytes_taken, state }
     }
 
     pub fn address(&self) -> &Address {
@@ -111,8 +115,24 @@ impl Member {
         }
     }
 
-    /// Commands on one key share a connection, so that an abandoned write is not overtaken.
+    /// A conditional store that is larger than any so far has its size tried first.
     pub async fn send(self: &Arc<Self>, key: &Key, command: Command) -> Result<Reply, Error> {
+        let bytes = command.conditional_bytes;
+        if bytes > self.item_bytes_taken.load(Relaxed) {
+            let tried = Box::pin(self.call(key, Command::try_size(bytes))).await;
+            tried.map_err(|mut error| {
+                error.may_have_acted = false;
+                error
+            })?;
+            self.item_bytes_taken.fetch_max(bytes, Relaxed);
+        }
+        // The node may be restarting with another limit.
+        let forget = |_: &Error| self.item_bytes_taken.store(ITEM_BYTES_SURE, Relaxed);
+        self.call(key, command).await.inspect_err(forget)
+    }
+
+    /// Commands on one key share a connection, so that an abandoned write is not overtaken.
+    async fn call(self: &Arc<Self>, key: &Key, command: Command) -> Result<Reply, Error> {
         let at_node = |error: Error| error.at(self.address());
         let lane =
             command.only_on.map_or_else(|| self.dialer.lane_of(key.as_bytes()), |it| it.lane);

@@ -94,6 +94,9 @@ pub struct Command {
     pub bytes: Vec<u8>,
     /// It is declined, unsent, if this connection is gone.
     pub only_on: Option<Source>,
+    /// The size of a store with a condition. If that is too large, a server deletes the present
+    /// item without a look at the condition.
+    pub conditional_bytes: usize,
 }
 
 impl Command {
@@ -117,7 +120,20 @@ impl Command {
             format_args!(" {} F{flags} T{expiry}{condition}{}", bytes.len(), tag_flag(tags));
         let only_on =
             if let Condition::Token(token) = condition { Some(token.source) } else { None };
-        Self { only_on, ..Self::line(Verb::Store, "ms", key.into(), arguments).with_block(bytes) }
+        let key = key.into();
+        let item_bytes =
+            key.bytes.len() + bytes.len() + if *flags == 0 { 0 } else { size_of::<u32>() };
+        let conditional_bytes = if let Condition::Always = condition { 0 } else { item_bytes };
+        let line = Self::line(Verb::Store, "ms", key, arguments);
+        Self { only_on, conditional_bytes, ..line.with_block(bytes) }
+    }
+
+    /// It is refused if an item of this size would be, and stores nothing, since nobody has its key.
+    pub fn try_size(item_bytes: usize) -> Self {
+        const KEY: &[u8] = b"corecache:size-probe";
+        let value = vec![0; item_bytes.saturating_sub(KEY.len())];
+        let arguments = format_args!(" 0 -1 {}", value.len());
+        Self::line(Verb::Store, "replace", KEY.into(), arguments).with_block(&value)
     }
 
     /// Unlike `ms`, it leaves the present value alone if the new one is too large.
@@ -157,7 +173,7 @@ impl Command {
     pub fn flush(command: &str, word: &[u8], reaches_fleet: bool) -> Self {
         let ending = if reaches_fleet { " cluster\r\n" } else { "\r\n" };
         let bytes = [command.as_bytes(), b" ", word, ending.as_bytes()].concat();
-        Self { verb: Verb::Flush, bytes, only_on: None }
+        Self { verb: Verb::Flush, bytes, only_on: None, conditional_bytes: 0 }
     }
 
     fn with_block(mut self, block: &[u8]) -> Self {
@@ -178,7 +194,7 @@ impl Command {
         // Writing to a `Vec` cannot fail.
         let _ = bytes.write_fmt(arguments);
         bytes.extend(if key.is_base64 { " b\r\n" } else { "\r\n" }.as_bytes());
-        Self { verb, bytes, only_on: None }
+        Self { verb, bytes, only_on: None, conditional_bytes: 0 }
     }
 }
 

@@ -1,16 +1,20 @@
 //! Connecting, logging in, and asking one thing at a time. Callers set the time limits.
 
 use std::io;
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
-use tokio::net::{TcpStream, UnixStream, lookup_host};
+use tokio::net::{TcpStream, UnixStream};
 
-use super::{Address, Incoming, Tls, in_time, io_failure, is_word, unexpected};
-use crate::client::Error;
+use super::tls::PLAIN_PORT;
+use super::{Address, Incoming, Names, Tls, in_time, io_failure, is_word, unexpected};
+use crate::client::{Error, ErrorKind};
 
 /// Room for `stats conns` on a server with 200,000 connections.
 const PAGE_BYTES_MAX: usize = 32 << 20;
+
+pub const WANTS_LOGIN: &str = "the server wants a login";
 
 /// A server, and all that it takes to reach it.
 #[derive(Clone)]
@@ -19,6 +23,7 @@ pub struct Endpoint {
     pub tls: Option<Tls>,
     pub login: Option<Login>,
     pub timeout: Duration,
+    pub names: Names,
 }
 
 /// `user password`
@@ -34,6 +39,25 @@ impl Login {
             return Err(Error::invalid("a password has 1 to 255 bytes"));
         }
         Ok(Self([user.as_bytes(), password].join(&b' ')))
+    }
+
+    /// The `set` that logs in.
+    pub fn request(&self) -> Vec<u8> {
+        [format!("set auth 0 0 {}\r\n", self.0.len()).as_bytes(), &self.0, b"\r\n"].concat()
+    }
+
+    /// As SASL PLAIN sends it.
+    #[cfg(feature = "server")]
+    pub fn plain(&self) -> Vec<u8> {
+        let parts = self.0.splitn(2, |&byte| byte == b' ');
+        parts.flat_map(|part| [&[0], part].concat()).collect()
+    }
+
+    pub fn refusal(&self) -> String {
+        let password = self.0.splitn(2, |&byte| byte == b' ').last().unwrap_or_default();
+        let has_comment = password.windows(2).any(|pair| matches!(pair, b" #" | b"\t#"));
+        let hint = if has_comment { "; a # after a password starts no comment" } else { "" };
+        format!("the server refused the user or the password{hint}")
     }
 }
 
@@ -60,10 +84,21 @@ impl Connection {
                 return UnixStream::connect(path).await.map(Self::over).map_err(failed);
             }
         };
-        let socket = connect_tcp(host, port, endpoint.timeout).await.map_err(failed)?;
+        // A little early, so that the caller learns which step took too long.
+        let patience = endpoint.timeout - endpoint.timeout / 10;
+        let deadline = tokio::time::Instant::now() + patience;
+        let candidates = endpoint.names.resolve(host, patience).await?;
+        let socket = connect_tcp(candidates, port, endpoint.timeout).await.map_err(failed)?;
+        let silent = |_| {
+            let cause = format!("no answer to the TLS handshake in time; {PLAIN_PORT}");
+            Error::new(ErrorKind::TimedOut, cause)
+        };
         match (is_tls, &endpoint.tls) {
             (false, _) => Ok(Self::over(socket)),
-            (true, Some(tls)) => tls.start(host, socket).await.map(Self::over),
+            (true, Some(tls)) => {
+                let started = tokio::time::timeout_at(deadline, tls.start(host, socket)).await;
+                started.map_err(silent)?.map(Self::over)
+            }
             (true, None) => Err(Error::invalid("a tls:// address needs TLS settings")),
         }
     }
@@ -75,18 +110,17 @@ impl Connection {
 
     /// A login is a `set`. A server that wants none would store the password for all to read.
     async fn greet(&mut self, login: Option<&Login>) -> Result<(), Error> {
-        let token = match (self.ask(b"version\r\n").await?, login) {
-            (b"CLIENT_ERROR unauthenticated", Some(Login(token))) => token,
+        let login = match (self.ask(b"version\r\n").await?, login) {
+            (b"CLIENT_ERROR unauthenticated", Some(login)) => login,
             (b"CLIENT_ERROR unauthenticated", None) => {
-                return Err(Error::refused("the server wants a login"));
+                return Err(Error::refused(WANTS_LOGIN));
             }
             (greeting, _) if greeting.starts_with(b"VERSION ") => return Ok(()),
             (greeting, _) => return Err(Error::unavailable(unexpected(greeting).to_string())),
         };
-        let line = format!("set auth 0 0 {}\r\n", token.len());
-        match self.ask(&[line.as_bytes(), token, b"\r\n"].concat()).await? {
+        match self.ask(&login.request()).await? {
             b"STORED" => Ok(()),
-            _ => Err(Error::refused("the server refused the user or the password")),
+            _ => Err(Error::refused(login.refusal())),
         }
     }
 
@@ -140,8 +174,12 @@ pub fn stat<'a>(page: &'a [(String, String)], name: &str) -> Option<&'a str> {
 }
 
 /// Each of the host's addresses gets its share of the time.
-async fn connect_tcp(host: &str, port: u16, timeout: Duration) -> io::Result<TcpStream> {
-    let candidates: Vec<_> = lookup_host((host, port)).await?.collect();
+async fn connect_tcp(
+    mut candidates: Vec<SocketAddr>,
+    port: u16,
+    timeout: Duration,
+) -> io::Result<TcpStream> {
+    candidates.iter_mut().for_each(|candidate| candidate.set_port(port));
     let mut last_error = io::Error::other("the name has no address");
     for candidate in &candidates {
         let share = timeout / candidates.len() as u32;

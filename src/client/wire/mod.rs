@@ -1,10 +1,14 @@
 //! One connection to one server, and the commands and replies that cross it.
 
 mod address;
+mod certificate;
 mod command;
 mod connection;
+mod der;
+mod names;
 mod reply;
 mod tls;
+mod verifier;
 
 use std::time::Duration;
 
@@ -13,14 +17,24 @@ pub use address::{Address, DEFAULT_PORT};
 pub use command::WireKey;
 pub use command::{Command, Condition, Expiry, Verb, tag_flag};
 pub use connection::{Connection, Endpoint, Login, stat};
+pub use names::Names;
 pub use reply::{Incoming, Reply, Source, Status, Token, number, unexpected};
 pub use tls::Tls;
+#[cfg(feature = "server")]
+pub use {
+    certificate::Restated,
+    connection::WANTS_LOGIN,
+    tls::PLAIN_PORT,
+    verifier::{Authorities, Verifier, identity, provider},
+};
 
 use super::{Error, ErrorKind};
 
 pub const KEY_BYTES_MAX: usize = 250;
 /// What fits into [`KEY_BYTES_MAX`] as base64.
 pub const BINARY_KEY_BYTES_MAX: usize = KEY_BYTES_MAX / 4 * 3;
+/// Key and value together, under the smallest `-I`.
+pub const ITEM_BYTES_SURE: usize = 900;
 /// The largest `-I`.
 pub const VALUE_BYTES_MAX: u64 = 1 << 30;
 

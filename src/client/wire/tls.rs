@@ -3,14 +3,17 @@
 use std::fmt;
 use std::sync::Arc;
 
+use rustls::client::WantsClientCert;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
-use rustls::{ClientConfig, ConfigBuilder, RootCertStore, WantsVerifier};
+use rustls::sign::SingleCertAndKey;
+use rustls::{ClientConfig, ConfigBuilder};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
 
 use super::io_failure;
+use super::verifier::{Authorities, Verifier, identity, provider};
 use crate::client::Error;
 
 /// Debian, Red Hat and Alpine, SUSE, macOS.
@@ -21,10 +24,12 @@ const SYSTEM_AUTHORITIES: [&str; 4] = [
     "/etc/ssl/cert.pem",
 ];
 
+pub const PLAIN_PORT: &str = "the port may be one without TLS";
+
 /// The settings for `tls://` addresses. Errors never quote a key.
 #[derive(Clone)]
 pub struct Tls {
-    roots: Arc<RootCertStore>,
+    roots: Arc<Authorities>,
     config: Arc<ClientConfig>,
     name: Option<ServerName<'static>>,
 }
@@ -38,22 +43,26 @@ impl Tls {
 
     /// Trusts only the authorities in this PEM text.
     pub fn trusting(authorities: &[u8]) -> Result<Self, Error> {
-        let mut roots = RootCertStore::empty();
-        if let (0, _) = roots.add_parsable_certificates(certificates(authorities)?) {
+        let mut roots = Authorities::default();
+        // A system's list may hold some that cannot be read.
+        certificates(authorities)?.into_iter().for_each(|it| _ = roots.add(it));
+        if roots.is_empty() {
             return Err(lacking("certificate"));
         }
         let roots = Arc::new(roots);
-        let config = builder()?.with_root_certificates(roots.clone()).with_no_client_auth();
+        let config = builder(&roots)?.with_no_client_auth();
         Ok(Self { roots, config: config.into(), name: None })
     }
 
     /// Shows servers this chain of certificates. It and its key are PEM text.
     pub fn with_identity(self, chain: &[u8], key: &[u8]) -> Result<Self, Error> {
         let key = PrivateKeyDer::from_pem_slice(key).map_err(|_| lacking("private key"))?;
-        let config = builder()?
-            .with_root_certificates(self.roots.clone())
-            .with_client_auth_cert(certificates(chain)?, key)
+        let (chain, key) = (certificates(chain)?, provider().key_provider.load_private_key(key));
+        let identity = key
+            .and_then(|key| identity(chain, key))
             .map_err(|cause| Error::invalid(format!("the key does not fit the chain: {cause}")))?;
+        let resolver = Arc::new(SingleCertAndKey::from(identity));
+        let config = builder(&self.roots)?.with_client_cert_resolver(resolver);
         Ok(Self { config: config.into(), ..self })
     }
 
@@ -68,7 +77,17 @@ impl Tls {
         socket: TcpStream,
     ) -> Result<TlsStream<TcpStream>, Error> {
         let name = self.name.clone().map_or_else(|| server_name(host), Ok)?;
-        TlsConnector::from(self.config.clone()).connect(name, socket).await.map_err(io_failure)
+        let started = TlsConnector::from(self.config.clone()).connect(name, socket).await;
+        started.map_err(|error| match error.get_ref().and_then(|inner| inner.downcast_ref()) {
+            Some(rustls::Error::InvalidMessage(_)) => {
+                Error::refused(format!("TLS failed: {PLAIN_PORT}"))
+            }
+            None => Error::unavailable(format!(
+                "{} in the TLS handshake; {PLAIN_PORT}",
+                io_failure(error)
+            )),
+            Some(_) => io_failure(error),
+        })
     }
 }
 
@@ -78,11 +97,13 @@ impl fmt::Debug for Tls {
     }
 }
 
-fn builder() -> Result<ConfigBuilder<ClientConfig, WantsVerifier>, Error> {
-    #[allow(deprecated, reason = "the server uses ring too")]
-    let provider = rustls::crypto::ring::default_provider();
-    let builder = ClientConfig::builder_with_provider(provider.into());
-    builder.with_safe_default_protocol_versions().map_err(|it| Error::invalid(it.to_string()))
+fn builder(
+    roots: &Arc<Authorities>,
+) -> Result<ConfigBuilder<ClientConfig, WantsClientCert>, Error> {
+    let builder =
+        ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
+    let builder = builder.map_err(|it| Error::invalid(it.to_string()))?.dangerous();
+    Ok(builder.with_custom_certificate_verifier(Verifier::new(roots.clone(), true)))
 }
 
 fn server_name(name: &str) -> Result<ServerName<'static>, Error> {

@@ -8,6 +8,7 @@ use serde::Serialize;
 use super::Args;
 use super::outliers::{self, Departure};
 use crate::ctl::output::{amount, percent};
+use crate::ctl::pool::Pool;
 use crate::ctl::reading::{Activity, Sample, share};
 
 const CONNECTIONS_WARNING: f64 = 0.8;
@@ -95,6 +96,20 @@ pub fn past_limits(now: &Activity, is_recent: bool, args: &Args) -> Vec<Finding>
         findings.push(Finding::new(Status::Warning, "evictions", message));
     }
     findings
+}
+
+/// What no single server of the pool shows.
+pub fn of_fleet(pool: &Pool) -> Option<Finding> {
+    let count = |name| pool.cluster_count(name);
+    let message = match (count("silent_seeds"), count("unreachable_nodes")) {
+        (Some(seeds @ 1..), _) if pool.endpoints.len() == 1 => {
+            format!("the node is alone, and {seeds} of its seeds gave no answer; its log says why")
+        }
+        // A node of the first release counts them, but names none.
+        (None, Some(nodes @ 1..)) => format!("nodes that have fallen silent: {nodes}"),
+        _ => return None,
+    };
+    Some(Finding::new(Status::Warning, "fleet", message))
 }
 
 /// The latest first. Only those of this run, and the last one before it, are warnings: an alarm

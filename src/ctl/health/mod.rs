@@ -54,7 +54,7 @@ pub fn run(pool: &Pool, args: &Args, format: Format) -> Result<u8, Error> {
         Some(Err(error)) => (History::default(), Err(error)),
         None => (History::default(), Ok(())),
     };
-    let watched = watch(pool, args.sample, &mut history);
+    let watched = watch(&pool.with_lost_nodes(), args.sample, &mut history);
     if let Some(path) = &args.history {
         kept = kept.and_then(|()| history.save(path, unix_now_ms()));
     }
@@ -62,8 +62,13 @@ pub fn run(pool: &Pool, args: &Args, format: Format) -> Result<u8, Error> {
     let mut servers: Vec<_> =
         watched.into_iter().map(|it| judge(it, &history, args, started_unix_ms)).collect();
     compare_servers(&mut servers);
+    for lost in servers[pool.endpoints.len()..].iter_mut().filter(|server| server.up) {
+        let message = "it answers, but its fleet does not list it";
+        lost.findings.push(Finding::new(Status::Warning, "unlisted", message));
+    }
     let trouble = kept.err().map(|error| Finding::new(Status::Unknown, "history", error));
-    let report = Report::new(servers, trouble.into_iter().collect());
+    let report =
+        Report::new(servers, trouble.into_iter().chain(findings::of_fleet(pool)).collect());
     match format {
         Format::Text => output::print(report.text())?,
         Format::Json => output::print_json(&report)?,

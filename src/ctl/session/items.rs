@@ -2,7 +2,7 @@
 
 use super::{Key, Session};
 use crate::client::Raw;
-use crate::client::wire::{Command, Condition, Expiry, Verb};
+use crate::client::wire::{Command, Condition, Expiry, ITEM_BYTES_SURE, Verb};
 use crate::ctl::error::Error;
 
 pub struct Item {
@@ -76,6 +76,18 @@ impl Session {
             return Ok(false);
         };
         self.send(&command.bytes).map(|()| true)
+    }
+
+    /// For a server that does not tell its limit: a size that it takes, within a factor of two.
+    pub fn item_bytes_taken(&mut self, mut bytes: u64) -> Result<u64, Error> {
+        while bytes > ITEM_BYTES_SURE as u64 {
+            self.send(&Command::try_size(bytes as usize).bytes)?;
+            if !matches!(self.finish_add()?, Added::Refused) {
+                break;
+            }
+            bytes /= 2;
+        }
+        Ok(bytes)
     }
 
     pub fn finish_add(&mut self) -> Result<Added, Error> {

@@ -5,6 +5,8 @@ use std::collections::VecDeque;
 use serde::Serialize;
 use serde_json::{Value, json};
 
+use crate::client::wire::WANTS_LOGIN;
+use crate::ctl::error::Error;
 use crate::ctl::output::escaped;
 use crate::ctl::page::Page;
 use crate::ctl::reading::{Activity, CurvePoint, Reading};
@@ -21,10 +23,35 @@ pub struct Dashboard {
 
 pub(super) struct Server {
     pub name: String,
-    pub figures: Result<Figures, String>,
+    pub figures: Result<Figures, Fault>,
     /// Requests a second, the latest first.
     pub trail: VecDeque<u64>,
     previous: Option<Reading>,
+}
+
+/// Why a server has no figures.
+#[derive(Clone)]
+pub struct Fault {
+    /// One word, for the table.
+    pub(super) state: &'static str,
+    pub(super) message: String,
+}
+
+impl From<&str> for Fault {
+    fn from(message: &str) -> Self {
+        Self { state: "down", message: message.into() }
+    }
+}
+
+impl From<Error> for Fault {
+    fn from(error: Error) -> Self {
+        let state = match &error {
+            Error::Unreachable(_) => "down",
+            Error::Refused(message) if message == WANTS_LOGIN => "login",
+            Error::Refused(_) | Error::Local(_) => "refused",
+        };
+        Self { state, message: error.to_string() }
+    }
 }
 
 #[derive(Serialize)]
@@ -60,7 +87,8 @@ impl Dashboard {
         let server = |name| match known.iter().position(|server| server.name == name) {
             Some(position) => known.remove(position),
             None => {
-                Server { name, figures: Err("connecting".into()), trail: [].into(), previous: None }
+                let fault = Fault { state: "", message: "connecting".into() };
+                Server { name, figures: Err(fault), trail: [].into(), previous: None }
             }
         };
         self.servers = names.into_iter().map(server).collect();
@@ -68,7 +96,7 @@ impl Dashboard {
     }
 
     /// Takes a reading, or the reason for having none, for each server.
-    pub fn update(&mut self, round: Vec<Result<Reading, String>>) {
+    pub fn update(&mut self, round: Vec<Result<Reading, Fault>>) {
         for (server, reading) in self.servers.iter_mut().zip(round) {
             let previous = server.previous.take();
             server.figures = reading
@@ -93,7 +121,7 @@ impl Dashboard {
         let server = |server: &Server| {
             let mut json = match &server.figures {
                 Ok(figures) => json!(figures),
-                Err(error) => json!({ "error": error }),
+                Err(error) => json!({ "error": error.message }),
             };
             json["server"] = server.name.as_str().into();
             json

@@ -17,11 +17,12 @@ use super::pool::Pool;
 use super::reading::{Monitor, Reading};
 use crate::units::parse_nonzero_duration;
 pub use dashboard::Dashboard;
+use dashboard::Fault;
 
 const KEY_POLL: Duration = Duration::from_millis(50);
 
 /// The servers' names, and their readings.
-type Round = (Vec<String>, Vec<Result<Reading, String>>);
+type Round = (Vec<String>, Vec<Result<Reading, Fault>>);
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -69,7 +70,7 @@ fn start_reading(mut pool: Pool, args: &Args) -> io::Result<Receiver<Round>> {
             {
                 (monitor, pool) = (Monitor::new(&fleet, true), fleet);
             }
-            let round = monitor.read().into_iter().map(|it| it.map_err(|error| error.to_string()));
+            let round = monitor.read().into_iter().map(|it| it.map_err(Fault::from));
             if sender.send((pool.names(), round.collect())).is_err() {
                 return;
             }

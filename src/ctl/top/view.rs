@@ -41,7 +41,7 @@ impl Dashboard {
     fn draw_servers(&self, frame: &mut Frame, area: Rect) {
         let rows = self.servers.iter().map(|Server { name, figures, .. }| match figures {
             Ok(figures) => row(name, cells(&figures.activity, figures.get_p99_us)),
-            Err(_) => row(name, ["down".to_owned()]).red(),
+            Err(fault) => row(name, [fault.state.to_owned()]).red(),
         });
         let widths = [Fill(1)].into_iter().chain(COLUMNS.map(|(_, width)| Length(width)));
         let mut table = Table::new(rows, widths)
@@ -83,7 +83,7 @@ fn draw_detail(frame: &mut Frame, area: Rect, server: &Server) {
     let figures = match &server.figures {
         Ok(figures) => figures,
         Err(error) => {
-            let error = Paragraph::new(error.as_str()).wrap(Wrap { trim: true });
+            let error = Paragraph::new(error.message.as_str()).wrap(Wrap { trim: true });
             return frame.render_widget(error.block(panel(&server.name)), area);
         }
     };

@@ -13,7 +13,7 @@ use std::time::Instant;
 
 use serde::Serialize;
 
-use super::cli::{Access, login};
+use super::cli::{Access, PASSWORD_VARIABLE, login};
 use super::error::Error;
 use super::output::{self, Format};
 use super::reading::unix_now;
@@ -105,7 +105,8 @@ pub fn run(access: &Access, args: &Args, format: Format) -> Result<u8, Error> {
     }
     let mut endpoints = access.endpoints(&[args.from.clone(), args.to.clone()])?;
     if let Some(user) = &args.from_user {
-        endpoints[0].login = Some(login(user, args.from_password_file.as_deref())?);
+        endpoints[0].login =
+            Some(login(user, args.from_password_file.as_deref(), PASSWORD_VARIABLE)?);
     }
     let (source, target) = (&endpoints[0], &endpoints[1]);
     // A wrong target should not cost a whole listing to find.

@@ -30,12 +30,16 @@ impl Target {
         let open = || {
             let mut server = Session::open(endpoint)?;
             let (general, settings) = (server.stats(&[])?, server.stats_if_offered("settings")?);
+            let item_bytes_max = match settings.count("item_size_max") {
+                Some(bytes) => bytes,
+                None => server.item_bytes_taken(DEFAULT_ITEM_BYTES_MAX - ITEM_OVERHEAD_BYTES)?,
+            };
             Ok(Self {
                 address: endpoint.address.clone(),
                 server,
                 opened: Instant::now(),
                 opened_unix_secs: general.count("time").unwrap_or_else(unix_now),
-                item_bytes_max: settings.count("item_size_max").unwrap_or(DEFAULT_ITEM_BYTES_MAX),
+                item_bytes_max,
                 evictions_before: general.count("evictions"),
                 bytes_until_check: 0,
                 unsettled: Vec::new(),

@@ -1,6 +1,7 @@
 //! The parts alone, the logs under a model, and whole nodes on a simulated network.
 
 mod cores;
+mod discovery;
 mod figures;
 mod formats;
 mod lists;

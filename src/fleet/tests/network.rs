@@ -10,6 +10,7 @@ use tokio::sync::mpsc::{self, Receiver, Sender};
 use tokio::time::{Instant, sleep_until};
 
 use crate::fleet::frame::DATAGRAM_BYTES_MAX;
+use crate::fleet::seeds::Scout;
 use crate::fleet::wire::Network;
 
 const DELAY: Duration = Duration::from_millis(1);
@@ -27,6 +28,9 @@ pub struct Links {
     pub broken: Option<SocketAddr>,
     /// Every datagram and where it went, while this is `Some`.
     pub recording: Option<Vec<(SocketAddr, Vec<u8>)>>,
+    /// What a name resolves to, and how long that takes.
+    pub names: HashMap<String, (SocketAddr, Duration)>,
+    pub forwards: HashMap<SocketAddr, SocketAddr>,
     random: fastrand::Rng,
     ports: HashMap<SocketAddr, Sender<Datagram>>,
 }
@@ -48,6 +52,8 @@ impl Links {
             sent_bytes: 0,
             broken: None,
             recording: None,
+            names: HashMap::new(),
+            forwards: HashMap::new(),
             random,
             ports,
         }))
@@ -55,6 +61,20 @@ impl Links {
 
     pub fn inject(&self, to: SocketAddr, datagram: Vec<u8>) {
         self.ports[&to].try_send((Instant::now(), to, datagram)).unwrap();
+    }
+}
+
+#[async_trait]
+impl Scout for Mutex<Links> {
+    async fn resolve(&self, name: &str) -> std::io::Result<Vec<SocketAddr>> {
+        let entry = self.lock().unwrap().names.get(name).copied();
+        let (address, delay) = entry.ok_or(std::io::ErrorKind::NotFound)?;
+        tokio::time::sleep(delay).await;
+        Ok(vec![address])
+    }
+
+    async fn is_refused(&self, address: SocketAddr) -> bool {
+        !self.lock().unwrap().ports.contains_key(&address)
     }
 }
 
@@ -71,6 +91,7 @@ impl Network for Port {
     fn send(&self, to: SocketAddr, datagram: &[u8]) {
         assert!(datagram.len() <= DATAGRAM_BYTES_MAX);
         let links = &mut *self.links.lock().unwrap();
+        let to = links.forwards.get(&to).copied().unwrap_or(to);
         links.sent_bytes += datagram.len();
         links.recording.iter_mut().for_each(|it| it.push((to, datagram.into())));
         let side = |address| links.sides.get(&address).copied().unwrap_or(0);

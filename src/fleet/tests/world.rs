@@ -4,7 +4,7 @@
 
 use std::collections::{HashSet, VecDeque};
 use std::net::SocketAddr;
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::{Arc, LazyLock, Mutex, MutexGuard};
 use std::time::Duration;
 
 use tokio::sync::{Notify, oneshot};
@@ -29,6 +29,7 @@ pub struct Contents {
     /// The tenant of each.
     pub self_flushes: Vec<String>,
     pub view: FleetView,
+    pub is_stuck: bool,
     outbox: VecDeque<FleetFlush>,
 }
 
@@ -72,6 +73,17 @@ impl Cache for ModelCache {
     fn is_stopping(&self) -> bool {
         false
     }
+
+    fn call_cores(&mut self) -> bool {
+        !self.contents.lock().unwrap().is_stuck
+    }
+
+    fn unix_time(&self) -> Duration {
+        static FIRST_LOOK: LazyLock<Instant> = LazyLock::new(Instant::now);
+        // Another test's virtual time may be far ahead.
+        const DAY: Duration = Duration::from_secs(86_400);
+        Duration::from_secs(1_800_000_000) + (Instant::now() + DAY).duration_since(*FIRST_LOOK)
+    }
 }
 
 #[derive(Default)]
@@ -87,6 +99,8 @@ pub struct World {
     pub random: fastrand::Rng,
     /// The first so many hosts.
     pub seed_hosts: usize,
+    /// Seeds beside those.
+    pub seed_names: Vec<String>,
     pub seed: u64,
 }
 
@@ -99,7 +113,8 @@ impl World {
     pub async fn new(seed: u64, hosts: usize, seed_hosts: usize) -> Self {
         let (links, random) = (Links::new(seed), fastrand::Rng::with_seed(seed));
         let all = (0..hosts).map(|_| Host::default()).collect();
-        let mut world = Self { hosts: all, links, random, seed_hosts, seed };
+        let mut world =
+            Self { hosts: all, links, random, seed_hosts, seed_names: Vec::new(), seed };
         world.start(0).await;
         for joined in (1..hosts).map(|host| world.launch(host)).collect::<Vec<_>>() {
             joined.await.unwrap();
@@ -136,7 +151,10 @@ impl World {
     pub fn launch(&mut self, host: usize) -> oneshot::Receiver<()> {
         let settings = config::Fleet {
             address: address(host),
-            seeds: (0..self.seed_hosts).map(|host| address(host).to_string()).collect(),
+            seeds: (0..self.seed_hosts)
+                .map(|host| address(host).to_string())
+                .chain(self.seed_names.clone())
+                .collect(),
             keys: vec![MasterKey([7; 32])],
             zone: None,
         };
@@ -147,11 +165,13 @@ impl World {
         }
         let cache = self.hosts[host].cache.clone();
         let ((stop, stopped), (report, joined)) = (oneshot::channel(), oneshot::channel());
+        let scout = self.links.clone();
         let run = tokio::spawn(async move {
             let has_items = file.is_some();
             let saved = file.map_or(Saved::new(origin), |it| Saved::decode(&it, origin).unwrap());
             let cache_address = settings.address;
-            let start = Start { settings: &settings, cache_address, origin, saved, has_items };
+            let start =
+                Start { settings: &settings, cache_address, origin, saved, has_items, scout };
             let mut node = Node::join(start, Box::new(port), cache).await.unwrap();
             let _ = report.send(());
             tokio::select! {

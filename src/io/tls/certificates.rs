@@ -7,14 +7,15 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 use std::sync::{Arc, Mutex, PoisonError, RwLock};
 
-use rustls::crypto::{CryptoProvider, ring};
+use rustls::crypto::{CryptoProvider, aws_lc_rs};
 use rustls::pki_types::pem::{self, PemObject};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::danger::ClientCertVerifier;
 use rustls::server::{NoServerSessionStorage, ServerSessionMemoryCache, WebPkiClientVerifier};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
-use rustls::{RootCertStore, ServerConfig, version};
+use rustls::{ServerConfig, version};
 
+use crate::client::wire::{Authorities, Verifier, identity, provider};
 use crate::config::{ClientCertificate, Config, Tls};
 
 const FILE_BYTES_MAX: usize = 4 << 20;
@@ -51,12 +52,11 @@ impl Certificates {
 
 fn read_settings(config: &Config) -> Result<Settings, String> {
     let Some(tls) = &config.tls else { return Ok(Vec::new()) };
-    #[allow(deprecated, reason = "ring has no post-quantum keys, but needs only a C compiler")]
-    let provider = Arc::new(ring::default_provider());
+    let provider = provider();
     let identity = Arc::new(read_identity(tls, &provider)?);
     let authorities = tls.client_authorities.as_deref().map(read_authorities).transpose()?;
     let settings = |asked| {
-        let verifier = verifier(asked, authorities.as_ref(), &provider)?;
+        let verifier = verifier(asked, authorities.as_ref())?;
         listener_settings(tls, provider.clone(), identity.clone(), verifier)
             .map_err(|error| format!("cannot set up TLS: {error}"))
     };
@@ -77,7 +77,7 @@ fn listener_settings(
         .with_cert_resolver(Arc::new(SingleCertAndKey::from(identity)));
     if tls.resumes_sessions {
         settings.session_storage = ServerSessionMemoryCache::new(CACHED_SESSIONS_MAX);
-        settings.ticketer = ring::Ticketer::new()?;
+        settings.ticketer = aws_lc_rs::Ticketer::new()?;
     } else {
         settings.session_storage = Arc::new(NoServerSessionStorage {});
         settings.send_tls13_tickets = 0;
@@ -87,19 +87,14 @@ fn listener_settings(
 
 fn verifier(
     asked: ClientCertificate,
-    authorities: Option<&Arc<RootCertStore>>,
-    provider: &Arc<CryptoProvider>,
+    authorities: Option<&Arc<Authorities>>,
 ) -> Result<Arc<dyn ClientCertVerifier>, String> {
-    if asked == ClientCertificate::None {
-        return Ok(WebPkiClientVerifier::no_client_auth());
+    let is_required = asked == ClientCertificate::Required;
+    match (asked, authorities) {
+        (ClientCertificate::None, _) => Ok(WebPkiClientVerifier::no_client_auth()),
+        (_, None) if is_required => Err("cannot verify clients without -o ssl_ca_cert".into()),
+        _ => Ok(Verifier::new(authorities.cloned().unwrap_or_default(), is_required)),
     }
-    let authorities = authorities.ok_or("cannot verify clients without -o ssl_ca_cert")?;
-    let mut builder =
-        WebPkiClientVerifier::builder_with_provider(authorities.clone(), provider.clone());
-    if asked == ClientCertificate::Optional {
-        builder = builder.allow_unauthenticated();
-    }
-    builder.build().map_err(|error| format!("cannot verify clients: {error}"))
 }
 
 fn read_identity(tls: &Tls, provider: &CryptoProvider) -> Result<CertifiedKey, String> {
@@ -108,11 +103,13 @@ fn read_identity(tls: &Tls, provider: &CryptoProvider) -> Result<CertifiedKey, S
     let key = PrivateKeyDer::from_pem_slice(&read_file(&tls.key)?)
         .map_err(|_| unusable(&tls.key, "it holds no unencrypted private key in PEM form"))?;
     let key = provider.key_provider.load_private_key(key).map_err(|_| {
-        unusable(&tls.key, "the key is not RSA of 2048 to 4096 bits, P-256, P-384 or Ed25519")
+        unusable(
+            &tls.key,
+            "the key is not RSA of 2048 to 8192 bits, P-256, P-384, P-521 or Ed25519",
+        )
     })?;
-    let identity = CertifiedKey::new(chain, key);
-    match identity.keys_match() {
-        Ok(()) => Ok(identity),
+    match identity(chain, key) {
+        Ok(identity) => Ok(identity),
         Err(rustls::Error::InconsistentKeys(_)) => {
             let chain = &tls.chain;
             Err(unusable(&tls.key, format_args!("it does not match the certificate in {chain:?}")))
@@ -121,8 +118,8 @@ fn read_identity(tls: &Tls, provider: &CryptoProvider) -> Result<CertifiedKey, S
     }
 }
 
-fn read_authorities(path: &Path) -> Result<Arc<RootCertStore>, String> {
-    let mut authorities = RootCertStore::empty();
+fn read_authorities(path: &Path) -> Result<Arc<Authorities>, String> {
+    let mut authorities = Authorities::default();
     for certificate in read_certificates(path)? {
         authorities.add(certificate).map_err(|error| unusable(path, describe(error)))?;
     }

@@ -53,3 +53,32 @@ fn a_request_that_the_kernel_refuses_is_named() {
     let error = expect(&mut ring, "multishot accept", is_right).unwrap_err();
     assert_eq!(error.to_string(), "the kernel lacks multishot accept");
 }
+
+#[test]
+fn a_wait_outside_the_ring_ends_with_a_completion_or_its_time() {
+    let Ok(mut ring) = Ring::new(128 << 10) else { return };
+    // An old kernel's ring has one already.
+    let _ = ring.set_alarm();
+    let (mut sender, receiver) = UnixStream::pair().unwrap();
+    ring.receive(ConnectionId(0), receiver.as_fd(), None).unwrap();
+    let started = std::time::Instant::now();
+    ring.submit_and_wait(Duration::from_millis(30)).unwrap();
+    assert!(started.elapsed() >= Duration::from_millis(30) && ring.complete(|_| ()).is_none());
+    const NEVER: Duration = Duration::from_secs(60);
+    std::thread::spawn(move || {
+        for micros in (0..200).map(|round| 900 + round * 5) {
+            std::thread::sleep(Duration::from_micros(micros));
+            sender.write_all(b"?").unwrap();
+        }
+    });
+    let mut bytes = 0;
+    while bytes < 200 {
+        ring.submit_and_wait(NEVER).unwrap();
+        let length = |it: Completion| match it {
+            Completion::Received { bytes, .. } => bytes.unwrap().len(),
+            _ => 0,
+        };
+        bytes += std::iter::from_fn(|| ring.complete(length)).sum::<usize>();
+    }
+    assert!(started.elapsed() < NEVER);
+}

@@ -7,7 +7,8 @@ use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 use std::time::Duration;
 
 use io_uring::types::{CancelBuilder, Fd, SubmitArgs, Timespec};
-use io_uring::{IoUring, cqueue, opcode, squeue};
+use io_uring::{EnterFlags, IoUring, cqueue, opcode, squeue};
+use rustix::event::{EventfdFlags, PollFd, PollFlags, eventfd, poll};
 
 use super::buffers::{self, Buffers};
 use crate::io::pieces_for_one_send;
@@ -15,6 +16,8 @@ use crate::worker::{ConnectionId, Output};
 
 const SUBMISSIONS: u32 = 256;
 const COMPLETIONS: u32 = 4096;
+/// See [`Ring::wait_outside`].
+const INSIDE_WAIT_MAX: Duration = Duration::from_millis(1);
 const CANCEL_WAIT: Duration = Duration::from_secs(1);
 
 /// The upper half of a request's user data. The lower is a connection, a listener or a watch.
@@ -69,6 +72,9 @@ pub struct Ring {
     sends: ManuallyDrop<Vec<Option<Sending>>>,
     #[allow(clippy::vec_box, reason = "the kernel holds a message's address")]
     spare_messages: Vec<Box<Message>>,
+    /// Before Linux 6.15, a thread that waits in the ring always counts as waiting for I/O. There,
+    /// a long wait is for this event descriptor instead.
+    alarm: Option<OwnedFd>,
 }
 
 impl Ring {
@@ -84,7 +90,19 @@ impl Ring {
         let buffers = unsafe { Buffers::register(&ring.submitter(), buffer_bytes) }
             .map_err(|error| io::Error::new(error.kind(), format!("no buffer ring: {error}")))?;
         let (buffers, sends) = (ManuallyDrop::new(buffers), ManuallyDrop::default());
-        Ok(Self { ring, buffers, sends, spare_messages: Vec::new() })
+        let mut this = Self { ring, buffers, sends, spare_messages: Vec::new(), alarm: None };
+        if !this.ring.params().is_feature_no_iowait() {
+            this.set_alarm()?;
+        }
+        Ok(this)
+    }
+
+    pub fn set_alarm(&mut self) -> io::Result<()> {
+        let alarm = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
+        self.ring.completion().disable_eventfd();
+        self.ring.submitter().register_eventfd(alarm.as_raw_fd())?;
+        self.alarm = Some(alarm);
+        Ok(())
     }
 
     /// # Safety
@@ -184,17 +202,49 @@ impl Ring {
 
     /// Submits what is queued, and waits up to `timeout` for a completion.
     pub fn submit_and_wait(&mut self, timeout: Duration) -> io::Result<()> {
+        if self.alarm.is_none() || timeout <= INSIDE_WAIT_MAX {
+            return self.enter(timeout);
+        }
+        self.enter(INSIDE_WAIT_MAX)?;
+        if self.ring.completion().is_empty() {
+            self.wait_outside(timeout - INSIDE_WAIT_MAX)?;
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn enter(&mut self, timeout: Duration) -> io::Result<()> {
+        // Deferred work runs only in a call that asks for completions, even for none.
+        let mut flags = EnterFlags::GETEVENTS;
+        let queued = self.ring.submission().len() as u32;
+        let submitter = self.ring.submitter();
+        if timeout.is_zero() {
+            // SAFETY: no argument is passed, and queued requests were checked by `push`.
+            return tolerate(unsafe { submitter.enter::<()>(queued, 0, flags.bits(), None) });
+        }
+        flags |= EnterFlags::EXT_ARG;
+        flags.set(EnterFlags::NO_IOWAIT, self.alarm.is_none());
         let timespec = Timespec::from(timeout);
         let arguments = SubmitArgs::new().timespec(&timespec);
-        // Deferred work runs only in a call that asks for completions, even for none.
-        const GET_EVENTS: u32 = 1;
-        let queued = self.ring.submission().len() as u32;
-        tolerate(if timeout.is_zero() {
-            // SAFETY: no argument is passed, and queued requests were checked by `push`.
-            unsafe { self.ring.submitter().enter::<libc::sigset_t>(queued, 0, GET_EVENTS, None) }
-        } else {
-            self.ring.submitter().submit_with_args(1, &arguments)
-        })
+        // SAFETY: `SubmitArgs` is the argument that `EXT_ARG` announces, and outlives the call.
+        tolerate(unsafe { submitter.enter(queued, 1, flags.bits(), Some(&arguments)) })
+    }
+
+    /// It costs four more system calls, so only a core that has been idle for a while waits here.
+    #[cold]
+    fn wait_outside(&mut self, timeout: Duration) -> io::Result<()> {
+        self.ring.completion().enable_eventfd();
+        // What came before the alarm was on has not rung it.
+        self.enter(Duration::ZERO)?;
+        if let Some(alarm) = &self.alarm
+            && self.ring.completion().is_empty()
+        {
+            let _ =
+                poll(&mut [PollFd::new(alarm, PollFlags::IN)], timeout.try_into().ok().as_ref());
+            let _ = rustix::io::read(alarm, &mut [0; 8]);
+        }
+        self.ring.completion().disable_eventfd();
+        self.enter(Duration::ZERO)
     }
 
     /// Passes the next completion to `handle`. Returns `None` when there is none.

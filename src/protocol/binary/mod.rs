@@ -33,13 +33,19 @@ pub struct Tag {
 
 #[derive(Clone, Copy, PartialEq)]
 enum Command {
-    Get { with_key: bool },
-    GetAndTouch { with_key: bool },
+    Get {
+        with_key: bool,
+    },
+    GetAndTouch {
+        with_key: bool,
+    },
     Touch,
     Store(PutMode),
     Extend(PutMode),
     Delete,
-    Count { decrement: bool },
+    Count {
+        decrement: bool,
+    },
     Quit,
     Flush,
     NoOp,
@@ -48,6 +54,8 @@ enum Command {
     ListMechanisms,
     LogIn,
     ContinueLogin,
+    /// ElastiCache's, which memcached does not know.
+    GetConfig,
     Unknown,
 }
 
@@ -76,6 +84,7 @@ impl Tag {
             0x20 => Command::ListMechanisms,
             0x21 => Command::LogIn,
             0x22 => Command::ContinueLogin,
+            0x60 => Command::GetConfig,
             _ => Command::Unknown,
         }
     }
@@ -100,7 +109,7 @@ impl Command {
             Self::Flush => matches!(shape, (0 | 4, 0, 0)),
             Self::Stat => matches!(shape, (0, _, 0)),
             Self::Quit | Self::NoOp | Self::Version | Self::ListMechanisms => shape == (0, 0, 0),
-            Self::Unknown => true,
+            Self::GetConfig | Self::Unknown => true,
         }
     }
 
@@ -179,6 +188,7 @@ impl Decoder {
         };
         let refusal = match command {
             Command::Unknown => Some(Failure::UnknownCommand),
+            Command::GetConfig if body_bytes != key_bytes => Some(Failure::UnknownCommand),
             _ if command.is_sasl() && !access.sasl => Some(Failure::UnknownCommand),
             _ if command.is_sasl() && value_bytes > LOGIN_BYTES_MAX => Some(Failure::Invalid),
             _ => None,
@@ -275,6 +285,8 @@ fn about_server<'a>(
                 parts.next().zip(parts.next()).filter(|_| is_plain).unwrap_or_default();
             return Event::Login { user, password, voice };
         }
+        Command::GetConfig if key == b"cluster" => return Event::Admin(Admin::ListNodes, voice),
+        Command::GetConfig => Err(Failure::UnknownCommand),
         Command::Version => Ok(MEMCACHED_VERSION.as_bytes()),
         Command::ListMechanisms => Ok(&b"PLAIN"[..]),
         _ => Ok(&b""[..]),

@@ -75,9 +75,17 @@ pub fn admin(out: &mut Vec<u8>, tag: Tag, succeeded: bool) {
         (true, _) if tag.is_quiet() => {}
         (true, Command::LogIn) => push_fixed(out, tag, Ok(b"Authenticated")),
         (true, _) => push_fixed(out, tag, Ok(b"")),
+        (false, Command::GetConfig) => push_fixed(out, tag, Err(Failure::UnknownCommand)),
         (false, Command::Stat) => push_fixed(out, tag, Err(Failure::NotFound)),
         (false, _) => push_fixed(out, tag, Err(Failure::Unauthorized)),
     }
+}
+
+/// With flags of 0.
+pub fn value(out: &mut Vec<u8>, tag: Tag, value: &[u8]) {
+    out.extend_from_slice(&header(tag, 0, [4, 0, value.len()], 0));
+    out.extend_from_slice(&[0; 4]);
+    out.extend_from_slice(value);
 }
 
 pub fn stat(out: &mut Vec<u8>, tag: Tag, name: &str, value: &[u8]) {

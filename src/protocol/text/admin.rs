@@ -5,6 +5,7 @@ use super::{BAD_FORMAT, error};
 use crate::protocol::time::Expiry;
 use crate::protocol::words::{Words, signed, unsigned};
 use crate::protocol::{Admin, Dump, DumpFormat, Event, Invalidation, StatsPage, Voice, watch};
+use crate::units::{parse_size, unit_bytes};
 
 const UNKNOWN: &[u8] = b"ERROR\r\n";
 const OK: &[u8] = b"OK\r\n";
@@ -71,9 +72,12 @@ fn command(name: &[u8], arguments: &[&[u8]]) -> Parsed {
             .and_then(|level| unsigned(level))
             .map(Admin::Verbosity)
             .ok_or(BAD_FORMAT),
-        (b"cache_memlimit", [limit, ..]) => {
-            Ok(Admin::LimitMemory { mebibytes: unsigned(limit).ok_or(UNKNOWN)? })
-        }
+        (b"cache_memlimit", [number, unit, ..]) if is_unit(unit) => Ok(Admin::LimitMemory {
+            mebibytes: with_unit(&[*number, *unit].concat()).ok_or(UNKNOWN)?,
+        }),
+        (b"cache_memlimit", [limit, ..]) => Ok(Admin::LimitMemory {
+            mebibytes: unsigned(limit).or_else(|| with_unit(limit)).ok_or(UNKNOWN)?,
+        }),
         (b"shutdown", _) => {
             let is_graceful = matches!(arguments, [b"graceful"]);
             Ok(Admin::ShutDown { is_graceful, is_well_formed: is_graceful || arguments.is_empty() })
@@ -89,6 +93,16 @@ fn command(name: &[u8], arguments: &[&[u8]]) -> Parsed {
         | (b"lru", [b"tune", _, _, _, _, ..] | [b"mode" | b"temp_ttl", _, ..]) => Err(OK),
         _ => Err(UNKNOWN),
     }
+}
+
+fn is_unit(word: &[u8]) -> bool {
+    str::from_utf8(word).ok().and_then(unit_bytes).is_some()
+}
+
+/// In MiB.
+fn with_unit(size: &[u8]) -> Option<u32> {
+    let size = str::from_utf8(size).ok().filter(|it| it.ends_with(char::is_alphabetic))?;
+    Some((parse_size(size, 1).ok()? >> 20).try_into().unwrap_or(u32::MAX))
 }
 
 fn dump(format: DumpFormat, ids: &[u8]) -> Parsed {

@@ -8,6 +8,8 @@ pub fn write(page: &mut Page, report: &FleetReport) {
     page.stat("version", view.version);
     page.stat("nodes", view.members.len());
     page.stat("unreachable_nodes", view.unreachable);
+    page.stat("lost_nodes", view.lost.len());
+    page.stat("silent_seeds", view.silent_seeds);
     page.stat("rejected_packets", view.rejected_packets);
     page.stat("flushes_sent", report.flushes_sent);
     page.stat("flushes_received", report.flushes_received);
@@ -19,5 +21,8 @@ pub fn write(page: &mut Page, report: &FleetReport) {
             page.stat(format_args!("{number}:zone"), zone);
         }
         page.stat(format_args!("{number}:gossip_address"), member.gossip_address);
+    }
+    for (number, address) in view.lost.iter().enumerate() {
+        page.stat(format_args!("lost:{number}"), address);
     }
 }

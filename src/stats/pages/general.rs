@@ -23,7 +23,6 @@ const ALWAYS_ZERO: &[&str] = &[
     "moves_to_cold",
     "moves_to_warm",
     "moves_within_lru",
-    "direct_reclaims",
     "lru_bumps_dropped",
 ];
 
@@ -77,5 +76,7 @@ pub fn write(page: &mut Page, server: &Snapshot) {
     page.stat("eviction_order", if is_learnt { "learnt" } else { "lru" });
     let gained: i64 = server.reports.iter().map(|core| core.gauges.hits_over_lru).sum();
     page.stat("hits_over_lru", gained);
+    // As in memcached under churn, it is the write itself that evicts.
+    page.stat("direct_reclaims", counters.get(Counter::Evictions));
     ALWAYS_ZERO.iter().for_each(|name| page.stat(name, 0));
 }

@@ -70,8 +70,8 @@ pub fn write(page: &mut Page, server: &Snapshot) {
             Protocols::Binary => "binary",
         },
     );
-    page.stat("auth_enabled_sasl", yes_no(config.sasl_credentials.is_some()));
-    page.stat("auth_enabled_ascii", yes_no(config.text_credentials.is_some()));
+    page.stat("auth_enabled_sasl", yes_no(config.passwords.sasl.is_some()));
+    page.stat("auth_enabled_ascii", yes_no(config.passwords.text.is_some()));
     page.stat("item_size_max", config.item_bytes_max);
     page.stat("maxconns_fast", "yes");
     page.stat("slab_reassign", "yes");

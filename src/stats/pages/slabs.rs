@@ -25,6 +25,7 @@ const ITEM_COUNTERS: &[(&str, Counter)] = &[
     ("reclaimed", Counter::Reclaimed),
     ("expired_unfetched", Counter::ExpiredUnfetched),
     ("evicted_unfetched", Counter::EvictedUnfetched),
+    ("direct_reclaims", Counter::Evictions),
     ("crawler_reclaimed", Counter::CrawlerReclaimed),
 ];
 
@@ -56,7 +57,7 @@ pub fn items(page: &mut Page, server: &Snapshot) {
     for (id, band) in server.tally().bands.iter().enumerate().filter(|(_, band)| band.items > 0) {
         let mut stat = |name: &str, value: u64| page.stat(format_args!("items:{id}:{name}"), value);
         stat("number", band.items);
-        stat("age", server.clock.secs.saturating_sub(band.filled_since).into());
+        stat("age", band.age_secs.into());
         stat("mem_requested", band.bytes);
         stat("evicted_time", band.evicted_idle_secs.into());
         stat("tailrepairs", 0);

@@ -397,6 +397,11 @@ impl Adaptive {
         Some(victim)
     }
 
+    /// `None` for an item that is pinned.
+    pub fn rank(&self, arena: &Arena, slot: Slot) -> Option<Rank> {
+        rank(arena, slot, &self.epochs, &self.ranking)
+    }
+
     pub fn long_searches(&self) -> usize {
         self.long_searches
     }

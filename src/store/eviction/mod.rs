@@ -85,6 +85,14 @@ impl Eviction {
         matches!(self, Self::Adaptive(_)) && adaptive::is_unasked(arena, item)
     }
 
+    /// The lowest go first, and of equal ones those that have been idle longest.
+    pub fn rank(&self, arena: &Arena, slot: Slot) -> u32 {
+        match self {
+            Self::Adaptive(adaptive) => adaptive.rank(arena, slot).unwrap_or(u32::MAX),
+            Self::Lru(_) => 0,
+        }
+    }
+
     /// A key that was absent.
     #[inline]
     pub fn inserted(&mut self, arena: &mut Arena, item: &Item, hash: u64) {

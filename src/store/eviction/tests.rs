@@ -213,3 +213,33 @@ fn misses_that_are_never_filled_win_room_from_items_that_are_no_longer_read() {
     }
     assert!(late_misses < ITEMS / 100, "{late_misses}");
 }
+
+#[test]
+fn the_age_is_that_of_what_goes_next_and_not_the_uptime() {
+    for policy in [Policy::Adaptive, Policy::Lru] {
+        let mut store = store(policy);
+        let mut age_after = |secs: u32| {
+            store.set_clock(Clock { secs, ..Clock::default() });
+            misses_of(&mut store, u64::from(secs) * ITEMS / 10..u64::from(secs + 1) * ITEMS / 10);
+            store.measure_ages();
+            store.tally.bands.iter().map(|band| band.age_secs).max().unwrap()
+        };
+        let ages: Vec<_> = (0..100).map(&mut age_after).collect();
+        assert_eq!(ages[..8], [0, 1, 2, 3, 4, 5, 6, 7], "{policy:?}");
+        assert!(ages[20..].iter().all(|age| (9..=13).contains(age)), "{policy:?}: {ages:?}");
+    }
+}
+
+#[test]
+fn unread_small_items_outstay_the_large_ones_written_with_them() {
+    let mut store = store(Policy::Adaptive);
+    let value_bytes = |key: u64| if key.is_multiple_of(2) { 20 } else { 2 * VALUE_BYTES };
+    (0..ITEMS * 3 / 2).for_each(|key| _ = request(&mut store, key, value_bytes(key)));
+    let mut held = |keys: Range<u64>, step| {
+        let keys = keys.step_by(step).map(u64::to_le_bytes);
+        keys.filter(|bytes| store.peek(Key { bytes, hash: store.hash(bytes) }).is_some()).count()
+    };
+    let (small, newest) = (held(0..ITEMS * 3 / 2, 2), held(ITEMS * 7 / 10..ITEMS * 3 / 2, 1));
+    assert!(small as u64 >= ITEMS * 65 / 100, "{small}");
+    assert!(newest as u64 >= ITEMS * 79 / 100, "{newest}");
+}

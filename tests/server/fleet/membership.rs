@@ -5,6 +5,7 @@ use std::net::{SocketAddr, UdpSocket};
 use super::site::{Site, cluster_stat, discover, freeze, stop, wait_for_agreement};
 use crate::support::client::Client;
 use crate::support::driver::skip;
+use crate::support::packet::{Packet, UNKNOWN_COMMAND};
 use crate::support::server::Server;
 
 #[test]
@@ -93,4 +94,33 @@ fn a_server_outside_a_fleet_has_no_list_and_flushes_nothing() {
     client.check("flush_prefix k cluster\r\n", "CLIENT_ERROR this server is in no cluster\r\n");
     client.check("flush_prefix k cluster noreply\r\n", "");
     assert!(client.get("k").is_some());
+}
+
+#[test]
+fn the_list_is_also_an_item_and_a_binary_answer() {
+    const KEY: &str = "AmazonElastiCache:cluster";
+    let site = Site::new();
+    let [node] = site.start_all("");
+    let (mut client, ip) = (node.connect(), node.address.ip());
+    let list = format!("{}\n{ip}|{ip}|11000\n", discover(&mut client).0);
+    let item = format!("VALUE {KEY} 0 {}\r\n{list}\r\n", list.len());
+    client.set("k", "v");
+    client.check(format!("get {KEY}\r\nmn\r\n"), format!("{item}END\r\nMN\r\n"));
+    let k = "VALUE k 0 1\r\nv\r\n";
+    client.check(format!("get k {KEY} {KEY} k\r\n"), format!("{k}{item}{item}{k}END\r\n"));
+    let request = Packet::keyed(0x60, "cluster").opaque(7);
+    assert_eq!(node.connect_binary().ask(&request), request.success().words(&[0]).value(list));
+
+    let lone = Server::spawn(&mut site.command(""));
+    assert_eq!(lone.connect().get(KEY), None);
+    lone.connect_binary().check_fails(request, UNKNOWN_COMMAND);
+    node.connect_binary().check_fails(Packet::keyed(0x60, "other"), UNKNOWN_COMMAND);
+}
+
+#[test]
+fn the_version_grows_when_all_nodes_start_cold() {
+    let site = Site::new();
+    let versions = [(); 3].map(|()| wait_for_agreement(&site.start_all::<3>("").each_ref()));
+    assert!(versions.is_sorted_by(|earlier, later| earlier < later), "{versions:?}");
+    assert!(i32::try_from(versions[2]).is_ok());
 }

@@ -1,11 +1,9 @@
-//! A core that really stands still: its thread is halted, as by a debugger.
-
-use std::{env, io, ptr};
+//! A core that really stands still.
 
 use super::site::{Reply, Site, get};
-use crate::procfs;
+use crate::halt::HaltedThread;
 use crate::support::client::Client;
-use crate::support::driver::{Driver, skip};
+use crate::support::driver::Driver;
 use crate::support::time::wait_until;
 
 crate::on_each_driver!(a_stuck_core_is_named_until_it_runs_again);
@@ -13,7 +11,7 @@ crate::on_each_driver!(a_stuck_core_is_named_until_it_runs_again);
 fn a_stuck_core_is_named_until_it_runs_again(driver: Driver) {
     let site = Site::start(&format!("--io {}", driver.name()));
     assert_eq!(site.get("/healthz").body, "ok\n");
-    let Some(halted) = HaltedThread::of(&site, "core-2") else { return };
+    let Some(halted) = HaltedThread::of(&site.server, "core-2") else { return };
 
     // More scrapes than there is room for, all waiting for that core.
     let ask = |path| {
@@ -38,40 +36,4 @@ fn a_stuck_core_is_named_until_it_runs_again(driver: Driver) {
     drop(halted);
     assert_eq!(site.get("/healthz").body, "ok\n");
     assert_eq!(site.scrape()["memcached_up"], 1.0);
-}
-
-/// Runs again when dropped.
-struct HaltedThread(libc::pid_t);
-
-#[allow(unsafe_code)]
-impl HaltedThread {
-    fn of(site: &Site, name: &str) -> Option<Self> {
-        let threads = procfs::threads(site.server.process.pid());
-        let thread = threads.iter().find(|thread| thread.name() == name).expect("the thread");
-        let id = thread.numbers("Pid")[0] as libc::pid_t;
-        if let Err(error) = Self::trace(libc::PTRACE_SEIZE, id) {
-            assert!(env::var_os("CI").is_none(), "CI may not skip: ptrace: {error}");
-            skip(&format!("the kernel refuses ptrace: {error}"));
-            return None;
-        }
-        Self::trace(libc::PTRACE_INTERRUPT, id).expect("a seized thread");
-        // SAFETY: waitpid accepts a null status.
-        assert_eq!(unsafe { libc::waitpid(id, ptr::null_mut(), libc::__WALL) }, id);
-        Some(Self(id))
-    }
-
-    fn trace(request: libc::c_uint, id: libc::pid_t) -> io::Result<()> {
-        let none = ptr::null_mut::<libc::c_void>();
-        // SAFETY: the requests used here touch no memory, and the thread is our own child's.
-        match unsafe { libc::ptrace(request as _, id, none, none) } {
-            0 => Ok(()),
-            _ => Err(io::Error::last_os_error()),
-        }
-    }
-}
-
-impl Drop for HaltedThread {
-    fn drop(&mut self) {
-        let _ = Self::trace(libc::PTRACE_DETACH, self.0);
-    }
 }

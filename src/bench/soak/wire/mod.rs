@@ -12,7 +12,7 @@ use std::time::Duration;
 use super::request::{Change, Content, Names, Reply, Request};
 use super::value;
 use crate::bench::conversation::Protocol;
-use crate::bench::error::{Failure, Quoted};
+use crate::bench::error::Failure;
 use crate::bench::load::connect::connect_all;
 
 const LINE_BYTES_MAX: u64 = 1024;
@@ -138,7 +138,7 @@ pub fn number<T: FromStr>(digits: impl AsRef<[u8]>) -> Option<T> {
 }
 
 fn unexpected(reply: impl AsRef<[u8]>) -> Failure {
-    Failure::OutOfStep(Quoted::new(reply.as_ref()))
+    Failure::unexpected(reply.as_ref())
 }
 
 /// A command line, and the value that goes with it if there is one.
