@@ -5,8 +5,11 @@ use std::sync::OnceLock;
 
 use crate::config::Policy;
 
-/// Tokens then stay below 2^53 for trillions of writes, as clients that keep them in a double need.
+/// The most that a memory file may hold.
 pub const TOKEN_BASE_MAX: u64 = 1 << 52;
+/// Some clients keep a token in 32 bits, and write without any if it is larger. An old token still
+/// matches by chance only once in a billion.
+const TOKEN_BASE_DRAWN_MAX: u64 = 1 << 30;
 
 #[derive(Debug, Clone, Copy)]
 pub struct Settings {
@@ -50,7 +53,7 @@ impl Settings {
     }
 
     pub fn random_token_base() -> u64 {
-        RandomState::new().hash_one(0) % TOKEN_BASE_MAX
+        RandomState::new().hash_one(0) % TOKEN_BASE_DRAWN_MAX
     }
 
     pub fn random_seed() -> u64 {

@@ -67,7 +67,8 @@ def test_overall_stats(server: Server) -> None:
         assert re.fullmatch(r"\d+\.\d{6}", overall[name]), name
     assert [name for name in GRAPHED.split() if name not in overall] == []
     words = {name for name, value in overall.items() if not re.fullmatch(NUMBER, value)}
-    assert words <= {"version", "corecache_version", "libevent", "slab_reassign_last_busy_status"}
+    own = {"corecache_version", "eviction_order"}
+    assert words <= own | {"version", "libevent", "slab_reassign_last_busy_status"}
 
 
 def test_stats_of_each_class(server: Server) -> None:
