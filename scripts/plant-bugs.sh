@@ -37,54 +37,52 @@ plant() {
     bugs+=("$1")
 }
 
-plant stamp-before-posting worker/exchange.rs \
-    'while let Some((shard, mut parcel))' \
-    'ticket.iter().filter(|_| BUG).for_each(|it| self.shared.sequence.stamp(it)); OLD'
-plant reply-out-of-turn worker/execute.rs \
-    'it.queue.first() == Some(place)' 'OLD || BUG && it.queue.len > 0'
-plant copy-outlives-write worker/hot/mod.rs \
-    'let is_usable = held.version == self.shared.board.version(place)' \
-    'let is_usable = (BUG || held.version == self.shared.board.version(place))'
-plant copy-during-write worker/hot/board.rs \
-    'finished == version' '(OLD || BUG)'
-plant copy-overtakes-pipeline worker/intake.rs \
-    '!queue.is_in_order' 'OLD || BUG'
+courier=worker/dispatch/courier.rs
+plant stamp-before-posting $courier \
+    'for (shard, mut parcel) in batches {' 'if BUG { shared.hub.stamp(&ticket); } OLD'
+plant release-ignores-calls $courier \
+    'let is_called = turn.release();' 'let is_called = turn.release() && !BUG;'
+plant lone-batch-overtakes-mail $courier \
+    'turn.line_up(pause, Shard::accept);' \
+    'lone.take_if(|_| BUG).into_iter().for_each(|it| turn.shard().accept(it)); OLD'
+plant guest-hides-earlier-expiry shard/spaces.rs \
+    'is_due_sooner: due_at < before' 'OLD && !BUG'
+plant guest-does-not-wake-owner $courier \
+    'self.to_wake.push(number);' 'if !BUG { OLD }'
+plant reply-wakes-nobody $courier \
+    'self.to_wake.push(origin);' 'if !BUG { OLD }'
+plant donor-not-woken $courier \
+    'self.to_wake.push(shard);' 'if !BUG { OLD }'
+plant reply-out-of-turn worker/dispatch/flights.rs \
+    'queue.last.link + 1 != links' 'OLD && !BUG'
 plant lent-value-overwritten store/write.rs \
     'old.meta.marks & mark::PINNED == 0' '(OLD || BUG)'
-plant pin-not-returned worker/gather.rs \
-    'self.flights.batch_for(lane).pins.push(pin);' 'if !BUG { OLD }'
-plant move-drops-input worker/lifecycle.rs \
-    'self.store.tally.bump(Counter::ConnectionsMoved);' \
-    'OLD let mut connection = connection; if BUG { connection.backlog_at = connection.backlog.len(); }'
-plant close-drops-commands worker/connection.rs \
+plant pin-not-returned worker/dispatch/flights.rs \
+    'self.batch_for(lane).pins.push(pin);' 'if !BUG { OLD }'
+plant broken-upload-keeps-its-place worker/intake.rs \
+    'flights.end_loan(lane, place.pin);' 'if !BUG { OLD }'
+plant move-drops-input worker/machine.rs \
+    'self.meters.bump(Counter::ConnectionsMoved);' \
+    'OLD let mut connection = connection; if BUG { connection.backlog = Default::default(); }'
+plant close-drops-commands worker/connections/connection.rs \
     'self.input_ended && !self.has_command()' 'OLD || BUG && self.input_ended'
 plant expiry-a-second-late protocol/time.rs \
     'deadline.0 <= self.secs' 'OLD && !(BUG && deadline.0 == self.secs)'
-plant senders-clock-ignored worker/execute.rs \
-    'self.store.set_clock(parcel.content.clock);' 'if !BUG { OLD }'
-plant reply-wakes-nobody worker/exchange.rs \
-    'self.to_wake.push(origin);' 'if !BUG { OLD }'
-plant donor-not-woken worker/execute.rs \
-    'self.call_on(donor, space);' 'if !BUG { OLD }'
-plant copy-outlives-invalidation worker/admin.rs \
-    '&Task::Invalidate(it), space == 0' 'OLD && !BUG'
-plant purge-forgets-young-records store/invalidations.rs \
-    'self.first_live_serial.max(records.young.serial)' 'if BUG { self.first_live_serial } else { OLD }'
+plant senders-clock-ignored shard/space.rs \
+    'self.store.set_clock(batch.clock);' 'if !BUG { OLD }'
+plant purge-forgets-young-records store/purge.rs \
+    'self.first_live_serial.max(latest_serial)' 'if BUG { self.first_live_serial } else { OLD }'
 plant dead-item-evades-purge store/room.rs \
     'self.invalidations.is_purging() && !holds_chunks' 'OLD && !BUG'
 plant incr-drops-tags store/ops.rs \
     'old.map(|old| self.copy_tags(&old))' 'OLD.filter(|_| !BUG)'
-plant copy-answers-a-tenant worker/intake.rs \
-    '} else if shard != self.core && space == 0 {' \
-    '} else if shard != self.core && (space == 0 || BUG) {
-        let place = self.shared.board.place_of(hash);'
-plant tenant-flushes-all worker/tasks.rs \
-    'reach.spaces(is_admin).for_each(|(store, _)| store.flush(at));' \
-    'let is_admin = is_admin || BUG; OLD'
-plant lane-not-returned worker/turns.rs \
-    'self.turns.newcomer_lane.take_if(|holder| *holder == id);' 'if !BUG { OLD }'
-plant turn-not-announced worker/turns.rs \
-    'self.note_change(id);' 'if !BUG { OLD }'
+plant tenant-flushes-all worker/commands/admin.rs \
+    'if client.is_admin() { all }' 'if client.is_admin() || BUG { all }'
+plant pass-not-returned worker/buffers/rooms.rs \
+    'account.is_passed.store(false, Relaxed);' 'if !BUG { OLD }'
+plant room-not-announced worker/buffers/rooms.rs \
+    'changed.dedup();' \
+    'OLD changed.retain(|&id| !BUG || !matches!(connections[id].arrival, Arrival::OnHeap));'
 
 cargo test --quiet --test simulation --no-run
 simulate() { BUG="$1" cargo test --quiet --test simulation promises 2>&1; }

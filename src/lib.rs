@@ -17,6 +17,8 @@ mod config;
 #[cfg(feature = "server")]
 mod ctl;
 #[cfg(feature = "server")]
+mod exchange;
+#[cfg(feature = "server")]
 mod fleet;
 #[cfg(feature = "server")]
 mod io;
@@ -28,6 +30,8 @@ mod protocol;
 mod restart;
 #[cfg(feature = "server")]
 mod server;
+#[cfg(feature = "server")]
+mod shard;
 #[cfg(feature = "server")]
 mod stats;
 #[cfg(feature = "server")]
@@ -59,6 +63,10 @@ pub mod internal {
 
     pub mod ctl {
         pub use crate::ctl::{Dashboard, Pace, Page, Reading};
+    }
+
+    pub mod exchange {
+        pub use crate::exchange::*;
     }
 
     pub mod protocol {

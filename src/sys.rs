@@ -1,15 +1,18 @@
-//! The system calls that the standard library lacks.
+//! The system calls that the standard library lacks. Those that rustix lacks too are unsafe.
 #![allow(unsafe_code)]
 
 use std::ffi::CString;
 use std::mem::zeroed;
-use std::os::fd::{FromRawFd, OwnedFd};
+use std::os::fd::OwnedFd;
 use std::time::Duration;
 use std::{io, ptr};
 
+use rustix::event::{EventfdFlags, eventfd};
 use rustix::process::Pid;
+use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+use rustix::time::{ClockId, clock_gettime};
 
-pub const CPUS_MAX: usize = libc::CPU_SETSIZE as usize;
+pub const CPUS_MAX: usize = CpuSet::MAX_CPU;
 
 fn check(result: libc::c_int) -> io::Result<libc::c_int> {
     if result < 0 { Err(io::Error::last_os_error()) } else { Ok(result) }
@@ -17,9 +20,16 @@ fn check(result: libc::c_int) -> io::Result<libc::c_int> {
 
 /// Never steps, and unlike `Instant` keeps counting while the machine is suspended.
 pub fn time_since_boot() -> Duration {
-    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
-    // SAFETY: the pointer is valid, and every supported kernel has this clock.
-    unsafe { libc::clock_gettime(libc::CLOCK_BOOTTIME, &mut time) };
+    read_clock(ClockId::Boottime)
+}
+
+pub fn thread_cpu_time() -> Duration {
+    read_clock(ClockId::ThreadCPUTime)
+}
+
+#[inline]
+fn read_clock(id: ClockId) -> Duration {
+    let time = clock_gettime(id);
     Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
 }
 
@@ -38,35 +48,44 @@ pub fn cpu_time() -> (Duration, Duration) {
 
 /// The CPUs in the calling thread's affinity mask.
 pub fn allowed_cpus() -> io::Result<Vec<usize>> {
-    // SAFETY: zeros are an empty set, the size is the set's, and every index is inside it.
-    unsafe {
-        let mut set: libc::cpu_set_t = zeroed();
-        check(libc::sched_getaffinity(0, size_of_val(&set), &mut set))?;
-        Ok((0..CPUS_MAX).filter(|&cpu| libc::CPU_ISSET(cpu, &set)).collect())
-    }
+    let set = sched_getaffinity(None)?;
+    Ok((0..CPUS_MAX).filter(|&cpu| set.is_set(cpu)).collect())
+}
+
+pub fn allow_cpus(cpus: &[usize]) -> io::Result<()> {
+    let mut set = CpuSet::new();
+    cpus.iter().for_each(|&cpu| set.set(cpu));
+    Ok(sched_setaffinity(None, &set)?)
 }
 
 pub fn pin_thread(cpu: usize) -> io::Result<()> {
-    assert!(cpu < CPUS_MAX);
-    // SAFETY: as in `allowed_cpus`.
+    match core_affinity::set_for_current(core_affinity::CoreId { id: cpu }) {
+        true => Ok(()),
+        false => Err(io::Error::last_os_error()),
+    }
+}
+
+/// Asks for this thread's turns on a shared CPU to be short, which also makes them come sooner. Its
+/// share stays the same. Kernels before 6.12 ignore it.
+pub fn shorten_turns(turn: Duration) {
+    let size = size_of::<libc::sched_attr>();
+    // SAFETY: zeros are a valid `sched_attr`, and both calls get one of the stated size.
     unsafe {
-        let mut set: libc::cpu_set_t = zeroed();
-        libc::CPU_SET(cpu, &mut set);
-        check(libc::sched_setaffinity(0, size_of_val(&set), &set)).map(drop)
+        let mut attributes: libc::sched_attr = zeroed();
+        let is_read = libc::syscall(libc::SYS_sched_getattr, 0, &raw mut attributes, size, 0) == 0;
+        if is_read && attributes.sched_policy == libc::SCHED_OTHER as u32 {
+            attributes.sched_runtime = turn.as_nanos() as u64;
+            libc::syscall(libc::SYS_sched_setattr, 0, &raw const attributes, 0);
+        }
     }
 }
 
 pub fn event_fd() -> io::Result<OwnedFd> {
-    // SAFETY: a successful call returns a descriptor that nothing else owns.
-    unsafe {
-        let fd = check(libc::eventfd(0, libc::EFD_CLOEXEC | libc::EFD_NONBLOCK))?;
-        Ok(OwnedFd::from_raw_fd(fd))
-    }
+    Ok(eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?)
 }
 
 pub fn is_root() -> bool {
-    // SAFETY: no arguments, and it cannot fail.
-    unsafe { libc::geteuid() == 0 }
+    rustix::process::geteuid().is_root()
 }
 
 /// Takes on a user's identity and primary group for good.
@@ -139,6 +158,17 @@ pub fn has_hung_up(fd: i32) -> bool {
     let mut socket = libc::pollfd { fd, events: libc::POLLRDHUP, revents: 0 };
     // SAFETY: the pointer is to one valid entry.
     unsafe { libc::poll(&mut socket, 1, 0) > 0 }
+}
+
+/// Has long buffers mapped each by itself, so that they grow in place and leave nothing behind.
+/// glibc would stop that as soon as it had seen one freed.
+pub fn map_long_buffers() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it takes no pointer.
+    unsafe {
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 1 << 20);
+        libc::mallopt(libc::M_TRIM_THRESHOLD, 2 << 20);
+    }
 }
 
 /// Gives the system the free pages of the heap.

@@ -38,6 +38,8 @@ fn measures_every_table_or_says_why_it_cannot() {
     assert_eq!(figure(5, 0, "1-day items lost"), 0.0);
     assert!(figure(6, 0, "resident bytes each").is_finite());
     assert_eq!(figure(7, 1, "hit ratio"), 1.0);
+    assert_eq!(figure(8, 0, "clients failed"), 0.0);
+    assert!(report["tables"][9]["rows"][0]["reads"].as_f64().unwrap() >= 1.0);
 
     let table = memory(&["--tables", "misses", trace]).unwrap();
     assert!(table.contains("| twice, 30% ") && !table.contains("Density"), "{table}");

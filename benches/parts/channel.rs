@@ -1,7 +1,7 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 
-use corecache::internal::worker::mailbox::Mailbox;
+use corecache::internal::exchange::mailbox::Mailbox;
 use criterion::Criterion;
 use crossbeam_utils::{Backoff, CachePadded};
 

@@ -4,7 +4,15 @@ use std::sync::Arc;
 
 use tokio::runtime::{self, Runtime};
 
-use super::{Builder, Decode, Encode, Error, FailedWrite, Key, Lifetime, Node, NodeStats, Policy};
+use super::calls::Policy;
+use super::error::Error;
+use super::failed_write::FailedWrite;
+use super::handle;
+use super::key::Key;
+use super::lifetime::Lifetime;
+use super::member::NodeStats;
+use super::node::Node;
+use super::value::{Decode, Encode};
 
 /// [`super::Client`], with calls that block. Many threads can share it, or its clones.
 ///
@@ -20,7 +28,7 @@ use super::{Builder, Decode, Encode, Error, FailedWrite, Key, Lifetime, Node, No
 /// ```
 #[derive(Debug, Clone)]
 pub struct Client {
-    inner: super::Client,
+    inner: handle::Client,
     background: Arc<Background>,
 }
 
@@ -51,9 +59,11 @@ impl Drop for Background {
 }
 
 impl Client {
-    pub(super) fn start(builder: Builder) -> Result<Self, Error> {
+    pub(super) fn start(
+        build: impl Future<Output = Result<handle::Client, Error>>,
+    ) -> Result<Self, Error> {
         let background = Arc::new(Background::start()?);
-        Ok(Self { inner: background.wait(builder.build())?, background })
+        Ok(Self { inner: background.wait(build)?, background })
     }
 
     /// See [`super::Client::get`].

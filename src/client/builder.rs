@@ -1,47 +1,23 @@
-//! A client's settings.
+//! A [`Builder`] takes a client's settings, checks them and starts the client.
 
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::error::Error;
+use super::failed_write::FailedWrite;
+use super::handle::Client;
 use super::lifetime::whole_secs;
 use super::member::Limits;
+use super::node::Node;
+use super::placement::{Ketama, KeyHash, Placement};
 use super::pool::Pool;
-use super::wire::{Address, Endpoint, Login, Names};
-use super::{
-    Client, Error, FailedWrite, Ketama, KeyHash, Node, Placement, Tls, blocking, discovery,
-};
+use super::settings::Settings;
+use super::wire::{Login, Names, Tls};
+use super::{blocking, discovery};
 
 const CONNECTIONS_MAX: usize = 256;
 const REPLICAS_MAX: usize = 8;
-
-type MakePlacement = dyn Fn(&[Node]) -> Box<dyn Placement> + Send + Sync;
-
-pub(super) struct Settings {
-    pub timeout: Duration,
-    pub connections: usize,
-    pub uses_shard_ports: bool,
-    pub tls: Option<Tls>,
-    pub login: Option<Login>,
-    pub compress_over_bytes: usize,
-    pub placement: Box<MakePlacement>,
-    pub replicas: usize,
-    pub zone: Option<String>,
-    pub breaker: Limits,
-    /// With the longest TTL there, in seconds.
-    pub gutter: Option<(Vec<Node>, u64)>,
-    pub on_failed_write: Box<dyn Fn(FailedWrite) + Send + Sync>,
-    pub handover: Duration,
-    pub fleet_interval: Option<Duration>,
-    pub names: Names,
-}
-
-impl Settings {
-    pub fn endpoint(&self, address: Address) -> Endpoint {
-        let (tls, login) = (self.tls.clone(), self.login.clone());
-        Endpoint { address, tls, login, timeout: self.timeout, names: self.names.clone() }
-    }
-}
 
 /// Made by [`Client::builder`]. Bad settings are reported by [`build`](Self::build).
 ///
@@ -65,8 +41,15 @@ pub struct Builder {
     settings: Settings,
 }
 
+impl Client {
+    /// Each of `nodes` is a [`Node`], or the address of one.
+    pub fn builder(nodes: impl IntoIterator<Item: Into<Node>>) -> Builder {
+        Builder::new(nodes.into_iter().map(Into::into).collect())
+    }
+}
+
 impl Builder {
-    pub(super) fn new(nodes: Vec<Node>) -> Self {
+    fn new(nodes: Vec<Node>) -> Self {
         let settings = Settings {
             timeout: Duration::from_secs(1),
             connections: 2,
@@ -204,7 +187,7 @@ impl Builder {
 
     /// Starts one thread for the connections.
     pub fn build_blocking(self) -> Result<blocking::Client, Error> {
-        blocking::Client::start(self)
+        blocking::Client::start(self.build())
     }
 }
 

@@ -4,11 +4,11 @@ use std::collections::HashMap;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use super::builder::Settings;
-use super::error::quoted;
+use super::error::{Error, quoted};
+use super::node::Node;
 use super::pool::{NODES_MAX, Pool};
+use super::settings::Settings;
 use super::wire::{Address, Connection, Endpoint, in_time, number, unexpected};
-use super::{Error, Node};
 
 const LIST_BYTES_MAX: u64 = 1 << 20;
 

@@ -4,7 +4,7 @@ use std::fmt;
 
 use ring::digest::{SHA256, SHA256_OUTPUT_LEN, digest};
 
-use super::wire::{BINARY_KEY_BYTES_MAX, KEY_BYTES_MAX, needs_base64};
+use super::limits::{BINARY_KEY_BYTES_MAX, KEY_BYTES_MAX, needs_base64};
 
 /// Leaves room for a line break and the digest. Only this form has that length and needs base64,
 /// so no other key can be mistaken for it.

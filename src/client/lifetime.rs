@@ -2,9 +2,8 @@
 
 use std::time::Duration;
 
-use super::Error;
-use super::error::quoted;
-use super::wire::{KEY_BYTES_MAX, is_word};
+use super::error::{Error, quoted};
+use super::limits::{KEY_BYTES_MAX, is_word};
 
 const TAGS_MAX: usize = 8;
 

@@ -36,21 +36,24 @@ mod builder;
 mod calls;
 pub(crate) mod discovery;
 mod error;
+mod failed_write;
+mod handle;
 mod key;
 mod lifetime;
+mod limits;
 mod member;
 mod node;
 mod placement;
 mod pool;
+mod settings;
 mod value;
 pub(crate) mod wire;
 
-use std::fmt;
-use std::sync::Arc;
-
 pub use builder::Builder;
-pub use calls::{FailedWrite, Policy};
+pub use calls::Policy;
 pub use error::{Error, ErrorKind};
+pub use failed_write::FailedWrite;
+pub use handle::Client;
 pub use key::Key;
 pub use lifetime::Lifetime;
 pub use member::NodeStats;
@@ -58,40 +61,3 @@ pub use node::Node;
 pub use placement::{Ketama, KeyHash, Modulo, Placement};
 pub use value::{Decode, Encode, Raw};
 pub use wire::Tls;
-
-/// A handle on a pool of servers. Clones share its connections, which close with the last clone.
-///
-/// A call may be dropped at any point: its reply is discarded, and never reaches another call.
-#[derive(Clone)]
-pub struct Client {
-    pool: Arc<pool::Pool>,
-}
-
-impl Client {
-    /// Each of `nodes` is a [`Node`], or the address of one.
-    pub fn builder(nodes: impl IntoIterator<Item: Into<Node>>) -> Builder {
-        Builder::new(nodes.into_iter().map(Into::into).collect())
-    }
-
-    /// Changes the pool. Nodes that stay keep their connections.
-    ///
-    /// A key that moves back to an earlier owner may find an old value there.
-    pub fn set_nodes(&self, nodes: impl IntoIterator<Item: Into<Node>>) -> Result<(), Error> {
-        if self.pool.settings.fleet_interval.is_some() {
-            return Err(Error::invalid("this client takes its nodes from the fleet"));
-        }
-        self.pool.replace(nodes.into_iter().map(Into::into).collect())
-    }
-
-    /// This client's counters for each node, and then for each node of the gutter.
-    pub fn stats(&self) -> Vec<NodeStats> {
-        self.pool.members().iter().chain(self.pool.gutter()).map(|it| it.stats()).collect()
-    }
-}
-
-impl fmt::Debug for Client {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let nodes: Vec<_> = self.stats().into_iter().map(|node| node.address).collect();
-        f.debug_struct("Client").field("nodes", &nodes).finish_non_exhaustive()
-    }
-}

@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use super::Error;
+use super::error::Error;
 use super::wire::{Address, DEFAULT_PORT};
 
 /// A server of the pool. Calls take its address directly.

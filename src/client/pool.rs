@@ -8,9 +8,12 @@ use std::time::Instant;
 
 use tokio::runtime::Handle;
 
-use super::builder::Settings;
+use super::error::Error;
+use super::key::Key;
 use super::member::{Member, choose};
-use super::{Error, Ketama, Key, KeyHash, Node, Placement};
+use super::node::Node;
+use super::placement::{Ketama, KeyHash, Placement};
+use super::settings::Settings;
 
 pub const NODES_MAX: usize = 4096;
 const EARLIER_RINGS_MAX: usize = 16;
@@ -218,8 +221,10 @@ fn enlist(
         }
         let is_remote = settings.zone.is_some() && settings.zone.as_deref() != node.zone();
         let same = known.iter().find(|it| *it.address() == address && it.is_remote == is_remote);
-        let new =
-            || Member::new(address, is_remote, ttl_secs_max, settings, runtime.clone()).into();
+        let new = || {
+            let dialer = settings.dialer(address);
+            Member::new(dialer, settings.breaker, is_remote, ttl_secs_max, runtime.clone()).into()
+        };
         Ok(same.cloned().unwrap_or_else(new))
     };
     nodes.iter().map(member).collect()

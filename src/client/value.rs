@@ -8,9 +8,8 @@ use flate2::write::ZlibEncoder;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::error::quoted;
-use super::wire::VALUE_BYTES_MAX;
-use super::{Error, ErrorKind};
+use super::error::{Error, ErrorKind, quoted};
+use super::limits::VALUE_BYTES_MAX;
 
 const JSON: u32 = 0;
 /// The flag by which pymemcache and python-memcached mark zlib.
@@ -34,7 +33,8 @@ pub trait Decode: sealed::Decode {}
 impl<T: sealed::Decode> Decode for T {}
 
 mod sealed {
-    use super::{Error, Raw};
+    use crate::client::error::Error;
+    use crate::client::value::Raw;
 
     pub trait Encode {
         fn encode(&self, compress_over_bytes: usize) -> Result<Raw, Error>;

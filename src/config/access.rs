@@ -2,12 +2,12 @@
 
 use std::net::SocketAddr;
 
-use super::credentials::{PasswordFile, Realms};
+use super::credentials::{PasswordFile, Passwords, Realms};
 use super::flags::Flags;
 use super::interfaces::Interface;
+use super::listeners::{Address, ClientCertificate, Listener, Protocols, Tls};
 use super::options::Options;
-use super::values::Port;
-use super::{Address, ClientCertificate, Listener, Passwords, Protocols, Tls};
+use super::values::{Port, path_from_environment};
 
 const DEFAULT_PORT: u16 = 11211;
 
@@ -47,7 +47,7 @@ impl Access {
             });
         }
         if flags.enable_sasl {
-            let path = super::path_from_environment("MEMCACHED_SASL_PWDB");
+            let path = path_from_environment("MEMCACHED_SASL_PWDB");
             self.passwords.sasl = Some(match path {
                 Some(path) => PasswordFile::read(&path, Realms::Optional)
                     .map_err(|error| format!("MEMCACHED_SASL_PWDB: {error}"))?,

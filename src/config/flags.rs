@@ -7,11 +7,14 @@ use std::path::{Path, PathBuf};
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{ArgAction, Parser, ValueEnum};
 
+use super::driver::Driver;
+use super::error::ConfigError;
 use super::interfaces::{self, Interfaces};
-use super::manual::Document;
+use super::limits::{REQUESTS_PER_TURN_MAX, THREADS_MAX};
+use super::listeners::Protocols;
 use super::options::{self, Options};
 use super::values::{self, CpuList, Port, within};
-use super::{ConfigError, Driver, Protocols, THREADS_MAX, fleet, metrics, service};
+use super::{fleet_values, service};
 use crate::units::unit_bytes;
 
 /// A thread-per-core memcached replacement
@@ -73,7 +76,7 @@ pub struct Flags {
     #[arg(short, long, value_name = "N", value_parser = within(1..=THREADS_MAX))]
     pub threads: Option<usize>,
     /// Requests of one connection before others get a turn; more than 256 is lowered to that
-    #[arg(short = 'R', long, value_name = "N", default_value_t = super::REQUESTS_PER_TURN_MAX)]
+    #[arg(short = 'R', long, value_name = "N", default_value_t = REQUESTS_PER_TURN_MAX)]
     #[arg(value_parser = within(1..=u32::MAX))]
     pub max_reqs_per_event: u32,
     /// Turn CAS off
@@ -167,22 +170,22 @@ pub struct Flags {
     #[arg(long, value_name = "POLICY", default_value = "adaptive")]
     pub eviction: Policy,
     /// Serve Prometheus metrics, a health check and a status page over HTTP at HOST:PORT
-    #[arg(long, value_name = "ADDR", value_parser = metrics::address)]
+    #[arg(long, value_name = "ADDR", value_parser = interfaces::socket_address)]
     pub metrics: Option<SocketAddr>,
     /// Show the hottest keys on the status page, which has no login
     #[arg(long)]
     pub metrics_keys: bool,
     /// Join a fleet, and gossip on this UDP address, which the other nodes must reach
-    #[arg(long, value_name = "ADDR", value_parser = fleet::address)]
+    #[arg(long, value_name = "ADDR", value_parser = fleet_values::address)]
     pub cluster_listen: Option<SocketAddr>,
     /// The --cluster-listen of another node, as HOST:PORT; repeat it for more
-    #[arg(long, value_name = "ADDR", value_parser = fleet::seed)]
+    #[arg(long, value_name = "ADDR", value_parser = fleet_values::seed)]
     pub cluster_seed: Vec<String>,
     /// Sign gossip with the first key in this file, and accept any key in it
     #[arg(long, value_name = "FILE")]
     pub cluster_key_file: Option<PathBuf>,
     /// The zone of this node, which `stats cluster` tells clients
-    #[arg(long, value_name = "NAME", value_parser = fleet::zone)]
+    #[arg(long, value_name = "NAME", value_parser = fleet_values::zone)]
     pub zone: Option<String>,
     /// Print the man page, or completions for a shell
     #[arg(long, value_name = "WHAT")]
@@ -318,4 +321,12 @@ impl Io {
 pub enum Policy {
     Adaptive,
     Lru,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Document {
+    Man,
+    Bash,
+    Zsh,
+    Fish,
 }

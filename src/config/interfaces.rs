@@ -4,8 +4,9 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 
 use socket2::{Domain, Socket, Type};
 
+use super::listeners::{ClientCertificate, Protocols};
+use super::made_up;
 use super::values::{self, Port};
-use super::{ClientCertificate, Protocols, isolation};
 
 #[derive(Clone)]
 pub struct Interfaces(pub Vec<Interface>);
@@ -77,7 +78,7 @@ pub fn host_and_port(text: &str) -> Result<(&str, Option<&str>), String> {
 pub fn resolve(host: &str) -> Result<Vec<SocketAddr>, String> {
     let mut found: Vec<SocketAddr> = match host {
         "*" => vec![(Ipv4Addr::UNSPECIFIED, 0).into(), (Ipv6Addr::UNSPECIFIED, 0).into()],
-        _ if isolation::is_on() => {
+        _ if made_up::is_on() => {
             host.parse().map(|ip| SocketAddr::new(ip, 0)).into_iter().collect()
         }
         _ => (host, 0).to_socket_addrs().map(Iterator::collect).unwrap_or_default(),
@@ -87,10 +88,20 @@ pub fn resolve(host: &str) -> Result<Vec<SocketAddr>, String> {
     let first = found.first().ok_or(format!("{host:?} is not an address or a known host"))?;
     // A name often has an IPv6 address as well on a kernel that has no IPv6.
     if first.is_ipv4()
-        && !isolation::is_on()
+        && !made_up::is_on()
         && Socket::new(Domain::IPV6, Type::STREAM, None).is_err()
     {
         found.retain(SocketAddr::is_ipv4);
     }
     Ok(found)
+}
+
+/// `HOST:PORT`. Of a name's addresses, the first counts.
+pub fn socket_address(text: &str) -> Result<SocketAddr, String> {
+    let (host, port) = host_and_port(text)?;
+    let port = port.and_then(|port| port.parse().ok()).filter(|_| !host.is_empty());
+    let port = port.ok_or("expected HOST:PORT, such as 127.0.0.1:9150")?;
+    let mut address = resolve(host)?[0];
+    address.set_port(port);
+    Ok(address)
 }

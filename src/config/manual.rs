@@ -2,21 +2,13 @@
 
 use std::io::{self, Write};
 
-use clap::{CommandFactory, ValueEnum};
+use clap::CommandFactory;
 use clap_complete::Shell;
 use clap_mangen::Man;
 use clap_mangen::roff::{Roff, bold, roman};
 
-use super::flags::Flags;
+use super::flags::{Document, Flags};
 use super::options::{TABLE, Treatment};
-
-#[derive(Clone, Copy, ValueEnum)]
-pub enum Document {
-    Man,
-    Bash,
-    Zsh,
-    Fish,
-}
 
 impl Document {
     pub fn render(self) -> String {

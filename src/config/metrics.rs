@@ -3,7 +3,6 @@
 use std::net::SocketAddr;
 
 use super::flags::Flags;
-use super::interfaces;
 
 #[derive(Debug, Clone, Copy)]
 pub struct Metrics {
@@ -28,14 +27,4 @@ impl Metrics {
         (shows_keys && !address.ip().to_canonical().is_loopback())
             .then(|| format!("--metrics-keys: whoever reaches {address} can read the hottest keys"))
     }
-}
-
-/// `HOST:PORT`. Of a name's addresses, the first counts.
-pub fn address(text: &str) -> Result<SocketAddr, String> {
-    let (host, port) = interfaces::host_and_port(text)?;
-    let port = port.and_then(|port| port.parse().ok()).filter(|_| !host.is_empty());
-    let port = port.ok_or("expected HOST:PORT, such as 127.0.0.1:9150")?;
-    let mut address = interfaces::resolve(host)?[0];
-    address.set_port(port);
-    Ok(address)
 }

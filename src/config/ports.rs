@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use super::{Address, Listener};
+use super::listeners::{Address, Listener};
 
 /// `metrics` is on TCP, and `gossip` on UDP.
 pub fn check(

@@ -6,8 +6,10 @@ use std::path::Path;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
+use super::credentials::{Credentials, Passwords};
+use super::listeners::{ClientCertificate, Listener, Tls};
 use super::text_file::{TextFile, check_rereadable};
-use super::{ClientCertificate, Credentials, Listener, Passwords, Tls, values};
+use super::values;
 
 pub const TENANTS_MAX: usize = 256;
 const NAME_BYTES_MAX: usize = 64;

@@ -3,6 +3,7 @@
 use clap::CommandFactory;
 use tempfile::NamedTempFile;
 
+use super::flags::Flags;
 use super::options::{TABLE, Treatment};
 use super::*;
 

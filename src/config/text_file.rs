@@ -5,7 +5,7 @@ use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
-use super::isolation;
+use super::made_up;
 
 const BYTES_MAX: u64 = 1 << 20;
 
@@ -67,8 +67,8 @@ pub fn check_rereadable(path: &Path) -> Result<(), String> {
 }
 
 pub fn read_bytes(path: &Path) -> Result<Vec<u8>, String> {
-    if isolation::is_on() {
-        return isolation::file(path);
+    if made_up::is_on() {
+        return made_up::file(path);
     }
     let mut bytes = Vec::new();
     File::open(path)

@@ -2,10 +2,15 @@
 
 use std::fmt::Display;
 use std::ops::RangeInclusive;
+use std::path::PathBuf;
 use std::str::FromStr;
 
 use crate::sys::CPUS_MAX;
 use crate::units::parse_size;
+
+pub fn path_from_environment(name: &str) -> Option<PathBuf> {
+    std::env::var_os(name).filter(|path| !path.is_empty()).map(PathBuf::from)
+}
 
 #[derive(Clone)]
 pub struct CpuList(pub Vec<usize>);

@@ -10,14 +10,14 @@ use std::time::Duration;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Value, json};
 
-use super::cli::read_up_to;
 use super::error::Error;
+use super::exit::{FAILED, NOT_FOUND, complain};
+use super::input::read_up_to;
 use super::output::{Format, escaped, print, print_json};
 use super::page::Page;
 use super::pool::Pool;
 use super::reading::unix_now;
 use super::session::{Item, Key, Session};
-use super::{FAILED, NOT_FOUND, complain};
 use crate::client::Raw;
 use crate::client::wire::{Expiry, VALUE_BYTES_MAX, is_word};
 

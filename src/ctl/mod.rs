@@ -4,10 +4,13 @@
 //! commands, and `top` and `health` work from each server's `reading`. Whatever a server sends
 //! passes through `output` before it is shown.
 
+mod access;
 mod cli;
 mod commands;
 mod error;
+mod exit;
 mod health;
+mod input;
 mod output;
 mod page;
 mod pool;
@@ -16,19 +19,17 @@ mod session;
 mod top;
 mod warm;
 
-use std::io::{self, Write};
 use std::process::ExitCode;
 
-pub use cli::login;
 use cli::{Cli, Command};
 use error::Error;
+use exit::{FAILED, complain};
+
+pub use access::login;
 pub use page::Page;
 pub use reading::Reading;
 pub use top::Dashboard;
 pub use warm::Pace;
-
-const NOT_FOUND: u8 = 1;
-const FAILED: u8 = 2;
 
 pub fn main() -> ExitCode {
     let (format, is_health, result) = match Cli::read() {
@@ -74,8 +75,4 @@ fn run(cli: &Cli) -> Result<u8, Error> {
 /// To a monitoring system, 2 would say that the cache is down.
 fn failure(is_health: bool) -> ExitCode {
     if is_health { health::Status::Unknown.exit_code() } else { FAILED }.into()
-}
-
-fn complain(error: &Error) {
-    let _ = writeln!(io::stderr(), "corecache-ctl: {error}");
 }

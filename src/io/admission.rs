@@ -42,10 +42,12 @@ impl Core {
 
     /// The kernel's hash is uneven for few connections, and Unix sockets have none.
     fn emptiest_core(&self) -> usize {
-        let residents = self.wiring.shared.residents.iter().map(|count| count.load(Relaxed));
+        let client_cores = self.wiring.shared.facts.client_cores;
+        let residents =
+            self.wiring.shared.residents[..client_cores].iter().map(|it| it.load(Relaxed));
         let (fewest, core) = residents.zip(0..).min().unwrap_or_default();
         let own = self.wiring.shared.residents[self.number].load(Relaxed);
-        let is_near_enough = own <= fewest + fewest / 16;
+        let is_near_enough = self.number < client_cores && own <= fewest + fewest / 16;
         if is_near_enough || self.wiring.dealt[core].len() >= DEALT_MAX {
             self.number
         } else {

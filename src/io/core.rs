@@ -8,16 +8,23 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::datagrams::Datagrams;
+use super::pinning::Pinning;
 use super::polling::{Mode, Polling};
 use super::tls::{Session, SpareOutputs};
 use super::{Slots, Timebase, Wiring};
 use crate::config::Driver;
+use crate::exchange::Output;
 use crate::sys;
-use crate::worker::{ConnectionId, Output, Sleep, Worker};
+use crate::worker::{ConnectionId, Sleep, Worker};
 
 const SLEEP_BRIEF: Duration = Duration::from_millis(1);
 /// Also how long a suspended machine may take to notice that time has passed.
 const SLEEP_MAX: Duration = Duration::from_secs(3600);
+/// Reading the thread's CPU clock is a system call. So a tick in which the thread was preempted may
+/// count this much too long.
+const CPU_CLOCK_INTERVAL: Duration = Duration::from_micros(250);
+/// A busy core that shares its CPU would otherwise wait for it some milliseconds at a time.
+const CPU_TURN: Duration = Duration::from_micros(300);
 const TRIM_INTERVAL: Duration = Duration::from_millis(250);
 
 pub struct Core {
@@ -34,6 +41,10 @@ pub struct Core {
     polling: Polling,
     woke_at: Duration,
     trimmed_at: Duration,
+    /// The thread's CPU time, and when that was read.
+    cpu_time: Duration,
+    cpu_read_at: Duration,
+    pinning: Option<Pinning>,
 }
 
 /// Bytes in and out.
@@ -101,7 +112,13 @@ impl Core {
 /// The loop.
 impl Core {
     /// Each UDP socket comes with its listener's index.
-    pub fn new(number: usize, wiring: Arc<Wiring>, udp: Vec<(usize, UdpSocket)>) -> Self {
+    pub fn new(
+        number: usize,
+        wiring: Arc<Wiring>,
+        udp: Vec<(usize, UdpSocket)>,
+        pinning: Option<Pinning>,
+    ) -> Self {
+        sys::shorten_turns(CPU_TURN);
         let mut timebase = wiring.timebase.clone();
         let now = timebase.elapsed();
         // glommio polls inside its own reactor.
@@ -123,6 +140,9 @@ impl Core {
             accept_resumes_at: None,
             woke_at: now,
             trimmed_at: now,
+            cpu_time: sys::thread_cpu_time(),
+            cpu_read_at: now,
+            pinning,
         }
     }
 
@@ -153,9 +173,10 @@ impl Core {
             log::debug!("a client that holds memory which others need is cut off");
             sys::shut_down(fd);
         }
+        let budget = &self.wiring.shared.budget;
         // Each thread has a heap of its own, so the peaks of different cores would add up.
-        if self.worker.is_tight() && self.now >= self.trimmed_at + TRIM_INTERVAL {
-            sys::trim_heap();
+        if budget.has_borrowed() && self.now >= self.trimmed_at + TRIM_INTERVAL {
+            budget.repay(sys::trim_heap);
             self.trimmed_at = self.now;
         }
     }
@@ -165,13 +186,17 @@ impl Core {
     pub fn note_awake(&mut self) {
         self.woke_at = self.timebase.elapsed();
         self.worker.set_uptime(self.woke_at);
+        if self.woke_at >= self.cpu_read_at + CPU_CLOCK_INTERVAL {
+            (self.cpu_time, self.cpu_read_at) = (sys::thread_cpu_time(), self.woke_at);
+            self.pinning.iter_mut().for_each(|pinning| pinning.review(self.woke_at));
+        }
     }
 
     /// How long the driver may wait for an event. `is_busy` says that it has work of its own,
     /// and `has_queued` that the wait will also submit something.
     pub fn prepare_to_sleep(&mut self, is_busy: bool, has_queued: bool) -> Duration {
         let now = self.timebase.elapsed();
-        self.worker.note_tick_length(now - self.woke_at);
+        self.worker.note_tick_length(now - self.woke_at, || sys::thread_cpu_time() - self.cpu_time);
         let has_work = is_busy || self.datagrams.has_input() || self.worker.has_work();
         if has_work || self.polling.goes_on(now, !has_queued, &self.timebase) {
             return Duration::ZERO;

@@ -10,7 +10,7 @@ use socket2::Socket;
 use super::admission::Admitted;
 use super::readiness::{ACCEPTS_MAX, Stream, Streams};
 use super::{Core, Sockets};
-use crate::worker::{ConnectionId, Worker};
+use crate::worker::ConnectionId;
 
 const BELL: Token = Token(usize::MAX);
 const LISTENER: Token = Token(usize::MAX - 1);
@@ -41,11 +41,7 @@ impl Stream for EdgeSocket {
     }
 }
 
-pub fn serve(
-    mut core: Core,
-    sockets: Sockets,
-    started: impl FnOnce(&mut Worker),
-) -> io::Result<Core> {
+pub fn serve(mut core: Core, sockets: Sockets, started: impl FnOnce()) -> io::Result<Core> {
     let mut poll = Poll::new()?;
     let watch = |fd: BorrowedFd, token| {
         poll.registry().register(&mut SourceFd(&fd.as_raw_fd()), token, Interest::READABLE)
@@ -56,7 +52,7 @@ pub fn serve(
     for (port, socket) in core.datagrams.sockets().enumerate() {
         watch(socket, Token(DATAGRAMS + port))?;
     }
-    started(&mut core.worker);
+    started();
 
     let mut streams = Streams::<EdgeSocket>::new();
     let mut events = Events::with_capacity(EVENTS_MAX);

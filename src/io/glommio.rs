@@ -19,7 +19,7 @@ use glommio::{LocalExecutorBuilder, Placement};
 
 use super::readiness::{ACCEPTS_MAX, Stream, Streams};
 use super::{Core, Sockets};
-use crate::worker::{ConnectionId, Worker};
+use crate::worker::ConnectionId;
 
 /// The pool for direct file I/O, which we do not use.
 const IO_MEMORY_BYTES: usize = 64 << 10;
@@ -100,11 +100,7 @@ fn disown(stream: TcpStream) -> OwnedFd {
     unsafe { OwnedFd::from_raw_fd(stream.into_raw_fd()) }
 }
 
-pub fn serve(
-    mut core: Core,
-    sockets: Sockets,
-    started: impl FnOnce(&mut Worker),
-) -> io::Result<Core> {
+pub fn serve(core: Core, sockets: Sockets, started: impl FnOnce()) -> io::Result<Core> {
     // glommio panics where io_uring is refused, so ask the kernel first.
     io_uring::IoUring::new(1)?;
     let builder = LocalExecutorBuilder::new(Placement::Unbound)
@@ -114,7 +110,7 @@ pub fn serve(
     let udp = core.datagrams.sockets().map(|socket| socket.try_clone_to_owned());
     let udp = udp.collect::<io::Result<_>>()?;
     let alarm = Alarm::start(&core)?;
-    started(&mut core.worker);
+    started();
     Ok(executor.run(run(core, sockets, udp, alarm)))
 }
 

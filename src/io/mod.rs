@@ -7,6 +7,7 @@ mod epoll;
 #[cfg(feature = "glommio")]
 mod glommio;
 pub mod listen;
+mod pinning;
 mod polling;
 mod readiness;
 mod slots;
@@ -21,11 +22,12 @@ use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 
 pub use self::core::Core;
+pub use pinning::Pinning;
 pub use wiring::Wiring;
 
 use crate::config::Driver;
+use crate::exchange::Output;
 use crate::sys;
-use crate::worker::{Output, Worker};
 use slots::Slots;
 use timebase::Timebase;
 
@@ -80,7 +82,7 @@ pub fn serve(
     driver: Driver,
     core: Core,
     sockets: Sockets,
-    started: impl FnOnce(&mut Worker),
+    started: impl FnOnce(),
 ) -> io::Result<Core> {
     match driver {
         Driver::Uring => uring::serve(core, sockets, started),

@@ -5,7 +5,8 @@ use std::io::{self, ErrorKind, IoSlice};
 use std::os::fd::OwnedFd;
 
 use super::{Core, SEND_BYTES_MAX, SEND_PIECES_MAX, Slots, pieces_for_one_send};
-use crate::worker::{ConnectionId, Output};
+use crate::exchange::Output;
+use crate::worker::ConnectionId;
 
 const READ_BYTES: usize = 64 << 10;
 const READ_BYTES_PER_TURN: usize = 1 << 20;

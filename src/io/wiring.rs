@@ -43,7 +43,8 @@ impl Wiring {
 
     /// A page about the whole server, or the cores that did not answer in time.
     pub fn stats(&self, page: StatsPage, patience: Duration) -> Result<Vec<u8>, Vec<usize>> {
-        self.shared.inquire(Some(page), patience, || self.wake_cores())
+        let clock = self.timebase.clone().clock_at(self.timebase.elapsed());
+        self.shared.inquire(Some((page, clock)), patience, || self.wake_cores())
     }
 
     pub fn stuck_cores(&self, patience: Duration) -> Vec<usize> {

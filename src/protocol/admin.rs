@@ -3,8 +3,9 @@
 use std::fmt::Display;
 use std::io::Write;
 
-use super::Invalidation;
-use super::binary::{self, Tag};
+use super::binary::header::Tag;
+use super::binary::reply;
+use super::invalidation::Invalidation;
 use super::time::Expiry;
 
 /// Older discovery clients get the list of nodes under this key.
@@ -93,7 +94,7 @@ impl Voice {
         match self {
             Self::Text { noreply: true } => {}
             Self::Text { noreply: false } => out.extend([line.as_bytes(), b"\r\n"].concat()),
-            Self::Binary(tag) => binary::reply::admin(&mut out, tag, succeeded),
+            Self::Binary(tag) => reply::admin(&mut out, tag, succeeded),
         }
         out
     }
@@ -103,7 +104,7 @@ impl Voice {
             // Writing to a `Vec` cannot fail.
             Self::Text { .. } => drop(write!(out, "STAT {name} {value}\r\n")),
             Self::Binary(tag) => {
-                binary::reply::stat(out, tag, &name.to_string(), value.to_string().as_bytes())
+                reply::stat(out, tag, &name.to_string(), value.to_string().as_bytes())
             }
         }
     }
@@ -115,7 +116,7 @@ impl Voice {
                 let text = format!("CONFIG cluster 0 {}\r\n{list}\r\nEND", list.len());
                 out.extend(self.answer(true, &text));
             }
-            Self::Binary(tag) => binary::reply::value(out, tag, list.as_bytes()),
+            Self::Binary(tag) => reply::value(out, tag, list.as_bytes()),
         }
     }
 
@@ -123,9 +124,7 @@ impl Voice {
     pub fn lines(self, out: &mut Vec<u8>, text: &[u8]) {
         match self {
             Self::Text { .. } => out.extend_from_slice(text),
-            Self::Binary(tag) => {
-                binary::reply::stat(out, tag, "detailed", &[text, b"END\r\n"].concat())
-            }
+            Self::Binary(tag) => reply::stat(out, tag, "detailed", &[text, b"END\r\n"].concat()),
         }
     }
 }

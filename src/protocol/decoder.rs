@@ -1,6 +1,10 @@
 //! One connection's input, in whichever protocol it speaks.
 
-use super::{Event, KeyBuffer, binary, text};
+use super::event::Event;
+use super::limits::KeyBuffer;
+use super::read::Read;
+use super::request::Unfinished;
+use super::{binary, text};
 use crate::config::Protocols;
 
 /// The ways in which a connection may log in.
@@ -43,13 +47,28 @@ impl Decoder {
         self.is_locked = !is_logged_in;
     }
 
-    /// A quicker way to an [`Event::Get`]: the bytes used, and its fields. After `None`,
-    /// [`Self::decode`] takes over.
+    /// A quicker way to a plain read, with the bytes used. After `None`, [`Self::decode`] takes over.
     #[inline(always)]
-    pub fn decode_get<'a>(&mut self, input: &'a [u8]) -> Option<(usize, &'a [u8], bool, bool)> {
+    pub fn decode_read<'a>(&mut self, input: &'a [u8]) -> Option<(usize, Read<'a>)> {
         match &mut self.dialect {
-            Dialect::Text(decoder) if !self.is_locked => decoder.decode_get(input),
-            _ => None,
+            _ if self.is_locked => None,
+            Dialect::Text(decoder) => decoder.decode_read(input),
+            Dialect::Binary(decoder) => decoder.decode_read(input),
+            Dialect::Undecided => None,
+        }
+    }
+
+    /// After [`Event::Incomplete`]: the write that `input` starts with, if only its value is missing.
+    pub fn unfinished_write<'a>(
+        &self,
+        input: &'a [u8],
+        scratch: &'a mut KeyBuffer,
+    ) -> Option<Unfinished<'a>> {
+        match &self.dialect {
+            _ if self.is_locked => None,
+            Dialect::Text(decoder) => decoder.unfinished_write(input, scratch),
+            Dialect::Binary(_) => binary::unfinished_write(input),
+            Dialect::Undecided => None,
         }
     }
 

@@ -3,7 +3,7 @@
 
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-use super::KEY_BYTES_MAX;
+use super::limits::KEY_BYTES_MAX;
 use super::words::Words;
 
 pub const TAGS_MAX: usize = 8;

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::io::Write;
 
-use super::DumpFormat;
+use super::admin::DumpFormat;
 use super::meta::reply::push_key;
 use super::op::Outcome;
 use super::time::Clock;

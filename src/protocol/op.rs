@@ -77,6 +77,14 @@ pub struct Put {
     pub base64_key: bool,
 }
 
+impl Put {
+    /// It depends on nothing, and gives the item nothing but a value, flags and an expiry.
+    #[inline(always)]
+    pub fn is_plain(&self) -> bool {
+        self.mode == PutMode::Set && self.new_cas == 0 && !(self.has_tags | self.base64_key)
+    }
+}
+
 #[derive(Debug, Clone, Copy, PartialEq, Default)]
 pub struct Delete {
     pub cas: Option<u64>,
@@ -124,6 +132,7 @@ pub enum Status {
 pub struct Outcome {
     pub status: Status,
     pub flags: u32,
+    /// Of a put that has failed, the length of its own value.
     pub value_bytes: u32,
     pub cas: u64,
     /// The result of a [`Count`], or how many tags an inspected item has.

@@ -1,10 +1,52 @@
 //! Outcomes to bytes. A reply is a head, the item's value if the head asks for it, and a tail.
 
 use super::op::Outcome;
+use super::read::{Form, Read};
+use super::request::{Request, Style};
 use super::time::Clock;
-use super::{Request, Style, binary, meta, text};
+use super::{binary, meta, text};
 
-pub use text::reply::{after_value, stored, value_line};
+pub use text::reply::{after_value, value_line};
+
+/// The whole reply to a plain read that has found `item`.
+#[inline(always)]
+pub fn hit(out: &mut Vec<u8>, read: &Read, (item, value): (&Outcome, &[u8]), clock: Clock) {
+    match read.form {
+        Form::Values { with_cas, last } => {
+            value_line(out, read.key, item.flags, item.value_bytes, with_cas.then_some(item.cas));
+            out.extend_from_slice(value);
+            after_value(out, true, last);
+        }
+        Form::Meta(form) => meta::reply::plain_hit(out, (read, form), (item, value), clock),
+        Form::Binary(tag) => {
+            binary::reply::hit(out, tag, read.key, item);
+            out.extend_from_slice(value);
+        }
+    }
+}
+
+/// The reply to a plain set that has succeeded.
+#[inline(always)]
+pub fn stored<'a>(
+    out: &mut Vec<u8>,
+    style: Style,
+    request: impl FnOnce() -> Request<'a>,
+    cas: impl Fn() -> u64,
+) {
+    match style {
+        Style::Line { noreply: true } | Style::Meta { quiet: true, .. } => {}
+        Style::Line { .. } | Style::Values { .. } => text::reply::stored(out),
+        Style::Meta { .. } => meta::reply::stored(out, &request(), cas),
+        Style::Binary(tag) => {
+            binary::reply::head(
+                out,
+                tag,
+                &request(),
+                &Outcome { cas: cas(), ..Outcome::default() },
+            );
+        }
+    }
+}
 
 /// Writes the reply up to the value. Returns whether the value must follow.
 #[inline]

@@ -82,6 +82,18 @@ pub fn push_number(out: &mut Vec<u8>, number: impl itoa::Integer) {
     out.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
 }
 
+/// For numbers that are mostly small: a copy of fixed size needs no call.
+#[inline(always)]
+pub fn push_short(out: &mut Vec<u8>, number: u32) {
+    let digit = |place: u32| b'0' + (number / place % 10) as u8;
+    match number {
+        ..10 => out.push(digit(1)),
+        10..100 => out.extend_from_slice(&[digit(10), digit(1)]),
+        100..1000 => out.extend_from_slice(&[digit(100), digit(10), digit(1)]),
+        _ => push_number(out, number),
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

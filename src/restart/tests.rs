@@ -283,10 +283,14 @@ fn a_write_that_was_seen_brings_the_earlier_ones_of_its_connection() {
     rig.exchange(0, id, setup.as_bytes(), &mut Vec::new());
     let writes = format!("set {data} 0 0 3 noreply\r\nnew\r\ndelete {lock} noreply\r\n");
     rig.workers[0].receive(id, writes.as_bytes());
-    // The delete runs, and the set waits in the other core's mailbox.
+    // The delete runs, and the set waits in the mailbox of a shard that is held.
+    let shared = rig.shared.clone();
+    let held = shared.hub.claim(1);
     rig.step(0, |_, _| {});
+    drop(held);
     crate::worker::Worker::drain(&mut rig.workers);
-    let stores = rig.workers.iter_mut().flat_map(|worker| worker.stores_mut()).collect();
+    let mut turns = [0, 1].map(|shard| shared.hub.claim(shard).unwrap());
+    let stores = turns.iter_mut().flat_map(|turn| turn.shard().stores()).collect();
     let mut next = Cache(vec![parse(&saved(stores, &MasterKeys::default()), true).unwrap()]);
     assert_eq!((next.get(&lock), next.get(&data)), (None, Some(b"new".to_vec())));
 }

@@ -20,7 +20,7 @@ use crate::config::{Address, Config, Driver};
 use crate::fleet::Fleet;
 use crate::io::listen::SocketFile;
 use crate::io::tls::Certificates;
-use crate::io::{self, Core, Doorbell, Sockets, Wiring};
+use crate::io::{self, Core, Doorbell, Pinning, Sockets, Wiring};
 use crate::restart::MemoryFile;
 use crate::stats::ServerFacts;
 use crate::worker::{Shared, Worker};
@@ -96,9 +96,10 @@ impl Server {
         }
         let token_base = memory_file.as_ref().and_then(MemoryFile::token_base);
         let token_base = token_base.unwrap_or_else(store::Settings::random_token_base);
+        let cpus = thread::available_parallelism().map_or(config.threads, usize::from);
         let launch = |driver| {
             let facts = ServerFacts::new(config.clone(), driver, store::Settings::random_seed());
-            Self::launch(facts.with_token_base(token_base), &endpoints, &certificates)
+            Self::launch(facts.with_token_base(token_base).on_cpus(cpus), &endpoints, &certificates)
         };
         let (mut server, cores) = match config.driver {
             Some(driver) => launch(driver)?,
@@ -232,19 +233,21 @@ impl Server {
         let (report, outcome) = mpsc::channel();
         let (release, released) = mpsc::channel::<Release>();
         let serve = move || {
-            let ServerFacts { config, driver, .. } = &wiring.shared.facts;
-            if let Some(cpu) = config.cpus.as_ref().map(|cpus| cpus[number]) {
-                sys::pin_thread(cpu).map_err(cannot(format!("pin a thread to CPU {cpu}")))?;
-            }
+            let ServerFacts { config, driver, .. } = &*wiring.shared.facts;
+            let pin = |cpu| {
+                let pinning = Pinning::start(cpu, !config.has_fixed_cpus);
+                pinning.map_err(cannot(format!("pin a thread to CPU {cpu}")))
+            };
+            let pinning = config.cpus.as_ref().map_or(Ok(None), |cpus| pin(cpus[number]))?;
             let _guard = StopOnPanic(&wiring);
             let mut has_started = false;
-            let core = Core::new(number, wiring.clone(), share.datagrams);
+            let core = Core::new(number, wiring.clone(), share.datagrams, pinning);
             let served =
-                io::serve(*driver, core, Sockets { listeners: share.streams, bell }, |worker| {
+                io::serve(*driver, core, Sockets { listeners: share.streams, bell }, || {
                     has_started = true;
                     let _ = report.send(());
                     match released.recv() {
-                        Ok(release) => release.fill(number, worker),
+                        Ok(release) => release.fill(number, &wiring),
                         Err(_) => wiring.stop_cores(),
                     }
                 });

@@ -12,7 +12,7 @@ use crate::config::{Config, Tls};
 use crate::io::tls;
 use crate::logging;
 use crate::restart::MemoryFile;
-use crate::sys::Signals;
+use crate::sys::{self, Signals};
 
 /// As in `sysexits.h`, which memcached follows.
 const EXIT_USAGE: u8 = 64;
@@ -93,6 +93,7 @@ fn serve(config: Config, daemon: Option<Daemon>) -> Result<(), Failure> {
     start_log(&config)?;
     stop_on_panic();
     let process = config.process.clone();
+    sys::map_long_buffers();
     limits::raise(&config).map_err(os_error)?;
     let mut server = Server::start_as(config, process.user.as_deref()).map_err(os_error)?;
     let (sender, events) = mpsc::channel();

@@ -19,11 +19,16 @@ pub struct Release {
 }
 
 impl Release {
-    pub fn fill(self, shard: usize, worker: &mut Worker) {
-        self.load.into_iter().for_each(|load| load.fill(shard, &mut worker.stores_mut()));
+    pub fn fill(self, shard: usize, wiring: &Wiring) {
+        // Other cores may serve before this one has caught up, so it keeps its claim until then.
+        let mut turn = wiring.shared.hub.claim(shard).expect("no core serves yet");
+        let stores = &mut turn.shard().stores().collect::<Vec<_>>();
+        self.load.into_iter().for_each(|load| load.fill(shard, stores));
         drop(self.under_way);
         let _ = self.gate.recv();
-        worker.catch_up_with_fleet();
+        let mut timebase = wiring.timebase.clone();
+        turn.shard().follow_fleet(timebase.clock_at(timebase.elapsed()), usize::MAX);
+        wiring.shared.call_shard(shard);
     }
 }
 
@@ -69,10 +74,13 @@ pub fn save(
     Worker::drain(&mut workers);
     if let Some(fleet) = fleet {
         file.fleet = fleet.leave().ok_or("the cache is not saved: gossip failed")?;
-        workers.iter_mut().for_each(Worker::catch_up_with_fleet);
     }
     let (now, clock) = present(wiring);
-    let mut stores: Vec<_> = workers.iter_mut().flat_map(Worker::stores_mut).collect();
+    let turns = (0..workers.len()).map(|shard| wiring.shared.hub.claim_at_rest(shard));
+    let mut turns: Vec<_> =
+        turns.collect::<Option<_>>().ok_or("the cache is not saved: a core failed")?;
+    turns.iter_mut().for_each(|turn| _ = turn.shard().follow_fleet(clock, usize::MAX));
+    let mut stores: Vec<_> = turns.iter_mut().flat_map(|turn| turn.shard().stores()).collect();
     stores.iter_mut().for_each(|store| store.set_clock(clock));
     file.save(&mut stores, now)
 }

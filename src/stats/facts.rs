@@ -12,6 +12,8 @@ pub struct ServerFacts {
     pub driver: Driver,
     pub hash_seed: u64,
     pub token_base: u64,
+    /// Only so many cores, the first, are given the clients of the shared listeners.
+    pub client_cores: usize,
     /// Lets a client check that two ports lead to the same server. Unlike the seed, it is public.
     pub instance: u64,
     /// The server second at which the certificates were last read.
@@ -27,6 +29,7 @@ impl ServerFacts {
             certificates_read_at: AtomicU32::new(0),
             counts_prefixes: AtomicBool::new(config.detail_delimiter.is_some()),
             verbosity: AtomicU32::new(config.verbosity),
+            client_cores: config.threads,
             config,
             driver,
             hash_seed,
@@ -36,6 +39,14 @@ impl ServerFacts {
 
     pub fn with_token_base(self, token_base: u64) -> Self {
         Self { token_base, ..self }
+    }
+
+    /// Far more busy threads than CPUs buy nothing but context switches. The other threads still
+    /// own their shards, which these run as guests.
+    pub fn on_cpus(self, cpus: usize) -> Self {
+        const CORES_PER_CPU: usize = 2;
+        const CORES_MIN: usize = 4;
+        Self { client_cores: self.client_cores.min((CORES_PER_CPU * cpus).max(CORES_MIN)), ..self }
     }
 
     pub fn set_verbosity(&self, level: u32) {

@@ -64,7 +64,7 @@ counters! {
     KeysReceived "keys_received",
     KeysForwarded "keys_forwarded",
     KeysServed "keys_served",
-    HotCopyHits "hot_copy_hits",
+    ShardClaims "shard_claims",
     ListenDisabledNum "listen_disabled_num",
     SslNewSessions "ssl_new_sessions",
     SslHandshakeErrors "ssl_handshake_errors",
@@ -111,7 +111,7 @@ impl Counters {
         self.0[counter as usize]
     }
 
-    fn merge(&mut self, other: &Self) {
+    pub fn merge(&mut self, other: &Self) {
         self.0.iter_mut().zip(other.0).for_each(|(sum, count)| *sum += count);
     }
 

@@ -10,7 +10,7 @@
 use std::ops::Range;
 
 use super::classes::{Class, Geometry, PAGE_BYTES_MAX, SLOT_BYTES_MIN};
-use super::memory::{Page, Span};
+use super::memory::{Page, Span, SpanMut};
 
 const SLOT_BITS: u32 = 12;
 const NO_PAGE: PageId = PageId::MAX;
@@ -139,7 +139,9 @@ impl Arena {
 
     #[inline]
     pub fn link(&self, slot: Slot, at: usize) -> Slot {
-        Slot(u32::from_le_bytes(array(self.bytes(slot), at)))
+        // Not through the whole slot, whose value another core may be receiving.
+        let (page, start, _) = self.locate(slot);
+        Slot(u32::from_le_bytes(array(page.get(start + at..start + at + 4), 0)))
     }
 
     #[inline]
@@ -150,6 +152,11 @@ impl Arena {
     pub fn lend(&self, slot: Slot, range: Range<usize>) -> Span {
         let (page, start, _) = self.locate(slot);
         page.lend(start + range.start..start + range.end)
+    }
+
+    pub fn lend_mut(&mut self, slot: Slot, range: Range<usize>) -> SpanMut {
+        let (_, start, _) = self.locate(slot);
+        self.frames[slot.page() as usize].page.lend_mut(start + range.start..start + range.end)
     }
 
     /// Fetches the cache lines after the slot's first; the processor follows a longer copy by itself.

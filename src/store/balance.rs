@@ -1,15 +1,28 @@
 //! Pages between shards: to one that is starved, to one that turns over faster than another,
 //! and back to the pool after the limit was lowered.
 
-use super::Store;
 use super::arena::PAGES_MAX;
 use super::pool::Plea;
 use super::room::{Need, SWEEP_COST_PER_WRITE};
+use super::state::Store;
 
 const REMOVALS_PER_ROUND: usize = 256;
 /// A shard compares itself with the others each time it has written this part of its pages.
 const DEMAND_STEP_DIVISOR: usize = 64;
 const DEMAND_STEP_PAGES_MAX: usize = 64;
+
+/// Empty pages that a shard keeps from the pool.
+pub const SPARE_PAGES_MAX: usize = 2;
+
+/// How far a write that lacks room may wait, rather than fail.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Patience {
+    None,
+    /// For its own evictions over several calls, and for another shard's.
+    ForPages,
+    /// Also for items on loan to come back.
+    ForLoans,
+}
 
 /// The shard has no room yet. The operation changed nothing and can be repeated.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -21,24 +34,17 @@ pub struct Starved {
     pub awaits_loans: bool,
 }
 
-/// What a shard has done since it last compared itself with the others.
-#[derive(Default)]
-pub struct Demand {
-    pub inserted_bytes: usize,
-    pub has_evicted: bool,
-}
-
 impl Store {
     /// Asks another shard for what [`Self::make_room`] could not find.
-    pub(super) fn plead(&mut self, need: &Need) -> Option<Starved> {
+    pub(super) fn plead(&mut self, need: &Need, patience: Patience) -> Option<Starved> {
         let pages = self.missing_pages(need).max(1) as u32;
         let can_address = self.held_pages() + (pages as usize) < PAGES_MAX;
         let plea = Some(Plea { from: self.shard, pages }).filter(|_| can_address)?;
         let donor = self.pool.plead_with_richest(plea);
         self.publish_lendable();
         let awaits_loans = donor.is_none()
-            && self.waits_for_loans
-            && self.pool.pinned_bytes() > self.pool.limit_bytes() / 2;
+            && patience == Patience::ForLoans
+            && self.pool.pinned_bytes() + self.pool.borrowed_bytes() > self.pool.limit_bytes() / 2;
         (donor.is_some() || awaits_loans)
             .then(|| Starved { donor: donor.unwrap_or(self.shard), awaits_loans })
     }
@@ -76,14 +82,14 @@ impl Store {
         left
     }
 
-    /// After the limit was lowered, gives up pages down to a fair share. True if more remain.
+    /// After the limit was lowered or buffers have borrowed, gives up pages down to a fair share. True if more remain.
     /// It keeps its spare pages, without which the index could not shrink.
     pub(super) fn repay(&mut self) -> bool {
         let mut sweep_budget = SWEEP_COST_PER_WRITE;
         for _ in 0..REMOVALS_PER_ROUND {
-            if !self.pool.is_owed_by(self.held_pages()) {
+            if !self.pool.is_owed_by(self.held_pages() - self.arena.pinned_pages()) {
                 return self.pool.release_surplus();
-            } else if self.arena.spare.len() > super::upkeep::SPARE_PAGES_MAX
+            } else if self.arena.spare.len() > SPARE_PAGES_MAX
                 && let Some(page) = self.arena.spare.pop()
             {
                 self.pool.give_back(self.shard, page);

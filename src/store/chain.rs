@@ -7,12 +7,9 @@
 use std::ops::Range;
 
 use super::arena::{Arena, PageId, Slot};
-use super::classes::{Geometry, Plan};
+use super::classes::{CHUNK_HEADER_BYTES, Geometry, Plan};
 use super::item::Item;
 
-pub const CHUNK_HEADER_BYTES: usize = 12;
-/// What a chain adds to the head.
-pub const CHAIN_FIELD_BYTES: usize = 8;
 pub const PREVIOUS_AT: usize = 4;
 pub const NEXT_AT: usize = 8;
 

@@ -1,7 +1,8 @@
 //! A shard's invariants, for tests. Checking them visits every item.
 
+use super::arena::Slot;
 use super::eviction::Eviction;
-use super::{Slot, Store};
+use super::state::Store;
 
 impl Store {
     /// Panics unless arena, index, eviction order and byte count agree with each other.

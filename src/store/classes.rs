@@ -3,8 +3,6 @@
 //! A small item takes one slot. A larger one would waste too much of a slot, so the tail of its
 //! value goes into chunks of a whole page, a half, a quarter and so on, which waste nothing.
 
-use super::chain::{CHAIN_FIELD_BYTES, CHUNK_HEADER_BYTES};
-
 pub const PAGE_BYTES_MIN: usize = 4 << 10;
 pub const PAGE_BYTES_MAX: usize = 64 << 10;
 pub const SLOT_BYTES_MIN: usize = 16;
@@ -14,6 +12,10 @@ const PLAIN_HEADER_BYTES: usize = 12;
 const PAGES_PER_SHARD: usize = 4096;
 /// An item is cut up if its slot would waste more than this part of it.
 const WASTE_DIVISOR: usize = 32;
+
+pub const CHUNK_HEADER_BYTES: usize = 12;
+/// What a chain adds to the head.
+pub const CHAIN_FIELD_BYTES: usize = 8;
 
 pub type Class = u8;
 

@@ -1,9 +1,11 @@
 //! A storm of invalidations against a model, while pages move and records come and go.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 
 use super::*;
 use crate::protocol::op::{Op, Put};
+use crate::protocol::time::Clock;
 use crate::protocol::{Invalidation, Tags};
 
 #[test]
@@ -32,7 +34,9 @@ fn records_stay_bounded_and_no_item_comes_back() {
                     let value = vec![0; (step / 50 + rng.usize(..20)) % value_bytes_max];
                     let tags = Tags::parse(tag.to_string().as_bytes()).unwrap();
                     let put = Op::Put(Put::default());
-                    store.execute_tagged(key, &put, (&value, tags.as_bytes()), false).unwrap();
+                    let content =
+                        super::Content { value: &value, tags: tags.as_bytes(), reservation: None };
+                    store.execute_with(key, &put, content, super::Patience::None).unwrap();
                     tags_by_key.insert(bytes, tag);
                 }
                 _ => {

@@ -7,8 +7,7 @@
 
 use foldhash::HashMap;
 
-use super::Store;
-use super::arena::{PageId, Slot};
+use super::arena::PageId;
 use crate::protocol::Invalidation;
 
 /// A generation has room for one record per this much of the shard, so records take about 1% of
@@ -37,6 +36,15 @@ pub struct Invalidations {
     /// The page that the purge comes to next.
     purge_at: Option<PageId>,
     pub rests_until: u32,
+}
+
+pub enum PurgeStep {
+    Started,
+    Sweep(PageId),
+    /// With the greatest serial among the records that are left.
+    Ended {
+        latest_serial: u64,
+    },
 }
 
 impl Generation {
@@ -94,52 +102,47 @@ impl Invalidations {
     pub fn len(&self) -> usize {
         self.young.len + self.old.len
     }
-}
 
-impl Store {
-    pub fn invalidate(&mut self, invalidation: Invalidation) {
-        let shard_bytes = self.pool.limit_bytes() / self.pool.shards();
+    /// Returns how many steps of the purge the record must pay for.
+    pub fn add(
+        &mut self,
+        invalidation: Invalidation,
+        serial: u64,
+        shard_bytes: usize,
+        pages_end: PageId,
+    ) -> usize {
         let most = (shard_bytes / BYTES_PER_RECORD).max(RECORDS_MIN);
-        self.invalidations.young.add(invalidation, self.next_serial, most);
-        self.first_sure_serial = self.next_serial;
-        let room = most.saturating_sub(self.invalidations.young.len);
-        match self.invalidations.purge_at {
-            None if room <= most / 2 => _ = self.purge_step(),
-            None => {}
+        self.young.add(invalidation, serial, most);
+        let room = most.saturating_sub(self.young.len);
+        match self.purge_at {
+            None => usize::from(room <= most / 2),
             Some(page) => {
-                let steps_left = self.arena.page_ids().end.saturating_sub(page) as usize + 1;
-                (0..steps_left / (room + 1)).for_each(|_| _ = self.purge_step());
+                let steps_left = pages_end.saturating_sub(page) as usize + 1;
+                steps_left / (room + 1)
             }
         }
     }
 
-    /// For an item from before `first_sure_serial`.
-    #[inline(never)]
-    pub(super) fn is_flushed(&self, slot: Slot) -> bool {
-        let item = &self.item(slot);
-        let Invalidations { young, old, .. } = &self.invalidations;
-        let (key, tags, serial) = (self.key_of(item.slot), self.tags_of(item), item.meta.serial);
-        serial < self.first_live_serial
-            || young.covers(key, tags, serial)
-            || old.covers(key, tags, serial)
+    pub fn covers(&self, key: &[u8], tags: &[u8], serial: u64) -> bool {
+        self.young.covers(key, tags, serial) || self.old.covers(key, tags, serial)
     }
 
-    /// Starts a purge, sweeps one page of it, or ends it. Returns the cost, as a sweep does.
-    pub(super) fn purge_step(&mut self) -> usize {
-        let records = &mut self.invalidations;
-        match records.purge_at {
-            None => (records.old, records.purge_at) = (std::mem::take(&mut records.young), Some(0)),
-            Some(page) if page < self.arena.page_ids().end => {
-                records.purge_at = Some(page + 1);
-                return self.sweep_page(page);
+    /// `items` is how many the shard holds, which sets the rest after a purge.
+    pub fn advance_purge(&mut self, pages_end: PageId, items: usize, now: u32) -> PurgeStep {
+        match self.purge_at {
+            None => {
+                (self.old, self.purge_at) = (std::mem::take(&mut self.young), Some(0));
+                PurgeStep::Started
+            }
+            Some(page) if page < pages_end => {
+                self.purge_at = Some(page + 1);
+                PurgeStep::Sweep(page)
             }
             Some(_) => {
-                (records.old, records.purge_at) = (Generation::default(), None);
-                records.rests_until =
-                    self.clock.secs + 1 + (self.index.len() / ITEMS_PER_REST_SEC) as u32;
-                self.first_sure_serial = self.first_live_serial.max(records.young.serial);
+                (self.old, self.purge_at) = (Generation::default(), None);
+                self.rests_until = now + 1 + (items / ITEMS_PER_REST_SEC) as u32;
+                PurgeStep::Ended { latest_serial: self.young.serial }
             }
         }
-        1
     }
 }

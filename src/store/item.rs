@@ -17,7 +17,7 @@
 //! long before either could be misread.
 
 use super::arena::{Slot, array};
-use super::chain::CHAIN_FIELD_BYTES;
+use super::classes::CHAIN_FIELD_BYTES;
 use crate::protocol::TAG_HASH_BYTES;
 use crate::protocol::time::{Deadline, RELATIVE_SECS_MAX};
 

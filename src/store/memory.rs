@@ -7,14 +7,15 @@ use std::ptr::{self, NonNull};
 use std::slice;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
+use rustix::mm::{self, Advice, MapFlags, ProtFlags};
+
 const HUGE_PAGE_BYTES: usize = 2 << 20;
-const PROTECTION: libc::c_int = libc::PROT_READ | libc::PROT_WRITE;
-const MAP_FLAGS: libc::c_int = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
+const PROTECTION: ProtFlags = ProtFlags::READ.union(ProtFlags::WRITE);
+const MAP_FLAGS: MapFlags = MapFlags::PRIVATE.union(MapFlags::NORESERVE);
 
 pub fn physical_memory_bytes() -> usize {
-    // SAFETY: it only reads a system constant.
-    let pages = unsafe { libc::sysconf(libc::_SC_PHYS_PAGES) };
-    pages.max(0) as usize * rustix::param::page_size()
+    let machine = rustix::system::sysinfo();
+    machine.totalram as usize * machine.mem_unit as usize
 }
 
 /// The NUMA node of the CPU that the thread is on.
@@ -43,16 +44,13 @@ impl Region {
     pub fn reserve(bytes: usize) -> io::Result<Self> {
         // SAFETY: a new anonymous mapping aliases nothing.
         let mapping = unsafe {
-            libc::mmap(ptr::null_mut(), bytes + HUGE_PAGE_BYTES, PROTECTION, MAP_FLAGS, -1, 0)
+            mm::mmap_anonymous(ptr::null_mut(), bytes + HUGE_PAGE_BYTES, PROTECTION, MAP_FLAGS)?
         };
-        if mapping == libc::MAP_FAILED {
-            return Err(io::Error::last_os_error());
-        }
         let mapping = mapping.cast::<u8>();
         let base = mapping.wrapping_add(mapping.align_offset(HUGE_PAGE_BYTES));
         let base = NonNull::new(base).ok_or(io::ErrorKind::OutOfMemory)?;
         let region = Self { base, bytes, carved_bytes: AtomicUsize::new(0) };
-        region.advise(libc::MADV_HUGEPAGE);
+        region.use_huge_pages(true);
         Ok(region)
     }
 
@@ -65,14 +63,11 @@ impl Region {
         Some(Page { start: unsafe { self.base.add(at) }, bytes: page_bytes as u32 })
     }
 
-    pub fn forgo_huge_pages(&self) {
-        self.advise(libc::MADV_NOHUGEPAGE);
-    }
-
     /// Advice is best effort: a kernel without huge pages refuses it, and nothing changes.
-    fn advise(&self, advice: libc::c_int) {
+    pub fn use_huge_pages(&self, is_on: bool) {
+        let advice = if is_on { Advice::LinuxHugepage } else { Advice::LinuxNoHugepage };
         // SAFETY: the range is our own mapping.
-        unsafe { libc::madvise(self.base.as_ptr().cast(), self.bytes, advice) };
+        let _ = unsafe { mm::madvise(self.base.as_ptr().cast(), self.bytes, advice) };
     }
 }
 
@@ -80,9 +75,9 @@ impl Drop for Region {
     /// Frees the memory but keeps the addresses, so that no page or span can dangle. A fresh
     /// mapping merges with its neighbours, so dropped regions do not use up `vm.max_map_count`.
     fn drop(&mut self) {
-        let (base, flags) = (self.base.as_ptr().cast(), MAP_FLAGS | libc::MAP_FIXED);
+        let (base, flags) = (self.base.as_ptr().cast(), MAP_FLAGS | MapFlags::FIXED);
         // SAFETY: the range is our own mapping, and is replaced in one step.
-        unsafe { libc::mmap(base, self.bytes, PROTECTION, flags, -1, 0) };
+        let _ = unsafe { mm::mmap_anonymous(base, self.bytes, PROTECTION, flags) };
     }
 }
 
@@ -131,8 +126,8 @@ impl Page {
         // The kernel rounds the length up to its own page size, which may be larger than ours.
         if (self.bytes as usize).is_multiple_of(rustix::param::page_size()) {
             // SAFETY: the range is exactly this page, which nothing borrows.
-            unsafe {
-                libc::madvise(self.start.as_ptr().cast(), self.bytes as usize, libc::MADV_DONTNEED)
+            let _ = unsafe {
+                mm::madvise(self.start.as_ptr().cast(), self.bytes as usize, Advice::LinuxDontNeed)
             };
         }
     }
@@ -140,6 +135,11 @@ impl Page {
     /// The caller keeps the range unchanged until the span is gone. The store's pins see to that.
     pub(super) fn lend(&self, range: Range<usize>) -> Span {
         Span { start: self.locate(&range), bytes: range.end - range.start }
+    }
+
+    /// The caller leaves the range alone until the span is gone. The store's pins see to that.
+    pub(super) fn lend_mut(&mut self, range: Range<usize>) -> SpanMut {
+        SpanMut { start: self.locate(&range), bytes: range.end - range.start }
     }
 
     #[inline]
@@ -175,6 +175,27 @@ impl Span {
     pub fn as_bytes(&self) -> &[u8] {
         // SAFETY: as above.
         unsafe { slice::from_raw_parts(self.start, self.bytes) }
+    }
+}
+
+/// Part of a reserved value, which the core that receives it fills.
+pub struct SpanMut {
+    start: *mut u8,
+    bytes: usize,
+}
+
+// SAFETY: the bytes stay mapped for good, and nothing else touches them while they are reserved.
+unsafe impl Send for SpanMut {}
+
+impl SpanMut {
+    /// Fills its front with that of `bytes`, and gives both up. Returns whether it is full.
+    pub fn fill_from(&mut self, bytes: &mut &[u8]) -> bool {
+        let (piece, rest) = bytes.split_at(bytes.len().min(self.bytes));
+        // SAFETY: as above, and the piece is no longer than the span.
+        unsafe { slice::from_raw_parts_mut(self.start, piece.len()) }.copy_from_slice(piece);
+        self.start = self.start.wrapping_add(piece.len());
+        (self.bytes, *bytes) = (self.bytes - piece.len(), rest);
+        self.bytes == 0
     }
 }
 

@@ -1,7 +1,7 @@
 //! Where pages come from: each NUMA node has its own address space and its own free pages.
 //!
 //! The kernel puts memory on the node of the core that first touches it. Only a node's own
-//! shards carve from its region, so that holds for whole huge pages too.
+//! shards carve from its region, so no huge page is shared with another node's.
 
 use std::io;
 use std::sync::OnceLock;
@@ -77,10 +77,10 @@ impl Nodes {
         }
     }
 
-    pub fn forgo_huge_pages(&self) {
+    pub fn use_huge_pages(&self, is_on: bool) {
         self.joined()
             .filter_map(|node| node.region.get()?.as_ref())
-            .for_each(Region::forgo_huge_pages);
+            .for_each(|region| region.use_huge_pages(is_on));
     }
 }
 

@@ -1,11 +1,13 @@
 //! The rules of each operation: conditions, CAS, leases, staleness and counting.
 
-use super::balance::Starved;
+use super::balance::{Patience, Starved};
+use super::chain::Cursor;
 use super::eviction::Miss;
 use super::item::{self, Item, Meta, mark};
+use super::reservation::Reservation;
 use super::room::{Need, Room, STEPS_PER_TURN};
+use super::state::{Key, Store};
 use super::write::Value;
-use super::{Key, Store};
 use crate::protocol::op::{Count, Delete, Get, Op, Outcome, Put, PutMode, Status};
 use crate::protocol::time::{Expiry, RELATIVE_SECS_MAX};
 use crate::protocol::{TAG_HASH_BYTES, Tags, item_fits, item_size};
@@ -24,6 +26,15 @@ fn failed(status: Status) -> Result<Done, Need> {
     Ok((status.into(), None))
 }
 
+/// What a put, or a get that creates an item, gives it.
+#[derive(Clone, Copy, Default)]
+pub struct Content<'a> {
+    pub value: &'a [u8],
+    pub tags: &'a [u8],
+    /// It is full, and holds the rest of the value.
+    pub reservation: Option<&'a Reservation>,
+}
+
 impl Store {
     /// Runs one operation. With `can_wait`, a shard that is out of memory asks another for pages,
     /// and one that has much to evict does so over several calls.
@@ -35,23 +46,30 @@ impl Store {
         value: &[u8],
         can_wait: bool,
     ) -> Result<Done, Starved> {
-        self.execute_tagged(key, op, (value, b""), can_wait)
+        let patience = if can_wait { Patience::ForPages } else { Patience::None };
+        self.execute_with(key, op, Content { value, ..Content::default() }, patience)
     }
 
-    /// A put, or a get that creates an item, also gives it these tags.
     #[inline]
-    pub fn execute_tagged(
+    pub fn execute_with(
         &mut self,
         key: Key,
         op: &Op,
-        (value, tags): (&[u8], &[u8]),
-        can_wait: bool,
+        Content { value, tags, reservation }: Content,
+        patience: Patience,
     ) -> Result<Done, Starved> {
+        let (mut value, mut value_bytes) = (Value { tags, ..Value::of(value) }, value.len());
+        if let Some(reservation) = reservation {
+            assert!(reservation.unfilled.is_empty() && reservation.front_bytes == value_bytes);
+            let item = self.item(reservation.pin.0);
+            Cursor::over(&item).write(&mut self.arena, std::mem::take(&mut value.front));
+            (value.reserved, value_bytes) = (Some(item.slot), item.value_bytes as usize);
+        }
         loop {
             let old = self.find_live(key);
             let attempt = match op {
                 Op::Get(get) => self.read(key, old, get, tags),
-                Op::Put(put) => self.put(key, old, put, Value { tags, ..Value::of(value) }),
+                Op::Put(put) => self.put(key, old, put, (value, value_bytes)),
                 Op::Delete(delete) => self.delete(key, old, delete),
                 Op::Count(count) => self.count(key, old, count),
                 Op::Inspect => self.inspect(old),
@@ -68,16 +86,42 @@ impl Store {
             if matches!(op, Op::Put(put) if put.mode == PutMode::Set) {
                 need.keep = None;
             }
-            if self.is_hopeless(&need) {
-                return Ok(self.give_up(key, op, value));
+            if !self.find_room(&need, patience)? {
+                return Ok(self.give_up(key, op, value_bytes));
             }
-            let starved =
-                match self.make_room(&need, if can_wait { STEPS_PER_TURN } else { usize::MAX }) {
-                    Room::Made => continue,
-                    Room::Unfinished => Some(Starved { donor: self.shard, awaits_loans: false }),
-                    Room::Lacking => can_wait.then(|| self.plead(&need)).flatten(),
-                };
-            return starved.map_or_else(|| Ok(self.give_up(key, op, value)), Err);
+        }
+    }
+
+    /// A place for the value of a put, which has yet to come. A refusal is the put's outcome.
+    pub fn reserve(
+        &mut self,
+        (key, put): (Key, &Put),
+        (value_bytes, tags): (usize, &[u8]),
+        patience: Patience,
+    ) -> Result<Result<Reservation, Outcome>, Starved> {
+        loop {
+            let need = match self.set_aside(key, self.meta_for(put), (value_bytes, tags)) {
+                Ok(reservation) => return Ok(Ok(reservation)),
+                Err(need) => need,
+            };
+            let needed = (put.mode != PutMode::Set).then(|| self.find_live(key)).flatten();
+            if !self.find_room(&Need { keep: needed.map(|old| old.slot), ..need }, patience)? {
+                return Ok(Err(self.give_up(key, &Op::Put(*put), value_bytes).0));
+            }
+        }
+    }
+
+    /// Returns whether there is room now.
+    fn find_room(&mut self, need: &Need, patience: Patience) -> Result<bool, Starved> {
+        if self.is_hopeless(need) {
+            return Ok(false);
+        }
+        let can_wait = patience != Patience::None;
+        match self.make_room(need, if can_wait { STEPS_PER_TURN } else { usize::MAX }) {
+            Room::Made => Ok(true),
+            Room::Unfinished => Err(Starved { donor: self.shard, awaits_loans: false }),
+            Room::Lacking if can_wait => self.plead(need, patience).map_or(Ok(false), Err),
+            Room::Lacking => Ok(false),
         }
     }
 
@@ -109,7 +153,7 @@ impl Store {
 
     /// A set or an invalidation takes the old item with it, since the client means it to be gone.
     #[cold]
-    fn give_up(&mut self, key: Key, op: &Op, value: &[u8]) -> Done {
+    fn give_up(&mut self, key: Key, op: &Op, value_bytes: usize) -> Done {
         match (op, self.find_live(key)) {
             (Op::Put(Put { mode: PutMode::Set, .. }) | Op::Delete(_), Some(old)) => {
                 self.remove(&old, key.hash)
@@ -127,8 +171,8 @@ impl Store {
             self.tally.bump(Counter::GetMisses);
             return (Status::NotFound.into(), None);
         }
-        self.tally.bump_for(item_size(key.bytes.len(), value.len(), 0), Counter::StoreNoMemory);
-        (Status::OutOfMemory.into(), None)
+        self.tally.bump_for(item_size(key.bytes.len(), value_bytes, 0), Counter::StoreNoMemory);
+        (Outcome { value_bytes: value_bytes as u32, ..Status::OutOfMemory.into() }, None)
     }
 
     #[inline]
@@ -210,10 +254,16 @@ impl Store {
     }
 
     #[inline]
-    fn put(&mut self, key: Key, old: Option<Item>, put: &Put, value: Value) -> Result<Done, Need> {
+    fn put(
+        &mut self,
+        key: Key,
+        old: Option<Item>,
+        put: &Put,
+        (value, new_bytes): (Value, usize),
+    ) -> Result<Done, Need> {
         let mut meta = self.meta_for(put);
-        let (mut value, bytes) = (value, value.front);
         let joined_tags;
+        let mut value = value;
         value.needs_old = put.mode != PutMode::Set;
         if value.needs_old && old.is_none() {
             self.note_miss(key.hash, Miss::Write);
@@ -241,9 +291,9 @@ impl Store {
                 meta.marks |= old.meta.marks & mark::BASE64_KEY;
                 value.keeps_old = true;
                 if mode == PutMode::Append {
-                    (value.front, value.back) = (b"", bytes);
+                    (value.front, value.back, value.is_appended) = (b"", value.front, true);
                 }
-                let value_bytes = old.value_bytes as usize + bytes.len();
+                let value_bytes = old.value_bytes as usize + new_bytes;
                 let bytes_max = self.settings.item_bytes_max;
                 joined_tags = self.copy_tags(old).with(value.tags);
                 value.tags = joined_tags.as_ref().map_or(b"", Tags::as_bytes);
@@ -253,7 +303,7 @@ impl Store {
             }
         };
         let outcome = match refusal {
-            Some(status) => status.into(),
+            Some(status) => Outcome { value_bytes: new_bytes as u32, ..status.into() },
             None => {
                 let item = self.write(key, old.as_ref(), meta, value)?;
                 self.tally.bump(Counter::TotalItems);
@@ -265,7 +315,7 @@ impl Store {
                 }
             }
         };
-        self.tally.bump_for(item_size(key.bytes.len(), bytes.len(), put.flags), Counter::CmdSet);
+        self.tally.bump_for(item_size(key.bytes.len(), new_bytes, put.flags), Counter::CmdSet);
         match (put.mode, old) {
             (PutMode::Swap, None) => self.tally.bump(Counter::CasMisses),
             (PutMode::Swap, Some(old)) if outcome.succeeded() => {
@@ -369,7 +419,7 @@ impl Store {
 
     fn number_in(&self, item: &Item) -> Option<u64> {
         let mut text = [0; NUMBER_BYTES_MAX];
-        let (mut cursor, mut at) = (super::Cursor::over(item), 0);
+        let (mut cursor, mut at) = (Cursor::over(item), 0);
         while at < text.len()
             && let Some((slot, range)) = cursor.advance(&self.arena, text.len() - at)
         {

@@ -5,16 +5,13 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
-use super::arena::{Arena, Slot};
-use super::chain::{self, Cursor};
-use super::item::{Item, mark};
-use super::{Key, Span, Store};
-use crate::protocol::op::Outcome;
+use super::arena::Slot;
+use super::memory::Span;
 
-/// One loan. It must come back through [`Store::unpin`].
+/// One loan. It must come back through [`Store::unpin`](super::Store::unpin).
 #[derive(Debug, Clone, Copy)]
 #[must_use]
-pub struct Pin(Slot);
+pub struct Pin(pub(super) Slot);
 
 /// Part of a value on loan.
 #[derive(Clone)]
@@ -34,15 +31,13 @@ impl Lent {
     }
 }
 
-const UNSHARED_PAGES_MAX: usize = 8;
-
 #[derive(Default)]
 pub struct Pins(HashMap<Slot, Loans>);
 
 #[derive(Default)]
 struct Loans {
     count: u32,
-    /// The item has left the index, and only the loans keep it.
+    /// The item is not in the index, and only the loans keep it.
     orphaned: bool,
     /// The pieces of a long chain, once it is lent twice.
     spans: Option<Arc<[Span]>>,
@@ -53,70 +48,40 @@ impl Pins {
         self.0.len()
     }
 
+    /// True for the item's first loan.
+    pub fn add(&mut self, slot: Slot) -> bool {
+        let loans = self.0.entry(slot).or_default();
+        loans.count += 1;
+        loans.count == 1
+    }
+
+    /// After the item's last loan, returns whether it was an orphan.
+    pub fn release(&mut self, slot: Slot) -> Option<bool> {
+        let loans = self.0.get_mut(&slot).expect("a pin is returned once");
+        loans.count -= 1;
+        if loans.count > 0 {
+            return None;
+        }
+        let orphaned = loans.orphaned;
+        self.0.remove(&slot);
+        Some(orphaned)
+    }
+
+    /// Where the loans of an item keep their shared list, if it is on loan.
+    pub fn shared_spans(&mut self, slot: Slot) -> Option<&mut Option<Arc<[Span]>>> {
+        self.0.get_mut(&slot).map(|loans| &mut loans.spans)
+    }
+
     pub fn orphan(&mut self, slot: Slot) {
         self.0.entry(slot).or_default().orphaned = true;
     }
 
+    /// A reserved item has entered the index.
+    pub fn adopt(&mut self, slot: Slot) {
+        self.0.entry(slot).or_default().orphaned = false;
+    }
+
     pub fn is_orphan(&self, slot: Slot) -> bool {
         self.0.get(&slot).is_some_and(|loans| loans.orphaned)
-    }
-}
-
-impl Store {
-    /// Passes the value's pieces to `take`, in order. They are valid until the pin is returned.
-    pub fn lend_value(&mut self, item: &Item, mut take: impl FnMut(Lent)) -> Pin {
-        let mut cursor = Cursor::over(item);
-        let spans = std::iter::from_fn(|| cursor.advance(&self.arena, usize::MAX))
-            .map(|(slot, range)| self.arena.lend(slot, range));
-        let is_long =
-            item.value_bytes as usize > UNSHARED_PAGES_MAX * self.pool.geometry.page_bytes;
-        match self.pins.0.get_mut(&item.slot).filter(|_| is_long) {
-            Some(loans) => {
-                take(Lent::All(loans.spans.get_or_insert_with(|| spans.collect()).clone()))
-            }
-            None => spans.map(Lent::One).for_each(take),
-        }
-        self.pin(item)
-    }
-
-    /// Pins an item for a copy on another core, unless reading it has effects or it is too large.
-    pub fn pin_for_copy(&mut self, key: Key, bytes_max: usize) -> Option<(Outcome, Item, Pin)> {
-        // Only a client's read may be an item's first hit, which `mg h` reports.
-        let is_plain = |item: &Item| {
-            item.meta.marks & (mark::STALE | mark::WON | mark::FETCHED) == mark::FETCHED
-        };
-        let item = self
-            .find_live(key)
-            .filter(|item| is_plain(item) && item.value_bytes as usize <= bytes_max)?;
-        self.note_use(&item, key.hash, mark::FETCHED);
-        let outcome = self.describe(&item);
-        // A copy knows only its own deadline.
-        (item.meta.deadline <= self.delayed_flush).then(|| (outcome, item, self.pin(&item)))
-    }
-
-    pub(super) fn pin(&mut self, item: &Item) -> Pin {
-        let loans = self.pins.0.entry(item.slot).or_default();
-        loans.count += 1;
-        if loans.count == 1 {
-            *self.marks_mut(item.slot) |= mark::PINNED;
-            chain::for_each_slot(&mut self.arena, item, Arena::pin);
-        }
-        Pin(item.slot)
-    }
-
-    pub fn unpin(&mut self, Pin(slot): Pin) {
-        let loans = self.pins.0.get_mut(&slot).expect("a pin is returned once");
-        loans.count -= 1;
-        if loans.count > 0 {
-            return;
-        }
-        let orphaned = loans.orphaned;
-        self.pins.0.remove(&slot);
-        *self.marks_mut(slot) &= !mark::PINNED;
-        let item = self.item(slot);
-        chain::for_each_slot(&mut self.arena, &item, Arena::unpin);
-        if orphaned {
-            chain::for_each_slot(&mut self.arena, &item, Arena::free);
-        }
     }
 }

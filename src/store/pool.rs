@@ -10,12 +10,12 @@ use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU32, AtomicU64, AtomicUsize
 
 use crossbeam_utils::CachePadded;
 
-use super::Settings;
 use super::arena::PAGES_MAX;
 use super::classes::Geometry;
 use super::eviction;
 use super::memory::{Page, physical_memory_bytes};
 use super::nodes::Nodes;
+use super::settings::Settings;
 
 pub struct Pool {
     pub settings: Settings,
@@ -25,7 +25,11 @@ pub struct Pool {
     nodes: Nodes,
     limit_bytes: AtomicUsize,
     /// The limit has been lowered at some time.
-    is_shrinking: AtomicBool,
+    was_cut: AtomicBool,
+    /// Pages that stay unused, so that the clients' buffers can take their memory.
+    borrowed: AtomicI64,
+    /// Pages have gone back to the system, so huge pages are off.
+    has_holes: AtomicBool,
     /// Pages that any shard may take.
     credit: CachePadded<AtomicI64>,
     /// By all shards. It wraps, and serves as the clock by which demand fades.
@@ -77,7 +81,7 @@ impl Pool {
         let reserve = |bytes| Nodes::reserve(bytes, geometry.page_bytes);
         let nodes = reserve(ceiling_bytes).or_else(|_| reserve(limit_bytes))?;
         if !settings.has_huge_pages {
-            nodes.forgo_huge_pages();
+            nodes.use_huge_pages(false);
         }
         let touched_pages = if settings.preallocates { limit_pages } else { 0 };
         for mut page in (0..touched_pages).map_while(|_| nodes.carve(0)) {
@@ -90,7 +94,9 @@ impl Pool {
             geometry,
             nodes,
             limit_bytes: limit_bytes.into(),
-            is_shrinking: false.into(),
+            was_cut: false.into(),
+            borrowed: 0.into(),
+            has_holes: false.into(),
             credit: AtomicI64::new(limit_pages as i64).into(),
             written_pages: CachePadded::default(),
             accounts: (0..shards).map(|_| Account::default().into()).collect(),
@@ -119,30 +125,79 @@ impl Pool {
         let pages = |bytes: usize| (bytes / self.geometry.page_bytes) as i64;
         let before = self.limit_bytes.swap(bytes, Relaxed);
         self.credit.fetch_add(pages(bytes) - pages(before), AcqRel);
-        if bytes < before && !self.is_shrinking.swap(true, Relaxed) {
-            // The kernel would fill the holes again to make huge pages.
-            self.nodes.forgo_huge_pages();
-        }
+        self.was_cut.fetch_or(bytes < before, Relaxed);
         true
+    }
+
+    pub fn borrowed_bytes(&self) -> usize {
+        self.borrowed.load(Relaxed) as usize * self.geometry.page_bytes
+    }
+
+    /// A quarter of the pool stays for items that can be evicted.
+    fn lendable_bytes(&self) -> usize {
+        let unused_bytes = self.credit.load(Relaxed).max(0) as usize * self.geometry.page_bytes;
+        match self.settings.evicts {
+            true => (self.limit_bytes() / 4 * 3).saturating_sub(self.pinned_bytes()),
+            false => self.borrowed_bytes() + unused_bytes,
+        }
+    }
+
+    pub fn can_lend_more(&self) -> bool {
+        self.lendable_bytes() > self.borrowed_bytes()
+    }
+
+    /// Raises what the buffers have borrowed towards `bytes`. Returns whether it rose. Then every
+    /// shard must run its upkeep.
+    pub fn borrow_up_to(&self, bytes: usize) -> bool {
+        let pages = bytes.min(self.lendable_bytes()).div_ceil(self.geometry.page_bytes) as i64;
+        let more = pages - self.borrowed.fetch_max(pages, Relaxed);
+        self.credit.fetch_sub(more.max(0), AcqRel);
+        more > 0
+    }
+
+    /// Lowers what the buffers have borrowed to `bytes`.
+    pub fn return_down_to(&self, bytes: usize) {
+        let pages = bytes.div_ceil(self.geometry.page_bytes) as i64;
+        self.credit.fetch_add((self.borrowed.fetch_min(pages, Relaxed) - pages).max(0), AcqRel);
+        if !self.is_shrinking() && self.has_holes.swap(false, Relaxed) {
+            self.nodes.use_huge_pages(self.settings.has_huge_pages);
+        }
+    }
+
+    /// The part of what was borrowed that the items have really left.
+    pub fn vacated_bytes(&self) -> usize {
+        let owed = (self.nodes.free_pages() as i64 - self.credit.load(Relaxed)).max(0);
+        self.borrowed_bytes().saturating_sub(owed as usize * self.geometry.page_bytes)
     }
 
     #[inline]
     pub(super) fn is_shrinking(&self) -> bool {
-        self.is_shrinking.load(Relaxed)
+        self.was_cut.load(Relaxed) || self.borrowed.load(Relaxed) > 0
     }
 
-    /// Whether a shard with this many pages must give some back.
-    pub(super) fn is_owed_by(&self, held_pages: usize) -> bool {
+    /// Whether a shard with this many pages that are not pinned must give some back.
+    pub(super) fn is_owed_by(&self, unpinned_pages: usize) -> bool {
+        let left_bytes =
+            || self.limit_bytes().saturating_sub(self.borrowed_bytes() + self.pinned_bytes());
         self.credit.load(Relaxed) < 0
-            && held_pages * self.geometry.page_bytes * self.shards() > self.limit_bytes()
+            && unpinned_pages * self.geometry.page_bytes * self.shards() > left_bytes()
+    }
+
+    pub(super) fn has_surplus(&self) -> bool {
+        self.nodes.free_pages() as i64 > self.credit.load(Relaxed).max(0)
     }
 
     /// Gives the system some free pages that the limit no longer covers. True if more remain.
     pub(super) fn release_surplus(&self) -> bool {
         const PAGES_PER_ROUND: usize = 16;
-        let has_surplus = || self.nodes.free_pages() as i64 > self.credit.load(Relaxed).max(0);
-        (0..PAGES_PER_ROUND).take_while(|_| has_surplus()).for_each(|_| self.nodes.release_one());
-        has_surplus()
+        for _ in (0..PAGES_PER_ROUND).take_while(|_| self.has_surplus()) {
+            if !self.has_holes.swap(true, Relaxed) {
+                // The kernel would fill the holes again to make huge pages.
+                self.nodes.use_huge_pages(false);
+            }
+            self.nodes.release_one();
+        }
+        self.has_surplus()
     }
 
     pub fn shards(&self) -> usize {
@@ -157,7 +212,7 @@ impl Pool {
     pub(super) fn join(&self, shard: usize, numa_node: usize) {
         self.accounts[shard].node.store(self.nodes.join(numa_node), Relaxed);
         if !self.settings.has_huge_pages {
-            self.nodes.forgo_huge_pages();
+            self.nodes.use_huge_pages(false);
         }
     }
 

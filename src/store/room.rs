@@ -1,10 +1,10 @@
 //! Finding memory: from the pool, from dead items, by packing a class, and last by evicting.
 
-use super::Store;
 use super::arena::{PAGES_MAX, PageId, Slot};
 use super::chain::{NEXT_AT, PREVIOUS_AT};
 use super::classes::Plan;
 use super::item::{self, Item, mark};
+use super::state::Store;
 use crate::protocol::time::Deadline;
 use crate::stats::Counter;
 

@@ -3,7 +3,7 @@
 //! The walk goes by rising hash, which no resize or move of an item changes. So an item that
 //! lives through the whole walk is seen exactly once.
 
-use super::Store;
+use super::state::Store;
 use crate::protocol::op::Outcome;
 
 const HOMES_PER_SLICE: usize = 24;

@@ -1,16 +1,14 @@
-//! Reclaiming expired and flushed items that nobody asks for.
+//! The sweep says when to look for expired and flushed items that nobody asks for.
 //!
 //! Each page has a due time, no later than the first deadline on it. A pass walks the due times
 //! and opens only the pages that are due, a few at a time.
 
-use super::Store;
-use super::arena::{PageId, Slot};
-use super::item::{self, EXPIRED_SECS_MAX, HEADER_BYTES, SWEEP_INTERVAL_SECS, mark};
+use super::arena::PageId;
+use super::item::{EXPIRED_SECS_MAX, SWEEP_INTERVAL_SECS};
 use crate::protocol::time::Deadline;
-use crate::stats::Counter;
 
 /// Due times read in one step.
-const STRIDE_PAGES: usize = 1024;
+pub const STRIDE_PAGES: usize = 1024;
 const NEVER: u32 = u32::MAX;
 
 pub struct Sweep {
@@ -71,7 +69,7 @@ impl Sweep {
         now.saturating_sub(self.due_at()) >= EXPIRED_SECS_MAX
     }
 
-    fn next_page(&mut self, now: u32) -> Option<PageId> {
+    pub fn next_page(&mut self, now: u32) -> Option<PageId> {
         let pass = self.pass.get_or_insert_with(|| {
             let due_since = std::mem::replace(&mut self.next_due, NEVER);
             Pass { next_page: 0, due_since, every_page: false }
@@ -88,68 +86,5 @@ impl Sweep {
             self.pass = None;
         }
         None
-    }
-}
-
-impl Store {
-    #[inline]
-    pub(super) fn is_sweep_due(&self) -> bool {
-        self.sweep.due_at() <= self.clock.secs
-    }
-
-    /// Sweeps at most one page. Returns its cost, in items looked at and ten times those removed.
-    pub(super) fn sweep_step(&mut self) -> usize {
-        self.sweep.next_page(self.clock.secs).map_or(STRIDE_PAGES / 8, |page| self.sweep_page(page))
-    }
-
-    pub(super) fn sweep_page(&mut self, page: PageId) -> usize {
-        const STEP_COST: usize = 16;
-        let now = self.clock.secs;
-        if !self.arena.page_holds_items(page) {
-            return 1;
-        }
-        let mut cost = STEP_COST;
-        let mut dead = std::mem::take(&mut self.doomed);
-        let mut first_deadline = None;
-        for slot in (0..self.arena.carved_slots(page)).map(|index| Slot::new(page, index)) {
-            if !self.arena.is_in_use(slot) {
-                continue;
-            }
-            cost += 1;
-            let item = self.item(slot);
-            let meta = item.meta;
-            if meta.marks & mark::PINNED != 0 && self.pins.is_orphan(slot) {
-                continue;
-            } else if self.is_dead(&item) {
-                let hash = self.hash(self.key_of(slot));
-                self.index.prefetch(hash);
-                dead.push((slot, hash));
-            } else {
-                first_deadline = Some(meta.deadline.min(first_deadline.unwrap_or_default()));
-                item::age_access(self.arena.bytes_mut(slot, 0..HEADER_BYTES), now);
-            }
-        }
-        self.tally.add(Counter::CrawlerItemsChecked, (cost - STEP_COST) as u64);
-        cost += (cost - STEP_COST) * self.invalidations.check_cost() / 2;
-        if let Some(deadline) = first_deadline {
-            self.sweep.schedule(page, deadline, now);
-        }
-        for (slot, hash) in dead.drain(..) {
-            let item = self.item(slot);
-            cost += 10 + item.value_bytes as usize / self.pool.geometry.page_bytes;
-            self.tally.bump_for(item.size(), Counter::CrawlerReclaimed);
-            self.reclaim(&item, hash);
-        }
-        self.doomed = dead;
-        cost
-    }
-
-    pub(super) fn reclaim(&mut self, item: &item::Item, hash: u64) {
-        self.tally.bump_for(item.size(), Counter::Reclaimed);
-        if item.meta.marks & mark::FETCHED == 0 {
-            self.tally.bump_for(item.size(), Counter::ExpiredUnfetched);
-        }
-        self.curve.forget(hash);
-        self.remove(item, hash);
     }
 }

@@ -1,11 +1,14 @@
 //! A model test: the store may forget an item, but never returns a wrong one.
 
 use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
 
+use super::arena::Arena;
 use super::*;
 use crate::config::Policy;
 use crate::protocol::op::{Count, Delete, Get, Op, Outcome, Put, PutMode, Status};
-use crate::protocol::time::Expiry;
+use crate::protocol::time::{Clock, Deadline, Expiry};
+use crate::stats::Counter;
 
 const START: Clock = Clock { secs: 10, unix_secs: 1_800_000_000 };
 

@@ -8,7 +8,7 @@ use super::chain::{self, Cursor};
 use super::eviction::Eviction;
 use super::item::{self, HEADER_BYTES, Item, Meta, mark};
 use super::room::Need;
-use super::{Key, Store};
+use super::state::{Key, Store};
 use crate::protocol::time::{Deadline, Expiry};
 use crate::protocol::{TAG_HASH_BYTES, TAGS_MAX, item_fits};
 use crate::stats::Counter;

@@ -1,11 +1,11 @@
 //! The background work between batches, a bounded round at a time.
 
+use super::balance::SPARE_PAGES_MAX;
+use super::item;
 use super::pool::Plea;
 use super::room::{Need, Room};
-use super::{Store, item};
+use super::state::Store;
 
-/// Empty pages that a shard keeps from the pool.
-pub const SPARE_PAGES_MAX: usize = 2;
 /// In the units of `sweep_step`.
 const SWEEP_COST_PER_ROUND: usize = 4096;
 const PURGE_COST_PER_ROUND: usize = 1024;
@@ -46,18 +46,31 @@ impl Store {
                 self.resize_index(RESIZE_STEPS_PER_ROUND);
                 upkeep.unfinished = true;
             }
-            while self.arena.spare.len() > SPARE_PAGES_MAX {
-                self.arena
-                    .spare
-                    .pop()
-                    .into_iter()
-                    .for_each(|page| self.pool.give_back(self.shard, page));
-            }
         }
-        self.publish_lendable();
-        upkeep.wake[1] = self.rebalance();
+        upkeep.wake[1] = self.tell_pool(starved);
         upkeep.unfinished |= self.is_sweep_due() || self.is_purge_due();
         upkeep
+    }
+
+    /// The part of the upkeep that cannot wait for the shard's owner, and that takes no time.
+    #[inline]
+    pub fn upkeep_as_guest(&mut self, starved: bool) -> Upkeep {
+        self.index.start_shrinking_if_sparse();
+        let wake = [None, self.tell_pool(starved)];
+        let has_debt = self.pool.is_shrinking()
+            && (self.pool.is_owed_by(self.held_pages() - self.arena.pinned_pages())
+                || self.pool.has_surplus());
+        Upkeep { unfinished: has_debt || self.has_plea() || self.index.is_resizing(), wake }
+    }
+
+    /// Returns a shard that was asked for pages.
+    #[inline]
+    fn tell_pool(&mut self, starved: bool) -> Option<usize> {
+        while !starved && self.arena.spare.len() > SPARE_PAGES_MAX {
+            self.arena.spare.pop().into_iter().for_each(|it| self.pool.give_back(self.shard, it));
+        }
+        self.publish_lendable();
+        self.rebalance()
     }
 
     /// The server second at which upkeep next has work.

@@ -1,10 +1,13 @@
 //! Putting items into the arena, the index and the eviction order, and taking them out.
 
-use super::arena::Arena;
+use super::arena::{Arena, Slot};
 use super::chain::{self, Cursor};
-use super::item::{Item, Meta, mark};
+use super::classes::Plan;
+use super::eviction::History;
+use super::item::{self, Item, Meta, mark};
+use super::reservation::Reservation;
 use super::room::Need;
-use super::{Key, Store};
+use super::state::{Key, Store};
 use crate::protocol::{TAG_HASH_BYTES, Tags};
 
 /// A new value: some bytes, then perhaps the old value, then more bytes, then padding.
@@ -16,6 +19,9 @@ pub struct Value<'a> {
     pub needs_old: bool,
     pub back: &'a [u8],
     pub spaces: usize,
+    /// A reserved item, whose value stands for the front. With `is_appended`, for the back.
+    pub reserved: Option<Slot>,
+    pub is_appended: bool,
     /// Not part of the value, but written with it.
     pub tags: &'a [u8],
 }
@@ -42,7 +48,82 @@ impl Store {
         meta: Meta,
         value: Value,
     ) -> Result<Item, Need> {
-        self.write_inline(key, old, meta, value)
+        let reserved = value.reserved.filter(|_| !value.keeps_old).map(|slot| self.item(slot));
+        match reserved.filter(|item| item.has_room_for(&meta, self.clock.secs)) {
+            Some(item) => self.adopt((key, item), old, meta, value.needs_old),
+            None => self.write_inline(key, old, meta, value),
+        }
+    }
+
+    /// Sets aside an item for a value that has yet to come, or says what room it needs.
+    pub(super) fn set_aside(
+        &mut self,
+        key: Key,
+        mut meta: Meta,
+        (value_bytes, tags): (usize, &[u8]),
+    ) -> Result<Reservation, Need> {
+        let now = self.clock.secs;
+        meta.tag_count = (tags.len() / TAG_HASH_BYTES) as u8;
+        let fixed_bytes = self.key_at + key.bytes.len() + meta.encoded_bytes(now);
+        let plan = self.pool.geometry.plan(fixed_bytes, value_bytes);
+        let need = Need { plan: Some(plan), entry: false, keep: None };
+        if !self.has_room(&need) {
+            return Err(need);
+        }
+        let slot = self.arena.allocate(plan.head);
+        let item = self.lay_out((slot, &plan), key, &meta, (value_bytes, tags));
+        let pin = self.pin(&item);
+        self.pins.orphan(slot);
+        let (mut chunks, mut unfilled) = (Cursor::new(slot, 0..0, item.first_chunk), Vec::new());
+        while let Some((chunk, range)) = chunks.advance(&self.arena, usize::MAX) {
+            unfilled.push(self.arena.lend_mut(chunk, range));
+        }
+        unfilled.reverse();
+        Ok(Reservation { pin, value_bytes, front_bytes: item.head_value_bytes as usize, unfilled })
+    }
+
+    /// Makes a reserved item the key's own.
+    fn adopt(
+        &mut self,
+        (key, mut item): (Key, Item),
+        old: Option<&Item>,
+        meta: Meta,
+        needs_old: bool,
+    ) -> Result<Item, Need> {
+        if old.is_none() && !self.has_room(&Need::ENTRY) {
+            return Err(Need::ENTRY);
+        }
+        let (marks, now) = (meta.marks & !mark::POLICY | mark::PINNED, self.clock.secs);
+        let meta = Meta { marks, tag_count: item.meta.tag_count, ..meta };
+        let replaced = old.map(|old| (old, self.eviction.replacing(&mut self.arena, old)));
+        let front = self.arena.bytes_mut(item.slot, 0..item.head_value_at as usize);
+        item.amend(front, self.key_at, meta, now);
+        item::note_use(front, 0, now);
+        self.pins.adopt(item.slot);
+        self.enter(key, &item, replaced, needs_old);
+        Ok(item)
+    }
+
+    /// Allocates the chunks of an item, and writes all of it but the value.
+    #[inline(always)]
+    fn lay_out(
+        &mut self,
+        (slot, plan): (Slot, &Plan),
+        key: Key,
+        meta: &Meta,
+        (value_bytes, tags): (usize, &[u8]),
+    ) -> Item {
+        let chain = plan.is_chained().then(|| {
+            (chain::allocate(&mut self.arena, &self.pool.geometry, plan, slot), value_bytes as u32)
+        });
+        let (head_value_bytes, now) = (plan.head_value_bytes as usize, self.clock.secs);
+        let bytes = self.arena.bytes_mut(slot, 0..self.pool.geometry.slot_bytes(plan.head));
+        Item::encode(bytes, (self.key_at, key.bytes), meta, head_value_bytes, chain, now);
+        let item = Item::decode(slot, bytes, self.key_at, now);
+        if !tags.is_empty() {
+            bytes[item.tag_range()].copy_from_slice(tags);
+        }
+        item
     }
 
     #[inline(always)]
@@ -55,7 +136,9 @@ impl Store {
     ) -> Result<Item, Need> {
         let now = self.clock.secs;
         let kept = old.filter(|_| value.keeps_old);
+        let reserved = value.reserved.map(|slot| self.item(slot));
         let value_bytes = value.front.len()
+            + reserved.map_or(0, |item| item.value_bytes as usize)
             + kept.map_or(0, |old| old.value_bytes as usize)
             + value.back.len()
             + value.spaces;
@@ -76,22 +159,15 @@ impl Store {
         }
 
         let slot = reusable.map_or_else(|| self.arena.allocate(plan.head), |old| old.slot);
-        let chain = plan.is_chained().then(|| {
-            (chain::allocate(&mut self.arena, &self.pool.geometry, &plan, slot), value_bytes as u32)
-        });
         meta.marks &= !(mark::PINNED | mark::POLICY);
         let replaced = old.map(|old| (old, self.eviction.replacing(&mut self.arena, old)));
-        let head_value_bytes = plan.head_value_bytes as usize;
-        let bytes = self.arena.bytes_mut(slot, 0..slot_bytes);
-        Item::encode(bytes, (self.key_at, key.bytes), &meta, head_value_bytes, chain, now);
-        let item = Item::decode(slot, bytes, self.key_at, now);
-        if !value.tags.is_empty() {
-            bytes[item.tag_range()].copy_from_slice(value.tags);
-        }
+        let item = self.lay_out((slot, &plan), key, &meta, (value_bytes, value.tags));
         let mut cursor = Cursor::over(&item);
         cursor.write(&mut self.arena, value.front);
-        if let Some(old) = kept {
-            cursor.copy_from(&mut self.arena, old);
+        if kept.is_some() || reserved.is_some() {
+            let mut parts = [reserved.as_ref(), kept];
+            parts.rotate_left(value.is_appended.into());
+            parts.into_iter().flatten().for_each(|part| cursor.copy_from(&mut self.arena, part));
         }
         cursor.write(&mut self.arena, value.back);
         while value.spaces > 0
@@ -99,26 +175,30 @@ impl Store {
         {
             self.arena.bytes_mut(slot, range).fill(b' ');
         }
+        self.enter(key, &item, replaced, value.needs_old);
+        Ok(item)
+    }
 
+    /// Puts a written item into the index and the eviction order, in place of the old one.
+    #[inline(always)]
+    fn enter(&mut self, key: Key, item: &Item, old: Option<(&Item, History)>, needs_old: bool) {
         self.tally.item_added(item.size(), item.stored_bytes());
-        self.note_written(&item);
-        if let Some((old, replaced)) = replaced {
-            let (arena, new) = (&mut self.arena, (&item, key.hash));
-            self.eviction.replaced(arena, new, (old, replaced), value.needs_old);
-            if old.slot == slot {
+        self.note_written(item);
+        if let Some((old, history)) = old {
+            self.eviction.replaced(&mut self.arena, (item, key.hash), (old, history), needs_old);
+            if old.slot == item.slot {
                 self.tally.item_removed(old.size(), old.stored_bytes());
             } else {
-                self.index.replace(key.hash, old.slot, slot);
+                self.index.replace(key.hash, old.slot, item.slot);
                 self.discard(old);
             }
         } else {
-            self.index.insert(key.hash, slot);
-            self.eviction.inserted(&mut self.arena, &item, key.hash);
+            self.index.insert(key.hash, item.slot);
+            self.eviction.inserted(&mut self.arena, item, key.hash);
             self.demand.inserted_bytes += item.stored_bytes() as usize;
             self.resize_index_after_insert();
         }
         self.advance_eviction();
-        Ok(item)
     }
 
     pub(super) fn tags_of(&self, item: &Item) -> &[u8] {

@@ -1,313 +1,311 @@
 //! From a connection's bytes to entries in this tick's batches.
 
-use std::ops::ControlFlow;
-use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
-use super::batch::{Kind, Requests};
-use super::flights::Lane;
-use super::hot::{LocalCopy, is_plain_read};
-use super::waiting::Waiting;
-use super::{ConnectionId, ENTRIES_IN_FLIGHT_MAX, Worker};
-use crate::protocol::{Admin, Event, KEY_BYTES_MAX, NODES_KEY, route_hash, shard_of_hash};
+use super::buffers::Rooms;
+use super::commands::{Client, Waiters, administer};
+use super::connections::{Arrival, Hold, Upload};
+use crate::exchange::{self, Lane};
+use crate::protocol::{Admin, Event, Form, KEY_BYTES_MAX, NODES_KEY, Read, Request, shard_of};
 use crate::stats::Counter;
+use crate::stats::latency::command_of;
+use crate::store::Reservation;
 
-/// A value of this size gets a buffer of its own, which travels to the shard uncopied.
+/// A value of this size stays in the backlog's buffer, which travels to the shard uncopied.
 const FRAME_BYTES_MIN: usize = 32 << 10;
 /// In a connection's turn, since each may have to sweep some pages.
 const INVALIDATION_WEIGHT: u32 = 16;
+/// Idle connections count towards a share, so what a core takes beyond it has a fixed limit too.
+const EXTRA_RESIDENTS_MAX: usize = 8;
+
+pub struct Intake<'a> {
+    pub client: Client<'a>,
+    pub waiters: &'a mut Waiters,
+    pub rooms: &'a mut Rooms,
+}
 
 /// How far a run of decoding came.
+#[derive(Default)]
 struct Decoded {
     bytes: usize,
-    /// The last request's value was left in the buffer, which this shard's batch must get.
+    /// The last request's value was left in the buffer, which this lane's batch must get.
     frame_for: Option<Lane>,
+    keys: usize,
+    forwarded_keys: usize,
 }
 
-struct Route {
-    lane: Lane,
-    copy: Option<Arc<LocalCopy>>,
-}
-
-impl Worker {
-    pub fn receive(&mut self, id: ConnectionId, mut bytes: &[u8]) {
-        self.has_worked = true;
-        self.tally_of(id).add(Counter::BytesRead, bytes.len() as u64);
-        let connection = &mut self.connections[id.index()];
-        if connection.is_cut_off {
-            return;
+impl Intake<'_> {
+    #[inline]
+    pub fn receive(&mut self, mut bytes: &[u8]) {
+        if let Arrival::InArena(_) = self.client.connection.arrival {
+            bytes = &bytes[self.fill_upload(bytes)..];
         }
-        connection.active_at = self.store.clock().secs;
-        connection.note_moved(bytes.len(), self.millis);
-        if connection.backlog_bytes() > 0 && !connection.has_command() {
-            let missing = connection.bytes_needed - connection.backlog_bytes();
-            // What follows a large value stays out of its frame.
-            let is_frame = connection.bytes_needed >= FRAME_BYTES_MIN && missing > 1;
-            let (front, rest) =
-                bytes.split_at(if is_frame { missing.min(bytes.len()) } else { bytes.len() });
-            self.stash(id, front);
-            self.decode_backlog(id);
-            bytes = rest;
+        let is_behind = !self.client.connection.backlog.is_empty();
+        if !is_behind && !bytes.is_empty() {
+            bytes = &bytes[self.decode(bytes, false).bytes..];
         }
-        if !bytes.is_empty() && self.connections[id.index()].backlog_bytes() == 0 {
-            bytes = &bytes[self.decode(id, bytes, false).bytes..];
-        }
-        if !bytes.is_empty() {
-            self.stash(id, bytes);
-        }
-        let connection = &self.connections[id.index()];
-        if connection.queue.len == 0 || connection.backlog_bytes() > 0 || connection.ignores_input {
-            self.settle(id);
-        } else {
-            self.recount(id);
-        }
-    }
-
-    /// Gives each connection that was held back one more turn.
-    pub(super) fn resume_runnable(&mut self) {
-        // Fresh input must not be able to starve those that wait.
-        self.tick_allowance = self.tick_allowance.max(super::REQUESTS_PER_TICK / 4);
-        for _ in 0..self.runnable.len() {
-            if self.core_allowance() == 0 {
-                break;
+        let connection = &mut *self.client.connection;
+        if !bytes.is_empty() && !connection.ignores_input && connection.hold != Hold::Watch {
+            // Whole commands that were held back keep their place among the runnable.
+            let is_completing = is_behind && !connection.has_command();
+            self.client.holdings.stash(connection, bytes);
+            if is_completing {
+                self.decode_backlog();
             }
-            let Some(id) = self.runnable.pop_front() else { break };
-            self.connections[id.index()].is_runnable = false;
-            self.store.tally.bump(Counter::ConnYields);
-            self.decode_backlog(id);
-            self.settle(id);
         }
     }
 
-    fn core_allowance(&self) -> u32 {
-        self.tick_allowance.min(ENTRIES_IN_FLIGHT_MAX.saturating_sub(self.flights.entries) as u32)
-    }
-
-    fn stash(&mut self, id: ConnectionId, bytes: &[u8]) {
-        let connection = &mut self.connections[id.index()];
-        if connection.ignores_input || connection.is_watching() {
-            return;
-        }
-        let backlog_bytes = connection.backlog_bytes();
-        self.seek_room(id, backlog_bytes + bytes.len());
-        let connection = &mut self.connections[id.index()];
-        let backlog = &mut connection.backlog;
-        if connection.backlog_at >= backlog_bytes || connection.bytes_needed > backlog_bytes {
-            backlog.drain(..std::mem::take(&mut connection.backlog_at));
-        }
-        let room_bytes = connection.room_bytes;
-        if backlog.capacity() < room_bytes
-            && room_bytes >= FRAME_BYTES_MIN
-            && backlog_bytes < FRAME_BYTES_MIN
-        {
-            let mut frame = self.spare_frames.take();
-            frame.shrink_to(room_bytes + room_bytes / 4);
-            frame.reserve_exact(room_bytes);
-            frame.append(backlog);
-            *backlog = frame;
-        } else if backlog.capacity() == 0 && !self.holdings.is_tight {
-            // A spare may be far larger than what it is to hold.
-            *backlog = self.spare_backlogs.take();
-        }
-        // Doubling would take more than the budget has granted.
-        if room_bytes > 0 || connection.awaits_room {
-            backlog.reserve_exact(room_bytes.saturating_sub(backlog.len()).max(bytes.len()));
-        }
-        backlog.extend_from_slice(bytes);
-    }
-
-    fn decode_backlog(&mut self, id: ConnectionId) {
-        let connection = &mut self.connections[id.index()];
-        if !connection.has_command() {
+    pub fn decode_backlog(&mut self) {
+        let connection = &mut *self.client.connection;
+        if !connection.has_command() || matches!(connection.arrival, Arrival::Reserving) {
             return;
         }
         let mut backlog = std::mem::take(&mut connection.backlog);
-        let mut start = std::mem::take(&mut connection.backlog_at);
         if connection.discards_output {
-            start += connection.decoder.skip_gets();
+            backlog.consume(connection.decoder.skip_gets());
         }
-        let decoded = self.decode(id, &backlog[start..], start == 0);
-        let end = start + decoded.bytes;
-        let connection = &self.connections[id.index()];
+        let decoded = self.decode(backlog.as_bytes(), true);
+        let Client { id, connection, shared, flights, holdings, .. } = &mut self.client;
         // A command that still lacks bytes keeps its room.
-        let is_whole = decoded.bytes > 0 || connection.bytes_needed == 0;
-        if is_whole && (connection.room_bytes > 0 || connection.awaits_room) {
-            self.give_up_room(id);
+        if decoded.bytes > 0 {
+            self.rooms.give_up(*id, connection, &shared.budget);
         }
-        let connection = &mut self.connections[id.index()];
-        if let Some(lane) = decoded.frame_for {
-            self.flights.batch_for(lane).requests.frames.push(backlog);
-        } else if end < backlog.len() && !connection.ignores_input && !connection.is_watching() {
-            (connection.backlog, connection.backlog_at) = (backlog, end);
-            connection.shrink_backlog();
+        match decoded.frame_for {
+            Some(lane) => {
+                flights.batch_for(lane).requests.frames.push(backlog.split_frame(decoded.bytes))
+            }
+            None => backlog.consume(decoded.bytes),
+        }
+        if backlog.is_empty() || connection.ignores_input || connection.hold == Hold::Watch {
+            holdings.recycle_backlog(backlog);
         } else {
-            backlog.clear();
-            let bytes = backlog.capacity();
-            self.spare_backlogs.give(backlog, bytes);
+            connection.backlog = backlog;
+            connection.shrink_backlog();
         }
     }
 
-    /// With `is_own_buffer`, `input` is a whole buffer that the caller can give away.
-    fn decode(&mut self, id: ConnectionId, input: &[u8], is_own_buffer: bool) -> Decoded {
-        let item_bytes_max = self.shared.facts.config.item_bytes_max;
+    /// With `may_frame`, it stops after a large value and leaves that in `input`.
+    fn decode(&mut self, input: &[u8], may_frame: bool) -> Decoded {
+        let (is_tight, shared) = (self.client.holdings.is_tight(), self.client.shared);
+        let item_bytes_max = shared.facts.config.item_bytes_max;
         let is_traced = log::log_enabled!(log::Level::Trace);
-        let mut key_buffer = [0; KEY_BYTES_MAX];
-        let mut decoded = Decoded { bytes: 0, frame_for: None };
-        let mut allowance = self.connections[id.index()]
-            .allowance(self.holdings.is_tight)
-            .min(self.core_allowance());
-        let entries_before = self.flights.entries;
-        self.connections[id.index()].bytes_needed = 0;
+        let (mut key_buffer, mut decoded) = ([0; KEY_BYTES_MAX], Decoded::default());
+        let mut allowance = self
+            .client
+            .connection
+            .allowance(is_tight)
+            .min(self.client.flights.allowance(self.client.connection.space));
+        self.client.connection.bytes_needed = 0;
         while allowance > 0 && decoded.bytes < input.len() {
-            let connection = &mut self.connections[id.index()];
-            if !connection.has_byte_allowance(self.holdings.is_tight) {
-                break;
-            }
-            let rest = &input[decoded.bytes..];
+            let (connection, rest) = (&mut *self.client.connection, &input[decoded.bytes..]);
             allowance -= 1;
-            if !is_traced
-                && let Some((used, key, with_cas, last)) = connection.decoder.decode_get(rest)
-            {
+            if !is_traced && let Some((used, read)) = connection.decoder.decode_read(rest) {
                 decoded.bytes += used;
-                if self.start_get(id, key, with_cas, last).is_break() {
-                    break;
+                if self.start_read(&read, &mut decoded) {
+                    continue;
                 }
-                continue;
+                break;
             }
             let (used, event) = connection.decoder.decode(rest, &mut key_buffer, item_bytes_max);
             decoded.bytes += used;
             if is_traced {
-                trace(self.core, id, &event);
+                trace(&self.client, &event);
             }
             match event {
                 Event::Get { key, with_cas, last } => {
-                    if self.start_get(id, key, with_cas, last).is_break() {
+                    let read = Read { key, echo: b"", form: Form::Values { with_cas, last } };
+                    if !self.start_other_read(&read, &mut decoded) {
                         break;
                     }
                 }
                 Event::Request(request) => {
-                    let route = self.route(id, request.key, is_plain_read(&request.op));
-                    let fills_buffer = is_own_buffer && decoded.bytes == input.len();
-                    let value_in_frame = (fills_buffer && request.value.len() >= FRAME_BYTES_MIN)
+                    let lane = self.route(request.key, &mut decoded);
+                    let value_in_frame = (may_frame && request.value.len() >= FRAME_BYTES_MIN)
                         .then(|| request.value.as_ptr().addr() - input.as_ptr().addr());
-                    decoded.frame_for = value_in_frame.map(|_| route.lane);
-                    self.send(id, route, |requests| {
-                        requests.push_request(&request, value_in_frame)
-                    });
-                    self.flights.charge(&mut self.connections[id.index()].queue, used);
+                    let Client { id, connection, flights, .. } = &mut self.client;
+                    let charge = (Some(command_of(&request.op)), used);
+                    let requests = flights.enqueue(lane, (*id, &mut connection.queue), charge);
+                    requests.push_request(&request, value_in_frame);
+                    decoded.frame_for = value_in_frame.map(|_| lane);
+                    if value_in_frame.is_some() || !connection.has_byte_allowance(is_tight) {
+                        break;
+                    }
                 }
                 Event::Incomplete { bytes_needed } => {
-                    connection.bytes_needed = bytes_needed;
+                    self.client.connection.bytes_needed = bytes_needed;
                     break;
                 }
                 Event::Skipped => {}
-                Event::Reply(text) => self.reply(id, text),
-                Event::Login { user, password, voice } => self.log_in(id, user, password, voice),
-                Event::Admin(command, voice) => {
-                    self.administer(id, command, voice);
-                    if matches!(command, Admin::Invalidate(_) | Admin::InvalidateFleet(_)) {
-                        allowance = allowance.saturating_sub(INVALIDATION_WEIGHT);
-                    }
-                    allowance = allowance
-                        .min(self.connections[id.index()].allowance(self.holdings.is_tight));
-                }
-                Event::Close(text) | Event::Quit(text) => {
-                    connection.has_failed = matches!(event, Event::Close(_));
-                    connection.ignores_input = true;
-                    self.reply(id, text);
-                    break;
-                }
+                event => allowance = self.answer(event, allowance),
             }
         }
-        self.tick_allowance =
-            self.tick_allowance.saturating_sub((self.flights.entries - entries_before) as u32);
+        let Client { connection, flights, meters, .. } = &mut self.client;
+        // Large replies take longer, and so a tick starts fewer of them.
+        flights.use_allowance(
+            decoded.keys * (1 + (connection.reply_bytes.min(16 << 10) >> 12) as usize),
+        );
+        meters.add(connection.space, Counter::KeysReceived, decoded.keys);
+        meters.add(connection.space, Counter::KeysForwarded, decoded.forwarded_keys);
         decoded
     }
 
-    /// Breaks if the connection must wait for the answer.
-    #[inline(always)]
-    fn start_get(
-        &mut self,
-        id: ConnectionId,
-        key: &[u8],
-        with_cas: bool,
-        last: bool,
-    ) -> ControlFlow<()> {
-        if key == NODES_KEY && self.shared.fleet.is_some() {
-            let waiting = Waiting::NodesAsItem { with_cas, last };
-            self.connections[id.index()].waiting = Some(Box::new(waiting));
-            return ControlFlow::Break(());
-        }
-        let route = self.route(id, key, true);
-        self.send(id, route, |requests| requests.push(key, Kind::Get { with_cas, last }));
-        ControlFlow::Continue(())
-    }
-
-    #[inline(always)]
-    fn route(&mut self, id: ConnectionId, key: &[u8], is_plain_read: bool) -> Route {
-        let space = self.connections[id.index()].space;
-        self.store_of(space).tally.bump(Counter::KeysReceived);
-        match self.shared.mailboxes.len() {
-            1 => Route { lane: Lane::new(space, 0), copy: None },
-            shards => self.route_among(shards, id, key, is_plain_read),
-        }
-    }
-
-    fn route_among(
-        &mut self,
-        shards: usize,
-        id: ConnectionId,
-        key: &[u8],
-        is_plain_read: bool,
-    ) -> Route {
-        let (hash, space) = (route_hash(key), self.connections[id.index()].space);
-        let (mut shard, mut copy) = (shard_of_hash(hash, shards), None);
-        let place = self.shared.board.place_of(hash).filter(|_| space == 0);
-        if !is_plain_read {
-            if let Some(place) = place {
-                self.start_hot_write(place, shard);
+    /// For what is not about one key. Returns what is left of the allowance.
+    #[inline(never)]
+    fn answer(&mut self, event: Event, mut allowance: u32) -> u32 {
+        let client = &mut self.client;
+        match event {
+            Event::Reply(text) => client.reply(text),
+            Event::Login { user, password, voice } => {
+                // Its room was granted to the space that it is about to leave.
+                self.rooms.give_up(client.id, client.connection, &client.shared.budget);
+                client.log_in(user, password, voice);
             }
-        } else if shard != self.core && space == 0 {
-            let queue = &self.connections[id.index()].queue;
-            let is_free = queue.len == 0 || !queue.is_in_order;
-            copy = self.hot_copy(key, hash, shard, place).filter(|_| is_free).cloned();
-            shard = if copy.is_some() { self.core } else { shard };
+            Event::Admin(command, voice) => {
+                administer(client, self.waiters, command, voice);
+                if matches!(command, Admin::Invalidate(_) | Admin::InvalidateFleet(_)) {
+                    allowance = allowance.saturating_sub(INVALIDATION_WEIGHT);
+                }
+            }
+            Event::Close(text) | Event::Quit(text) => {
+                client.connection.has_failed = matches!(event, Event::Close(_));
+                client.connection.ignores_input = true;
+                client.reply(text);
+            }
+            _ => unreachable!("the caller takes the other events"),
         }
-        let is_forwarded = shard != self.core;
-        self.store_of(space).tally.add(Counter::KeysForwarded, is_forwarded.into());
-        // A hot key must not draw every connection to its owner.
-        let vote = if place.is_some() { self.core } else { shard };
-        if let Some(core) = self.connections[id.index()].affinity.count(vote) {
-            self.consider_move(id, core);
+        let of_core = client.flights.allowance(client.connection.space);
+        allowance.min(client.connection.allowance(client.holdings.is_tight())).min(of_core)
+    }
+
+    #[inline(never)]
+    fn start_other_read(&mut self, read: &Read, decoded: &mut Decoded) -> bool {
+        self.start_read(read, decoded)
+    }
+
+    /// Returns false if the connection must wait for the answer.
+    #[inline(always)]
+    fn start_read(&mut self, read: &Read, decoded: &mut Decoded) -> bool {
+        if let Form::Values { with_cas, last } = read.form
+            && read.key == NODES_KEY
+            && self.client.shared.fleet.is_some()
+        {
+            self.waiters.hold_for_nodes(&mut self.client, with_cas, last);
+            return false;
         }
-        Route { lane: Lane::new(space, shard), copy }
+        let lane = self.route(read.key, decoded);
+        let Client { id, connection, flights, .. } = &mut self.client;
+        flights.enqueue(lane, (*id, &mut connection.queue), (Some(0), 0)).push_read(read);
+        true
     }
 
     #[inline(always)]
-    fn send(&mut self, id: ConnectionId, route: Route, push: impl FnOnce(&mut Requests)) {
-        let queue = &mut self.connections[id.index()].queue;
-        let requests = self.flights.enqueue(route.lane, id, queue);
-        push(requests);
-        if let Some(copy) = route.copy {
-            requests.answer_last_from(copy);
-            queue.is_in_order = false;
+    fn route(&mut self, key: &[u8], decoded: &mut Decoded) -> Lane {
+        decoded.keys += 1;
+        let shard = match self.client.shared.cores() {
+            1 => 0,
+            shards => self.route_among(shards, key),
+        };
+        decoded.forwarded_keys += usize::from(shard != self.client.core);
+        Lane::new(self.client.connection.space, shard)
+    }
+
+    fn route_among(&mut self, shards: usize, key: &[u8]) -> usize {
+        let shard = shard_of(key, shards);
+        if let Some(core) = self.client.connection.affinity.count(shard) {
+            self.consider_move(core);
+        }
+        shard
+    }
+
+    /// A core takes little more than its share, or one busy shard would get all the network's work.
+    #[cold]
+    fn consider_move(&mut self, core: usize) {
+        let Client { connection, shared, core: own, .. } = &mut self.client;
+        let share = shared.connections.load(Relaxed).div_ceil(shared.facts.client_cores);
+        let residents_max = share + share.div_ceil(4).min(EXTRA_RESIDENTS_MAX);
+        let reserve = |residents| (residents < residents_max).then_some(residents + 1);
+        if connection.may_move
+            && connection.moving_to.is_none()
+            && core != *own
+            && core < shared.facts.client_cores
+            && shared.residents[core].fetch_update(Relaxed, Relaxed, reserve).is_ok()
+        {
+            connection.moving_to = Some(core as u16);
         }
     }
 
-    /// Answers in turn, after any request under way.
-    pub(super) fn reply(&mut self, id: ConnectionId, text: &[u8]) {
-        self.enqueue(self.core, id).push_literal(text);
+    /// Asks the shard for a place for the value at the front of the backlog.
+    pub fn reserve(&mut self) {
+        let Client { id, connection, shared, flights, .. } = &mut self.client;
+        let key_buffer = &mut [0; _];
+        let write = connection.decoder.unfinished_write(connection.backlog.as_bytes(), key_buffer);
+        let write = write.expect("it has been granted room in the arena");
+        let lane = Lane::new(connection.space, shard_of(write.request.key, shared.cores()));
+        let ask = exchange::Upload::Reserve { value_bytes: write.value_bytes, tag: id.0 };
+        flights
+            .enqueue(lane, (*id, &mut connection.queue), (None, 0))
+            .push_upload(&write.request, ask);
     }
 
-    pub(super) fn enqueue(&mut self, shard: usize, id: ConnectionId) -> &mut Requests {
-        let connection = &mut self.connections[id.index()];
-        self.flights.enqueue(Lane::new(connection.space, shard), id, &mut connection.queue)
+    /// The shard has answered [`Self::reserve`].
+    pub fn begin_upload(&mut self, place: Option<Reservation>) {
+        let Client { connection, shared, .. } = &mut self.client;
+        let promised = &shared.budget.account(connection.space).promised_bytes;
+        promised.fetch_sub(std::mem::take(&mut connection.bytes_needed), Relaxed);
+        let (mut backlog, key_buffer) = (std::mem::take(&mut connection.backlog), &mut [0; _]);
+        let write = connection.decoder.unfinished_write(backlog.as_bytes(), key_buffer);
+        let write = write.expect("nothing has been decoded since it asked");
+        let lane = Lane::new(connection.space, shard_of(write.request.key, shared.cores()));
+        connection.arrival =
+            Arrival::InArena(Upload::new(&write, backlog.as_bytes(), lane, place).into());
+        let value_at = write.value_at;
+        backlog.consume(value_at + self.fill_upload(&backlog.as_bytes()[value_at..]));
+        match backlog.is_empty() {
+            true => self.client.holdings.recycle_backlog(backlog),
+            false => self.client.connection.backlog = backlog,
+        }
+    }
+
+    /// Returns how much of `bytes` the upload has taken.
+    fn fill_upload(&mut self, bytes: &[u8]) -> usize {
+        let Arrival::InArena(upload) = &mut self.client.connection.arrival else { return 0 };
+        let used = upload.fill(bytes);
+        if upload.missing_bytes() == 0 {
+            self.end_upload();
+        }
+        used
+    }
+
+    /// Starts the write if its value is whole, and otherwise gives its place back.
+    pub fn end_upload(&mut self) {
+        let Client { id, connection, shared, flights, meters, core, .. } = &mut self.client;
+        let Arrival::InArena(upload) = &mut connection.arrival else { return };
+        let (lane, head) = (upload.lane, std::mem::take(&mut upload.head));
+        let (is_whole, has_bad_end) = (upload.missing_bytes() == 0, upload.has_bad_end);
+        let place = upload.reservation.take();
+        self.rooms.give_up(*id, connection, &shared.budget);
+        let (Some(place), key_buffer) = (place, &mut [0; _]) else { return };
+        let write = connection.decoder.unfinished_write(&head, key_buffer);
+        let write = write.expect("the head was decoded before");
+        if is_whole && !has_bad_end {
+            let request = Request { value: &head[write.value_at..], ..write.request };
+            meters.add(lane.space, Counter::KeysReceived, 1);
+            meters.add(lane.space, Counter::KeysForwarded, (lane.shard() != *core).into());
+            let charge = (Some(command_of(&request.op)), 0);
+            let requests = flights.enqueue(lane, (*id, &mut connection.queue), charge);
+            return requests.push_upload(&request, exchange::Upload::Commit(place));
+        }
+        flights.end_loan(lane, place.pin);
+        if is_whole {
+            self.client.reply(write.bad_end_reply);
+        }
     }
 }
 
 /// Keys are escaped, and values and credentials are never logged.
 #[cold]
-fn trace(core: usize, id: ConnectionId, event: &Event) {
-    let from = format_args!("connection {core}.{}", id.0);
+fn trace(client: &Client, event: &Event) {
+    let from = format_args!("connection {}.{}", client.core, client.id.0);
     match event {
         Event::Get { key, .. } => log::trace!("{from}: get {}", key.escape_ascii()),
         Event::Request(request) => {

@@ -3,15 +3,16 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, mpsc};
 
-use super::budget::PUBLISH_BYTES;
-use super::turns::Turns;
-use super::{ConnectionId, ENTRIES_IN_FLIGHT_MAX, Origin, Shared, Worker};
+use super::connections::{Arrival, Connection, ConnectionId, Origin};
+use super::machine::Worker;
+use super::shared::Shared;
 use crate::config::{Config, Driver};
 use crate::protocol::time::Clock;
-use crate::stats::ServerFacts;
+use crate::stats::{Counter, ServerFacts};
 use crate::store::Store;
 
 pub struct Rig {
+    pub shared: Arc<Shared>,
     pub workers: Vec<Worker>,
     pub clock: Clock,
 }
@@ -23,6 +24,7 @@ impl Rig {
         let shared = Arc::new(Shared::new(facts, mpsc::sync_channel(0).0)?);
         Ok(Self {
             workers: (0..cores).map(|core| Worker::new(core, shared.clone(), clock)).collect(),
+            shared,
             clock,
         })
     }
@@ -30,7 +32,7 @@ impl Rig {
     /// The connection stays on its core.
     pub fn connect(&mut self, core: usize) -> Option<ConnectionId> {
         let id = self.workers[core].open(Origin::default())?;
-        self.workers[core].connections[id.index()].may_move = false;
+        self.workers[core].connections[id].may_move = false;
         Some(id)
     }
 
@@ -57,63 +59,68 @@ impl Rig {
     }
 }
 
-/// What a simulation may look at.
-impl Worker {
-    pub fn store(&self) -> &Store {
-        &self.store
+/// What a test may look at.
+impl Rig {
+    /// Of all spaces. `None` while a core holds the shard.
+    pub fn with_stores<T>(
+        shared: &Shared,
+        shard: usize,
+        visit: impl FnOnce(Vec<&mut Store>) -> T,
+    ) -> Option<T> {
+        shared.hub.claim_at_rest(shard).map(|mut turn| visit(turn.shard().stores().collect()))
     }
 
-    /// Its own, and then each tenant's.
-    pub fn stores(&self) -> impl Iterator<Item = &Store> {
-        std::iter::once(self.store()).chain(self.spaces.list.iter().map(|space| &*space.store))
+    /// Over all spaces of a core's clients, and of its shard if that is free.
+    pub fn count(worker: &mut Worker, counter: Counter) -> u64 {
+        let sum = |stores: Vec<&mut Store>| stores.iter().map(|it| it.tally.get(counter)).sum();
+        let own: u64 = worker.meters.reach(None).iter().map(|it| it.counters.get(counter)).sum();
+        own + Self::with_stores(&worker.shared, worker.core, sum).unwrap_or(0)
     }
 
-    pub fn shared(&self) -> &Arc<Shared> {
-        &self.shared
-    }
-
-    pub fn page_bytes(&self) -> usize {
-        self.shared.pool.geometry.page_bytes
-    }
-
-    pub fn undecoded_bytes(&self, id: ConnectionId) -> usize {
-        self.connections[id.index()].backlog_bytes()
-    }
-
-    pub fn has_requests_under_way(&self, id: ConnectionId) -> bool {
-        self.connections[id.index()].queue.len > 0
+    /// What a connection has been given and has not started, and whether it has started anything
+    /// that has no reply yet.
+    pub fn progress(worker: &Worker, id: ConnectionId) -> (usize, bool) {
+        let connection = &worker.connections[id];
+        // A write that asks for its place has begun, since a refusal takes effect at once.
+        let begun_bytes = usize::from(matches!(connection.arrival, Arrival::Reserving));
+        (connection.backlog.len() - begun_bytes, connection.queue.len > 0)
     }
 
     /// Commands wait because the core has all the requests under way that it may.
-    pub fn is_at_flight_limit(&self) -> bool {
-        self.flights.entries >= ENTRIES_IN_FLIGHT_MAX && !self.runnable.is_empty()
+    pub fn is_at_flight_limit(worker: &Worker) -> bool {
+        worker.connections.has_parked()
     }
 
-    pub fn has_waiters_for_turns(&self) -> bool {
-        self.turns.has_waiters()
+    /// For the message of a test that hangs.
+    pub fn describe(worker: &Worker) -> Vec<String> {
+        let describe = |(id, it): (ConnectionId, &Connection)| {
+            let (state, arrival) = (it.describe(0).state, std::mem::discriminant(&it.arrival));
+            let input = (it.backlog.len(), it.bytes_needed, it.room_bytes, it.input_ended);
+            format!("{}.{}: {state}, {arrival:?}, {input:?}", worker.core, id.0)
+        };
+        worker.connections.iter().map(describe).collect()
+    }
+
+    pub fn waits_for_room(worker: &Worker) -> bool {
+        worker.rooms.has_waiters()
+    }
+
+    pub fn is_uploading(worker: &Worker, id: ConnectionId) -> bool {
+        matches!(worker.connections[id].arrival, Arrival::InArena(_))
     }
 
     /// Panics if anything is left of any client. All cores must be at rest.
-    pub fn check_deserted(&self) {
-        assert_eq!(self.vacant_ids.len(), self.connections.len(), "a connection is left");
-        assert_eq!(self.shared.connections.load(Relaxed), 0, "a connection is still counted");
-        assert_eq!(self.shared.residents[self.core].load(Relaxed), 0, "a resident is left");
-        assert_eq!((self.flights.entries, self.outputs_out), (0, 0), "a reply is left");
-        assert!(self.arrivals.is_empty() && self.ready.is_empty(), "a batch is left");
-        assert!(!self.stores().any(Store::has_pins), "a pin is left");
-        let logins = self.shared.tenants.all().map(|tenant| tenant.connections.load(Relaxed));
-        assert_eq!(logins.max().unwrap_or(0), 0, "a tenant still counts a connection");
-        self.check_budget_returned();
-    }
-
-    fn check_budget_returned(&self) {
-        let budget = &self.shared.budget;
-        assert_eq!(self.own_buffer_bytes(), 0, "a holding is left");
-        // Each core keeps a smaller change to itself.
-        let unpublished_bytes = PUBLISH_BYTES * self.shared.mailboxes.len();
-        assert!(budget.used_bytes() < unpublished_bytes, "a published holding is left");
-        assert_eq!(budget.grants.load(Relaxed), 0, "a grant is left");
-        assert!(self.turns == Turns::default(), "a waiter or a lane is left");
-        assert_eq!(budget.blocked_since[self.core].load(Relaxed), u64::MAX, "a wait is left");
+    pub fn check_deserted(worker: &Worker) {
+        let shared = &worker.shared;
+        assert!(worker.connections.is_empty() && worker.waiters.is_empty(), "a connection is left");
+        assert_eq!(shared.connections.load(Relaxed), 0, "a connection is still counted");
+        assert_eq!(shared.residents[worker.core].load(Relaxed), 0, "a resident is left");
+        assert!(shared.logins.iter().all(|it| it.load(Relaxed) == 0), "a login is still counted");
+        assert!(worker.flights.is_empty(), "a batch is left");
+        let has_pins = |stores: Vec<&mut Store>| stores.iter().any(|store| store.has_pins());
+        assert_eq!(Self::with_stores(shared, worker.core, has_pins), Some(false), "a pin is left");
+        assert_eq!(worker.holdings.held_bytes(), 0, "a holding is left");
+        assert!(!worker.rooms.has_waiters(), "a waiter is left");
+        shared.budget.check_returned(worker.holdings.unpublished_bytes_max() * shared.cores());
     }
 }

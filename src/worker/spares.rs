@@ -24,6 +24,16 @@ impl<T: Default> Spares<T> {
         if (1..=self.bytes_left).contains(&capacity_bytes) {
             self.bytes_left -= capacity_bytes;
             self.items.push((item, capacity_bytes));
+        } else if capacity_bytes > 0 {
+            self.drop_oversized(capacity_bytes);
+        }
+    }
+
+    /// A few that grew in a burst must not take the place of many that are needed now.
+    #[cold]
+    fn drop_oversized(&mut self, usual_bytes: usize) {
+        if let Some(at) = self.items.iter().position(|&(_, bytes)| bytes > 4 * usual_bytes) {
+            self.bytes_left += self.items.swap_remove(at).1;
         }
     }
 }

@@ -1,19 +1,24 @@
-//! The source files of the mailbox and of the order, built with loom's atomics and model-checked.
-//!
-//! The loops around them follow `Worker::prepare_to_sleep`, `wake_peers` and `collect_mail`.
+//! The source files of the hub, its claims, mailboxes and order, built with loom's atomics and
+//! model-checked. The loops around them follow the worker's `Courier` and `prepare_to_sleep`.
 
-#[path = "../../src/worker/mailbox.rs"]
+#[path = "../../src/exchange/claim.rs"]
+#[allow(dead_code)]
+mod claim;
+#[path = "../../src/exchange/hub.rs"]
+#[allow(dead_code)]
+mod hub;
+#[path = "../../src/exchange/mailbox.rs"]
 mod mailbox;
-#[path = "../../src/worker/order.rs"]
+#[path = "../../src/exchange/order.rs"]
 mod order;
 mod threads;
 
 use std::sync::Arc;
 
-use loom::cell::Cell;
-use loom::sync::atomic::Ordering::SeqCst;
-use loom::sync::atomic::{self, fence};
-use loom::thread::{self, Thread};
+use hub::{Hub, Ticketed, Turn};
+use loom::cell::UnsafeCell;
+use loom::sync::{Notify, atomic};
+use loom::thread;
 use mailbox::{Letter, Mailbox};
 use order::{Sequence, Ticket};
 
@@ -23,95 +28,181 @@ fn explore(preemptions_max: Option<usize>, scenario: impl Fn() + Send + Sync + '
     builder.check(scenario);
 }
 
-fn post<T: Default>(mailbox: &Mailbox<T>, content: T) {
+fn letter<T: Default>(content: T) -> Box<Letter<T>> {
     let mut letter = Box::<Letter<T>>::default();
     letter.content = content;
-    mailbox.push(letter);
+    letter
 }
 
-fn wake<T>(mailbox: &Mailbox<T>, owner: &Thread) {
-    fence(SeqCst);
-    if mailbox.claim_wakeup() {
-        owner.unpark();
+#[derive(Default)]
+struct Request {
+    origin: usize,
+    ticket: Option<Arc<Ticket>>,
+}
+
+impl Ticketed for Request {
+    fn ticket(&self) -> Option<&Ticket> {
+        self.ticket.as_deref()
     }
 }
 
-/// A wake-up that gets lost leaves the thread parked, which loom reports as a deadlock.
-fn sleep_unless<T>(mailbox: &Mailbox<T>, has_work: impl Fn() -> bool) {
-    mailbox.announce_sleep();
-    fence(SeqCst);
-    if !has_work() {
-        thread::park();
+#[derive(Default)]
+struct Shard {
+    /// Through it, loom sees two holders whose claims are not ordered.
+    cell: UnsafeCell<()>,
+    /// The origins of the requests that have run.
+    log: Vec<usize>,
+    #[allow(clippy::vec_box, reason = "letters travel in boxes")]
+    done: Vec<Box<Letter<Request>>>,
+}
+
+struct Server {
+    hub: Hub<Shard, Request>,
+    /// A wake-up that gets lost leaves a core waiting here, which loom reports as a deadlock.
+    bells: Vec<Notify>,
+    /// Without it, a holder that is called leaves the work to the owner.
+    claims_again: bool,
+    is_stopping: atomic::AtomicBool,
+}
+
+impl Server {
+    fn new(cores: usize, claims_again: bool) -> Arc<Self> {
+        let (hub, bells) =
+            (Hub::new((0..cores).map(|_| Shard::default())), (0..cores).map(|_| Notify::new()));
+        Arc::new(Self {
+            hub,
+            bells: bells.collect(),
+            claims_again,
+            is_stopping: Default::default(),
+        })
     }
-    mailbox.announce_awake();
-}
 
-/// The letters hold cells, so loom also sees if one is read before it was published.
-fn deliver_to_a_sleeper(senders: u32, letters_each: u32) {
-    let mailbox = Arc::new(Mailbox::<Cell<u32>>::default());
-    for sender in 0..senders {
-        let (mailbox, owner) = (mailbox.clone(), thread::current());
-        thread::spawn(move || {
-            for letter in 0..letters_each {
-                post(&mailbox, Cell::new(sender * letters_each + letter));
-                wake(&mailbox, &owner);
-            }
-        });
-    }
-    let mut received = Vec::new();
-    while received.len() < (senders * letters_each) as usize {
-        sleep_unless(&mailbox, || !mailbox.is_empty());
-        mailbox.drain(|letter| received.push(letter.content.get()));
-    }
-    received.sort_unstable();
-    assert!(received.into_iter().eq(0..senders * letters_each));
-}
-
-#[test]
-fn a_sleeper_gets_each_letter_of_one_sender_once() {
-    explore(None, || deliver_to_a_sleeper(1, 2));
-}
-
-#[test]
-fn a_sleeper_gets_each_letter_of_two_senders_once() {
-    explore(Some(3), || deliver_to_a_sleeper(2, 1));
-}
-
-#[test]
-fn a_batch_that_came_with_an_open_ticket_is_not_slept_on() {
-    explore(None, || {
-        let shared = Arc::new((Mailbox::<Arc<Ticket>>::default(), Sequence::default()));
-        let (theirs, owner) = (shared.clone(), thread::current());
-        thread::spawn(move || {
-            let (mailbox, sequence) = &*theirs;
+    /// Returns once a request to each of `shards` has been answered.
+    fn ask(&self, core: usize, shards: &[usize]) {
+        if let &[shard] = shards
+            && let Some(turn) = self.hub.claim(shard)
+        {
+            self.serve(shard, turn, Some(letter(Request { origin: core, ticket: None })));
+        } else {
             let ticket = Arc::<Ticket>::default();
             ticket.reopen();
-            post(mailbox, ticket.clone());
-            sequence.stamp(&ticket);
-            wake(mailbox, &owner);
-        });
-        let (mailbox, sequence) = &*shared;
-        let mut arrival = None;
-        let is_stamped = |arrival: &Option<Arc<Ticket>>| {
-            arrival.as_ref().is_some_and(|ticket| sequence.stamp_of(ticket).is_some())
-        };
-        while !is_stamped(&arrival) {
-            mailbox.drain(|letter| arrival = Some(letter.content));
-            sleep_unless(mailbox, || !mailbox.is_empty() || is_stamped(&arrival));
+            for &shard in shards {
+                self.hub
+                    .post(shard, letter(Request { origin: core, ticket: Some(ticket.clone()) }));
+            }
+            self.hub.stamp(&ticket);
+            shards.iter().for_each(|&shard| self.visit(shard));
         }
+        let mut replies = 0;
+        self.idle_until(core, || {
+            self.hub.take_replies(core, |_| replies += 1);
+            replies == shards.len()
+        });
+    }
+
+    fn visit(&self, shard: usize) {
+        self.hub.claim(shard).into_iter().for_each(|turn| self.serve(shard, turn, None));
+    }
+
+    fn serve(
+        &self,
+        number: usize,
+        mut turn: Turn<Shard, Request>,
+        lone: Option<Box<Letter<Request>>>,
+    ) {
+        let run = |shard: &mut Shard, letter: Box<Letter<Request>>| {
+            shard.cell.with_mut(drop);
+            shard.log.push(letter.content.origin);
+            shard.done.push(letter);
+        };
+        turn.line_up(&mut || {}, run);
+        lone.into_iter().for_each(|letter| run(turn.shard(), letter));
+        let (done, is_called) = (std::mem::take(&mut turn.shard().done), turn.release());
+        let mut to_wake: Vec<_> = done.iter().map(|letter| letter.content.origin).collect();
+        done.into_iter().for_each(|letter| self.hub.reply(letter.content.origin, letter));
+        match is_called {
+            true if self.claims_again => self.visit(number),
+            true => to_wake.push(number),
+            false => {}
+        }
+        self.hub.sleepers(to_wake.into_iter()).for_each(|core| self.bells[core].notify());
+    }
+
+    /// Meanwhile the core runs its own shard whenever that is wanted.
+    fn idle_until(&self, core: usize, mut is_over: impl FnMut() -> bool) {
+        while !is_over() {
+            self.hub.announce_sleep(core);
+            if self.hub.is_wanted(core) {
+                self.visit(core);
+            } else if !self.hub.has_replies(core) {
+                self.bells[core].wait();
+            }
+            self.hub.announce_awake(core);
+        }
+    }
+
+    fn log(&self, shard: usize) -> Vec<usize> {
+        self.hub.claim(shard).unwrap().shard().log.clone()
+    }
+}
+
+#[test]
+fn an_owner_and_a_guest_take_turns_on_a_shard_and_both_get_their_replies() {
+    explore(Some(3), || {
+        let server = Server::new(2, true);
+        let guest = thread::spawn({
+            let server = server.clone();
+            move || server.ask(1, &[0])
+        });
+        server.ask(0, &[0]);
+        guest.join().unwrap();
+        assert_eq!(server.log(0).len(), 2);
     });
 }
 
-/// Whatever an owner has run is a front of the final order, so all owners agree.
 #[test]
-fn no_batch_is_stamped_below_a_horizon_that_an_owner_has_passed() {
+fn what_a_guest_leaves_undone_wakes_the_sleeping_owner() {
+    explore(Some(2), || {
+        let server = Server::new(3, false);
+        let start = |work: fn(&Server)| {
+            let server = server.clone();
+            thread::spawn(move || work(&server))
+        };
+        let owner = start(|it| it.idle_until(0, || it.is_stopping.load(atomic::Ordering::SeqCst)));
+        let guest = start(|it| it.ask(1, &[0]));
+        server.ask(2, &[0]);
+        guest.join().unwrap();
+        server.is_stopping.store(true, atomic::Ordering::SeqCst);
+        server.bells[0].notify();
+        owner.join().unwrap();
+        assert_eq!(server.log(0).len(), 2);
+    });
+}
+
+#[test]
+fn two_shards_run_two_ticks_in_the_same_order_whoever_holds_them() {
+    explore(Some(2), || {
+        let server = Server::new(2, true);
+        let other = thread::spawn({
+            let server = server.clone();
+            move || server.ask(1, &[1, 0])
+        });
+        server.ask(0, &[0, 1]);
+        other.join().unwrap();
+        assert_eq!(server.log(0), server.log(1));
+    });
+}
+
+/// Whatever a holder has run is a front of the final order, so all shards agree.
+#[test]
+fn no_batch_is_stamped_below_a_horizon_that_a_holder_has_passed() {
     explore(Some(3), || {
         let shared = Arc::new((Mailbox::<Arc<Ticket>>::default(), Sequence::default()));
         let senders = [(); 2].map(|()| {
             let shared = shared.clone();
             thread::spawn(move || {
                 let ticket = Arc::<Ticket>::default();
-                post(&shared.0, ticket.clone());
+                shared.0.push(letter(ticket.clone()));
                 shared.1.stamp(&ticket);
                 ticket
             })

@@ -2,13 +2,16 @@
 
 use std::collections::BTreeMap;
 use std::os::unix::process::CommandExt;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 use std::{io, mem, thread};
 
 use crate::procfs::{self, Status};
 use crate::support::data::key_on_each_shard;
-use crate::support::driver::Driver;
+use crate::support::driver::{Driver, skip};
 use crate::support::server::{Server, corecache};
+use crate::support::time::wait_until;
 
 crate::on_each_driver!(
     the_thread_count_follows_the_affinity_mask,
@@ -16,6 +19,8 @@ crate::on_each_driver!(
     other_workers_are_left_to_the_scheduler,
     a_cpu_list_pins_one_worker_to_each,
     an_idle_server_sleeps,
+    a_crowded_thread_lets_go_of_its_cpu_unless_that_was_chosen,
+    threads_far_beyond_the_cpus_get_no_clients,
 );
 
 /// Up to two of the CPUs that this test may use.
@@ -109,4 +114,49 @@ fn an_idle_server_sleeps(driver: Driver) {
     assert!(ticks <= seconds, "{ticks} CPU ticks in {seconds} s");
     assert!(sleeps <= 50 * THREADS * seconds, "{sleeps} wake-ups in {seconds} s");
     client.check("mg absent\r\n", "EN\r\n");
+}
+
+fn a_crowded_thread_lets_go_of_its_cpu_unless_that_was_chosen(driver: Driver) {
+    let cpus = some_cpus();
+    if cpus.len() < 2 || !std::path::Path::new("/proc/self/schedstat").exists() {
+        return skip("it needs two CPUs, and a kernel that counts waits");
+    }
+    let chosen = start_within(&cpus, driver, &format!("--cpus {},{}", cpus[0], cpus[1]));
+    let (default, is_done) = (start_within(&cpus, driver, "-t 2"), AtomicBool::new(false));
+    thread::scope(|scope| {
+        for server in [&chosen, &default, &chosen, &default] {
+            let (mut client, is_done, cpus) = (server.connect(), &is_done, &cpus);
+            scope.spawn(move || {
+                let mut set = rustix::thread::CpuSet::new();
+                cpus.iter().for_each(|&cpu| set.set(cpu));
+                rustix::thread::sched_setaffinity(None, &set).unwrap();
+                for _ in (0..100_000).take_while(|_| !is_done.load(SeqCst)) {
+                    client.check("mg k\r\n".repeat(500), "EN\r\n".repeat(500));
+                }
+            });
+        }
+        let _stop = StopOnDrop(&is_done);
+        wait_until("a thread has let go", || worker_cpus(&default).contains(&cpus));
+    });
+    assert_eq!(worker_cpus(&chosen), one_each(&cpus));
+}
+
+struct StopOnDrop<'a>(&'a AtomicBool);
+
+impl Drop for StopOnDrop<'_> {
+    fn drop(&mut self) {
+        self.0.store(true, SeqCst);
+    }
+}
+
+fn threads_far_beyond_the_cpus_get_no_clients(driver: Driver) {
+    let server = start_within(&some_cpus()[..1], driver, "-t 12");
+    let mut clients: Vec<_> = (0..24).map(|_| server.connect()).collect();
+    for (client, key) in clients.iter_mut().zip(key_on_each_shard("k", 12).iter().cycle()) {
+        client.set(key, "v");
+    }
+    let shards = clients[0].stats("stats shards");
+    let of_cores =
+        |name| (0..12).map(|core| shards[&format!("{core}:{name}")].as_str()).collect::<Vec<_>>();
+    assert_eq!((&of_cores("connections")[4..], of_cores("items")), (&["0"; 8][..], vec!["1"; 12]));
 }

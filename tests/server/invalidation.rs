@@ -8,7 +8,7 @@ use crate::support::time::wait_until;
 
 crate::on_each_driver!(
     a_prefix_takes_earlier_items_on_every_core,
-    no_copy_of_a_hot_key_outlives_it
+    a_key_that_every_core_reads_is_gone_for_all
 );
 
 fn server(flags: &str) -> Server {
@@ -33,14 +33,14 @@ fn a_prefix_takes_earlier_items_on_every_core(driver: Driver) {
     assert_eq!(client.stat("cmd_flush_prefix"), 2);
 }
 
-fn no_copy_of_a_hot_key_outlives_it(driver: Driver) {
+fn a_key_that_every_core_reads_is_gone_for_all(driver: Driver) {
     let server = Server::start(driver);
     let (mut writer, mut readers) = (server.connect(), [(); 4].map(|()| server.connect()));
     for flush in ["flush_prefix ho\r\n", "flush_tag t\r\n"] {
         writer.check("ms hot 1 Gt\r\nv\r\nstats reset\r\n", "HD\r\nRESET\r\n");
-        wait_until("copies serve", || {
+        wait_until("other cores have read it", || {
             (0..100).for_each(|at| assert!(readers[at % 4].get("hot").is_some()));
-            writer.stat("hot_copy_hits") > 100
+            writer.stat("shard_claims") > 100
         });
         writer.check(flush, "OK\r\n");
         assert!(readers.iter_mut().all(|reader| reader.get("hot").is_none()));

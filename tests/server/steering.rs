@@ -105,25 +105,28 @@ fn a_hot_key_is_read_on_every_core_and_is_never_stale(driver: Driver) {
                 }
             });
         }
-        wait_until("copies have served many reads between writes", || {
+        wait_until("every other core has run the key's shard many times", || {
             acknowledged.store(writer.ask_number("incr hot 1\r\n", ""), Ordering::SeqCst);
-            let hits = by_shard(&mut writer, "hot_copy_hits");
-            let cores_with_copies = hits.iter().filter(|&&hits| hits > 500).count();
-            acknowledged.load(Ordering::SeqCst) > 30 && cores_with_copies == CORES - 1
+            let claims = by_shard(&mut writer, "claims");
+            let guests = claims.iter().filter(|&&claims| claims > 500).count();
+            acknowledged.load(Ordering::SeqCst) > 30 && guests >= CORES - 1
         });
         is_done.store(true, Ordering::SeqCst);
     });
 }
 
 fn a_client_that_does_not_read_cannot_keep_writes_out(driver: Driver) {
-    let server = Server::with_flags(driver, "-t 2 -m 64");
+    let server = Server::with_flags(driver, "-t 2 -m 64 -I 20m");
     let mut client = server.connect();
     let value = vec![b'v'; 1_000_000];
     let keys: Vec<String> = (0..80).map(|n| format!("k{n}")).collect();
     keys.iter().for_each(|key| client.set(key, &value));
     let mut stalled = server.connect();
     stalled.send(format!("get {}\r\n", keys.join(" ")));
-    wait_until("the stalled client is cut off", || client.stat("stalled_kicks") == 1);
+    wait_until("its values are on loan", || client.stat("cmd_get") == 80);
+    // More than the kernel has taken off the server's hands.
+    let value = vec![b'v'; 16_000_000];
     wait_until("a write succeeds", || client.ask(store_command("set", "new", &value)) == "STORED");
+    assert_eq!(client.stat("stalled_kicks"), 1);
     client.check("get new\r\n", [hit("new", &value), b"END\r\n".into()].concat());
 }

@@ -149,9 +149,9 @@ fn no_command_reaches_the_keys_of_another(driver: Driver) {
         victim.check("mg hidden:k\r\n".repeat(3000), "HD\r\n".repeat(3000));
     }
     let mut readers = [(); 3].map(|()| site.log_in("root"));
-    wait_until("a core has a copy", || {
+    wait_until("other cores have read the key", || {
         (0..99).for_each(|at| assert!(readers[at % 3].get("hidden:k").is_some()));
-        victims[1].stat("hot_copy_hits") > 300
+        victims[1].stat("shard_claims") > 300
     });
     assert!((0..6).all(|_| site.log_in("ops").get("hidden:k").is_none()));
     spy.check_stats(

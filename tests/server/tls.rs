@@ -209,7 +209,7 @@ fn a_crowd_that_stalls_stays_within_the_budget(driver: Driver) {
     for client in &mut crowd {
         client.send(["get large89\r\n".repeat(10).as_bytes(), half_set].concat());
     }
-    wait_until("stalled clients are closed", || plain.stat("buffer_kicks") > 10);
+    wait_until("they have all stalled", || plain.stat("cmd_get") >= 300);
     setup.connect().check(store_command("set", "k", &[b'v'; 900_000]), "STORED\r\n");
     hard_clients::check_peak(&setup.server);
 }

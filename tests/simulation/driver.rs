@@ -3,9 +3,10 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use corecache::internal::exchange::Output;
 use corecache::internal::stats::Counter;
 use corecache::internal::store::Store;
-use corecache::internal::worker::{ConnectionId, Migrant, Origin, Output, Sleep, Worker};
+use corecache::internal::worker::{ConnectionId, Migrant, Origin, Rig, Sleep, Worker};
 
 use crate::client::{Client, State};
 use crate::faults::Fault;
@@ -53,7 +54,12 @@ impl Core {
     pub fn take_turn(&mut self, world: &mut World) {
         if !self.is_due(world) {
             // Other traffic would soon hide the hang. A core in mid-turn may yet ring.
-            assert!(world.nesting > 0 || !self.worker.has_work(), "a wake-up was lost");
+            let due_at = world.shared.cache.due_at(self.number);
+            let oversleeps = matches!(self.sleep, Sleep::Until(secs) if secs > due_at);
+            assert!(
+                world.nesting > 0 || !self.worker.has_work() && !oversleeps,
+                "a wake-up was lost"
+            );
             return;
         }
         world.nesting += 1;
@@ -74,8 +80,14 @@ impl Core {
     }
 
     /// Over all spaces.
-    pub fn count(&self, counter: Counter) -> u64 {
-        self.worker.stores().map(|store| store.tally.get(counter)).sum()
+    pub fn count(&mut self, counter: Counter) -> u64 {
+        Rig::count(&mut self.worker, counter)
+    }
+
+    /// False while another core holds the shard.
+    pub fn any_store(&self, world: &World, holds: impl Fn(&Store) -> bool) -> bool {
+        let any = |stores: Vec<&mut Store>| stores.iter().any(|store| holds(store));
+        Rig::with_stores(&world.shared, self.number, any).unwrap_or(false)
     }
 
     fn admit(&mut self, world: &mut World) {
@@ -93,8 +105,10 @@ impl Core {
     fn tick(&mut self, world: &mut World) {
         let (since, clock) = (world.time.now(), world.time.clock());
         world.pause();
-        world.faults.add(Fault::PleaForPages, self.worker.store().has_plea());
-        let is_forced = self.worker.stores().any(Store::has_forced_purge);
+        world.faults.add(Fault::PleaForPages, self.any_store(world, Store::has_plea));
+        let is_forced = self.any_store(world, Store::has_forced_purge);
+        let is_held = Rig::with_stores(&world.shared, self.number, |_| ()).is_none();
+        world.faults.add(Fault::OwnerLockedOut, is_held);
         let moved_pages = self.count(Counter::SlabsMoved);
         let doorbells = world.doorbells.clone();
         let pause = || {
@@ -103,12 +117,16 @@ impl Core {
         };
         self.worker.tick_with_pauses(clock, |core| doorbells[core].set(true), pause);
         world.faults.add(Fault::LaggingClock, clock != world.time.clock());
-        world.faults.add(Fault::FlightLimit, self.worker.is_at_flight_limit());
+        world.faults.add(Fault::FlightLimit, Rig::is_at_flight_limit(&self.worker));
         world.faults.add(Fault::TightMemory, self.worker.is_tight());
-        world.faults.add(Fault::WaitForTurn, self.worker.has_waiters_for_turns());
+        world.faults.add(Fault::WaitForRoom, Rig::waits_for_room(&self.worker));
+        if world.shared.budget.has_borrowed() {
+            world.faults.add(Fault::Borrowing, true);
+            world.shared.budget.repay(|| {});
+        }
         if is_forced {
             world.faults.add(Fault::ForcedPurge, true);
-            world.faults.add(Fault::PageMoveInPurge, self.count(Counter::SlabsMoved) - moved_pages);
+            world.faults.add(Fault::PageMoveInPurge, self.count(Counter::SlabsMoved) > moved_pages);
         }
         while let Some(fd) = self.worker.next_cut_off() {
             let Scenario { has_pressure, has_small_budget, .. } = world.scenario;
@@ -226,9 +244,11 @@ impl Link {
     }
 
     fn note_progress(&self, worker: &Worker, world: &mut World, since: Moment) {
+        world.faults.add(Fault::UploadIntoArena, Rig::is_uploading(worker, self.id));
         let client = world.clients[self.client].as_mut().unwrap();
-        client.note_decoded(worker.undecoded_bytes(self.id), &mut world.history, since);
-        if !worker.has_requests_under_way(self.id) {
+        let (undecoded_bytes, has_requests_under_way) = Rig::progress(worker, self.id);
+        client.note_decoded(undecoded_bytes, &mut world.history, since);
+        if !has_requests_under_way {
             client.note_idle(&mut world.history, world.time.now());
         }
     }

@@ -113,7 +113,9 @@ fn assign_spaces(rng: &mut Rng, roles: &mut Vec<Role>, has_tenants: bool) -> Vec
 impl Scenario {
     pub fn new(rng: &mut Rng) -> Self {
         let cores = if rng.bool() { rng.usize(2..=4) } else { rng.usize(1..=16) };
-        let has_pressure = rng.u32(..4) == 0;
+        let wants_small_budget = rng.u32(..8) == 0;
+        // Buffers borrow from the cache, so they run short only where that is small too.
+        let has_pressure = rng.u32(..4) < if wants_small_budget { 3 } else { 1 };
         let mut roles = vec![Role::Auditor, Role::Publisher, Role::Follower, Role::Mixed];
         let extras = [Role::Mixed, Role::Mixed, Role::Publisher, Role::Follower, Role::Loyal];
         roles.extend((0..rng.usize(..9)).map(|_| one_of(rng, extras)));
@@ -128,9 +130,9 @@ impl Scenario {
         let has_dense_pages = has_storms && has_pressure && rng.bool();
         // A purge must last for several ticks, which takes many pages in a shard.
         let cores = if has_dense_pages { cores.min(rng.usize(1..=3)) } else { cores };
-        let has_small_budget = !has_flood && rng.u32(..8) == 0;
+        let has_small_budget = !has_flood && wants_small_budget;
         if has_small_budget {
-            roles.extend(vec![Role::Uploader; rng.usize(20..64)]);
+            roles.extend(vec![Role::Uploader; rng.usize(20..200)]);
             roles.push(Role::Hoarder);
         }
         let has_tenants = rng.u32(..5) == 0;

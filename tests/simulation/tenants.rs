@@ -9,7 +9,7 @@ use crate::wire::binary;
 /// An index into [`USERS`].
 pub type Space = usize;
 
-/// The first is no tenant, and alone has hot-key copies. The last is an admin.
+/// The first is no tenant. The last is an admin.
 pub const USERS: [&str; 3] = ["root", "web", "ops"];
 const PASSWORD: &str = "secret";
 

@@ -120,7 +120,7 @@ impl Workload<'_> {
         self.push(key, Action::Get);
     }
 
-    /// A copy answers only a connection that asks for nothing else.
+    /// Many cores then want the same shard.
     fn read_hot_keys(&mut self) {
         let key = self.scenario.hot[self.rng.usize(..self.scenario.hot.len())];
         (0..self.rng.u32(1..24)).for_each(|_| self.push(key, Action::Get));
@@ -134,7 +134,7 @@ impl Workload<'_> {
         let action = match self.rng.u32(..8) {
             0 => Action::Delete,
             1 | 2 => Action::Get,
-            // Copies of a hot key need some calm.
+            // A hot key is mostly read.
             3..7 if self.scenario.hot.contains(&key) => Action::Get,
             _ => Action::Put(Mode::Set, self.content(key, false), Ttl::Never),
         };

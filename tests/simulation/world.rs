@@ -6,7 +6,6 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use corecache::internal::stats::Counter;
-use corecache::internal::store::Store;
 use corecache::internal::worker::{Rig, Shared, Sleep};
 use fastrand::Rng;
 
@@ -26,8 +25,8 @@ const DEAF_STEPS_MAX: u32 = 20_000;
 /// No client waits this long for a server that works.
 const HANG_STEPS: u32 = 2_000_000;
 const STEPS_PER_STORE_CHECK: u32 = 2000;
-/// Enough for every hot key to cool down.
-const COOLING_SECS: u32 = 12;
+/// Enough for the buffers to give back what they have borrowed.
+const COOLING_SECS: u32 = 3;
 /// Time passes in about this many jumps a second.
 const JUMPS_PER_SECOND: u32 = 100;
 
@@ -53,13 +52,13 @@ impl World {
     pub fn new(seed: u64) -> Self {
         let mut rng = Rng::with_seed(seed);
         let scenario = Scenario::new(&mut rng);
-        let Rig { workers, clock, .. } = Rig::new(scenario.config()).unwrap();
+        let Rig { shared, workers, clock } = Rig::new(scenario.config()).unwrap();
         Self {
             rng,
             time: Time::new(clock),
             history: Vec::with_capacity(2 * scenario.ops),
             faults: Faults::default(),
-            shared: workers[0].shared().clone(),
+            shared,
             doorbells: workers.iter().map(|_| Cell::new(false)).collect(),
             arrivals: workers.iter().map(|_| Vec::new()).collect(),
             cores: (0..).zip(workers).map(|(n, it)| Some(Core::new(n, it).into())).collect(),
@@ -106,7 +105,10 @@ impl World {
 
     fn step(&mut self) {
         self.time.step += 1;
-        assert!(self.time.step - self.last_burst_at < HANG_STEPS, "the server hangs");
+        if self.time.step - self.last_burst_at >= HANG_STEPS {
+            let cores = self.cores.iter().flatten().flat_map(|core| Rig::describe(&core.worker));
+            panic!("the server hangs\n{}", cores.collect::<Vec<_>>().join("\n"));
+        }
         if self.one_in(self.scenario.steps_per_second / JUMPS_PER_SECOND)
             && self.time.pass_millis(self.rng.u32(1..2000 / JUMPS_PER_SECOND))
         {
@@ -133,7 +135,7 @@ impl World {
             core.take_turn(self);
         }
         if self.one_in(STEPS_PER_STORE_CHECK) {
-            core.worker.stores().for_each(Store::check);
+            self.check_stores(number);
         }
         self.cores[number] = Some(core);
     }
@@ -219,12 +221,16 @@ impl World {
         }
     }
 
+    fn check_stores(&self, shard: usize) {
+        Rig::with_stores(&self.shared, shard, |stores| stores.iter().for_each(|it| it.check()));
+    }
+
     fn inspect(&mut self) {
-        for core in self.cores.iter().flatten() {
-            core.worker.stores().for_each(Store::check);
-            core.worker.check_deserted();
+        (0..self.cores.len()).for_each(|number| self.check_stores(number));
+        for core in self.cores.iter_mut().flatten() {
+            Rig::check_deserted(&core.worker);
             for (fault, counter) in [
-                (Fault::HotCopyHit, Counter::HotCopyHits),
+                (Fault::Guest, Counter::ShardClaims),
                 (Fault::Eviction, Counter::Evictions),
                 (Fault::OutOfMemory, Counter::StoreNoMemory),
                 (Fault::ExpiredFind, Counter::GetExpired),
@@ -238,7 +244,7 @@ impl World {
                 self.faults.add(fault, core.count(counter));
             }
         }
-        let page_bytes = self.cores[0].as_ref().unwrap().worker.page_bytes();
+        let page_bytes = self.shared.cache.pool(0).geometry.page_bytes;
         for op in self.history.iter().filter(|op| op.matters()) {
             let space = self.scenario.spaces[op.client];
             if let Some(Outcome::Value(content)) = op.outcome {

@@ -26,8 +26,8 @@ const SHARDS: Table = &[
         "Keys that the core's connections sent.")),
     ("forwarded", counter("corecache_shard_keys_forwarded_total",
         "Keys passed on to another core.")),
-    ("hot_copy_hits", counter("corecache_shard_hot_copy_hits_total",
-        "Reads served from a copy of another core's hot key.")),
+    ("claims", counter("corecache_shard_claims_total", "Times that the core ran another's shard.")),
+    ("hot_copy_hits", counter("corecache_shard_hot_copy_hits_total", "Always 0.")),
 ];
 
 #[rustfmt::skip]

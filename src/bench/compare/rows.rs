@@ -175,7 +175,7 @@ pub static ROWS: LazyLock<Vec<Row>> = LazyLock::new(|| {
         row("multiget", 1, "32 keys per get").multiget(32),
         row(OPEN_LOOP, 1, "70% of the first baseline's unpipelined peak").pace(Pace::Open(0.7)),
         row(SWEEP, 1, SWEEP_ABOUT).pace(sweep),
-        row("sets", 16, "only sets, 16 per write").sets(1.0),
+        row("sets", 16, "only sets, 16 per write").sets(1.0).among(WITH_FLOOR),
         row("lone", 1, "one connection").connections(1).among(WITH_FLOOR),
         row("meta", 16, "meta protocol, 16 per write").protocol(Protocol::Meta),
         row("binary", 16, "binary protocol, 16 per write").protocol(Protocol::Binary),
@@ -188,12 +188,21 @@ pub static ROWS: LazyLock<Vec<Row>> = LazyLock::new(|| {
         row("values-1m", 1, "400 values of 1 MB").data(400, 1_000_000),
         row("tls", 1, "TLS, one command per write").tls(),
         row("tls-pipelined", 16, "TLS, 16 per write").tls(),
+        row("shared-1", 1, "two shared CPUs, one connection")
+            .shared(2)
+            .connections(1)
+            .among(SHARING),
         row("shared-8", 1, "two shared CPUs, 8 connections")
             .shared(2)
             .connections(8)
             .among(SHARING),
         row("shared-64", 1, "two shared CPUs, 64 connections").shared(2).among(SHARING),
         row("shared-pipelined", 16, "two shared CPUs, 16 per write").shared(2).among(SHARING),
+        row("shared-multiget", 1, "two shared CPUs, 8 connections, 32 keys per get")
+            .shared(2)
+            .connections(8)
+            .multiget(32)
+            .among(SHARING),
         row("shard-ports", 1, "two shared CPUs, routed").shared(2).among(&[Routed, Plain]),
         row("shard-ports-pipelined", 16, "two shared CPUs, routed, 16 per write")
             .shared(2)
@@ -203,6 +212,20 @@ pub static ROWS: LazyLock<Vec<Row>> = LazyLock::new(|| {
         row("threads-2", 16, "2 threads on two shared CPUs, 16 per write")
             .shared(2)
             .among(&[Plain]),
+        row("threads-1", 16, "1 thread on two shared CPUs, 16 per write").shared(1).among(&[Plain]),
+        row("four-1", 1, "4 threads on two shared CPUs, one connection")
+            .shared(4)
+            .connections(1)
+            .among(PAIR),
+        row("four-8", 1, "4 threads on two shared CPUs, 8 connections")
+            .shared(4)
+            .connections(8)
+            .among(PAIR),
+        row("four-multiget", 1, "4 threads on two shared CPUs, 8 connections, 32 keys per get")
+            .shared(4)
+            .connections(8)
+            .multiget(32)
+            .among(PAIR),
         row("threads-8", 16, "8 threads on two shared CPUs, 16 per write")
             .shared(8)
             .among(&[Plain]),

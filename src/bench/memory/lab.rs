@@ -81,7 +81,7 @@ impl Lab {
             if refused > 0 {
                 self.notes.push(format!("{label}: {} refused {refused} writes.", server.name));
             }
-            self.versions.insert(server.name, server.version.clone());
+            self.versions.entry(server.name).or_insert_with(|| server.version.clone());
             results.push((server.name, result));
         }
         Ok(results)

@@ -1,11 +1,13 @@
 //! `corecache-bench memory`: what corecache and memcached make of the same memory.
 
+mod crowds;
 mod curve;
 mod dead;
 mod density;
 mod idle;
 mod lab;
 mod misses;
+mod neighbours;
 mod room;
 mod shapes;
 mod shift;
@@ -69,6 +71,10 @@ enum Kind {
     Idle,
     /// Hit ratios on bulk loads, sessions, scans and other shapes, also beside `--eviction lru`
     Shapes,
+    /// Closed connections, waits and memory under crowds of slow clients with large requests
+    Crowds,
+    /// One tenant's wait while another writes very large values
+    Tenants,
 }
 
 pub fn run(args: &MemoryArgs) -> Result<(), Error> {
@@ -96,6 +102,8 @@ pub fn run(args: &MemoryArgs) -> Result<(), Error> {
                 misses::measure(&mut lab, "Misses on synthetic traces", &traces, args.least_memory)?
             }
             Kind::Shapes => shapes::measure(&mut lab, &args.sizes, args.shape_memory)?,
+            Kind::Crowds => crowds::measure(&mut lab)?,
+            Kind::Tenants => neighbours::measure(&mut lab)?,
             Kind::Shift => shift::measure(&mut lab)?,
             Kind::Idle => idle::measure(&mut lab)?,
             Kind::Dead => dead::measure(&mut lab)?,

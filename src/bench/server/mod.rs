@@ -21,6 +21,7 @@ use crate::bench::cpus::Cpus;
 use crate::bench::error::{Error, Quoted, shown_path};
 use crate::bench::load::Control;
 use crate::bench::load::connect::Link;
+use crate::bench::login;
 use crate::bench::transport::tls::Trust;
 use confine::confine;
 
@@ -132,6 +133,7 @@ impl Server {
             self.check_alive()?;
             match ask_version(self.address, tls) {
                 Ok(version) => return Ok(version),
+                Err(error) if error.to_string() == login::WANTED => return Ok("unknown".into()),
                 Err(_) if Instant::now() < deadline => {}
                 Err(error) => {
                     return Err(self.problem(format!("did not answer in {START_LIMIT:?}: {error}")));

@@ -6,12 +6,17 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 
+use super::handover;
+use super::read::BATCH_KEYS;
 use super::write::Change;
-use super::{BATCH_KEYS, handover};
+use crate::client::error::{Error, ErrorKind};
+use crate::client::handle::Client;
+use crate::client::key::Key;
+use crate::client::lifetime::Lifetime;
 use crate::client::member::Member;
 use crate::client::pool::{Pool, Route};
+use crate::client::value::{Decode, Encode, Raw};
 use crate::client::wire::{Condition, Reply, number};
-use crate::client::{Client, Decode, Encode, Error, ErrorKind, Key, Lifetime, Raw};
 
 const UPDATE_ATTEMPTS: u32 = 64;
 const UPDATE_PAUSE_MILLIS_MAX: u64 = 128;

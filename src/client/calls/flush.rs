@@ -2,10 +2,13 @@
 
 use futures_util::future::join_all;
 
+use crate::client::error::Error;
+use crate::client::handle::Client;
+use crate::client::key::Key;
 use crate::client::lifetime::check_tag;
+use crate::client::limits::{KEY_BYTES_MAX, is_word};
 use crate::client::pool::Pool;
-use crate::client::wire::{Command, KEY_BYTES_MAX, is_word};
-use crate::client::{Client, Error, Key};
+use crate::client::wire::Command;
 
 impl Client {
     /// Drops the items whose [stored key](Key::as_bytes) starts with `prefix`: 1 to 250 bytes

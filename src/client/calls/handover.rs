@@ -9,11 +9,11 @@ use std::sync::Arc;
 
 use futures_util::future::join;
 
-use super::read::fetch;
+use crate::client::error::Error;
+use crate::client::key::Key;
 use crate::client::member::Member;
 use crate::client::pool::Route;
 use crate::client::wire::{Command, Condition, Expiry, Reply, Status};
-use crate::client::{Error, Key};
 
 const PLACEHOLDER_SECS: u64 = 3;
 
@@ -78,5 +78,5 @@ async fn copy(
         _ => {}
     }
     // A write or another copier came first.
-    fetch(target, key).await
+    target.fetch(key).await
 }

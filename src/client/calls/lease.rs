@@ -10,10 +10,13 @@ use std::time::{Duration, Instant};
 use futures_util::future::join_all;
 
 use super::write::Change;
+use crate::client::error::Error;
+use crate::client::key::Key;
+use crate::client::lifetime::Lifetime;
 use crate::client::member::Member;
 use crate::client::pool::{Pool, Route};
+use crate::client::value::Raw;
 use crate::client::wire::{Command, Condition, Reply, Token};
-use crate::client::{Error, Key, Lifetime, Raw};
 
 /// A placeholder that this caller has made. Dropping it lets the next caller load.
 pub struct Lock {

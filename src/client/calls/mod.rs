@@ -5,11 +5,8 @@ mod decided;
 mod flush;
 mod handover;
 mod lease;
+mod policy;
 mod read;
 mod write;
 
-pub use compute::Policy;
-pub use write::FailedWrite;
-
-/// Keys of one bulk call that are in flight at a time.
-const BATCH_KEYS: usize = 512;
+pub use policy::Policy;

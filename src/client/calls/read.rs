@@ -4,11 +4,17 @@ use std::sync::Arc;
 
 use futures_util::future::join_all;
 
-use super::{BATCH_KEYS, handover};
+use super::handover;
+use crate::client::error::Error;
+use crate::client::handle::Client;
+use crate::client::key::Key;
 use crate::client::member::Member;
 use crate::client::pool::{Pool, Route};
+use crate::client::value::Decode;
 use crate::client::wire::{Command, Reply};
-use crate::client::{Client, Decode, Error, Key};
+
+/// Keys of one bulk call that are in flight at a time.
+pub const BATCH_KEYS: usize = 512;
 
 impl Client {
     /// `None` for a miss. An [invalidated](Self::invalidate) item is a miss.
@@ -58,7 +64,7 @@ impl Pool {
                 }
             }
             match answer {
-                Err(failure) => fetch(&self.stand_in(key, failure)?, key).await,
+                Err(failure) => self.stand_in(key, failure)?.fetch(key).await,
                 answer => answer,
             }
         })
@@ -91,12 +97,8 @@ impl Pool {
 }
 
 async fn read_owner(owner: &Arc<Member>, key: &Key, route: &Route) -> Result<Option<Reply>, Error> {
-    match fetch(owner, key).await? {
+    match owner.fetch(key).await? {
         None if route.warms(owner) => Ok(Box::pin(handover::adopt(owner, key, route)).await),
         found => Ok(found),
     }
-}
-
-pub async fn fetch(member: &Arc<Member>, key: &Key) -> Result<Option<Reply>, Error> {
-    Ok(Some(member.send(key, Command::get(key, "")).await?).filter(Reply::is_hit))
 }

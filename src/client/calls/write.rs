@@ -4,22 +4,16 @@ use std::sync::Arc;
 
 use futures_util::future::join_all;
 
-use super::Policy;
+use super::policy::Policy;
+use crate::client::error::{Error, ErrorKind};
+use crate::client::failed_write::FailedWrite;
+use crate::client::handle::Client;
+use crate::client::key::Key;
+use crate::client::lifetime::Lifetime;
 use crate::client::member::Member;
 use crate::client::pool::Pool;
+use crate::client::value::{Encode, Raw};
 use crate::client::wire::{Command, Condition, Expiry, Reply, Status};
-use crate::client::{Client, Encode, Error, ErrorKind, Key, Lifetime, Raw};
-
-/// A write or delete that one node may have missed, so that it may hold an old value.
-#[derive(Debug, Clone)]
-#[non_exhaustive]
-pub struct FailedWrite {
-    pub key: Key,
-    /// The node's address.
-    pub node: String,
-    pub error: Error,
-    member: Arc<Member>,
-}
 
 impl Client {
     /// Stores the value on each of the key's owners. It fails only if none takes it, nor the gutter.

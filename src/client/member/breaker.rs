@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use crate::client::Error;
+use crate::client::error::Error;
 
 #[derive(Clone, Copy)]
 pub struct Limits {

@@ -6,7 +6,7 @@ use std::sync::{Mutex, PoisonError};
 
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::client::Error;
+use crate::client::error::Error;
 use crate::client::wire::{Address, Connection, Endpoint, in_time, stat};
 
 const SHARDS_MAX: usize = 1024;

@@ -13,7 +13,7 @@ use tokio::sync::mpsc::error::TrySendError;
 use tokio::sync::{mpsc, oneshot};
 
 use super::dialer::Dialer;
-use crate::client::Error;
+use crate::client::error::Error;
 use crate::client::wire::{
     Command, Connection, Incoming, Reply, Source, Status, Token, Verb, in_time, io_failure,
 };

@@ -11,16 +11,18 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-pub use breaker::Limits;
-use breaker::{Breaker, Pass};
-pub use choice::{Candidate, choose};
-use dialer::Dialer;
-use link::{Link, Outcome, Ticket};
 use tokio::runtime::Handle;
 
-use super::builder::Settings;
-use super::wire::{Address, Command, Condition, Expiry, ITEM_BYTES_SURE, Reply, Verb, in_time};
-use super::{Error, ErrorKind, Key};
+use super::error::{Error, ErrorKind};
+use super::key::Key;
+use super::limits::ITEM_BYTES_SURE;
+use super::wire::{Address, Command, Condition, Expiry, Reply, Verb, in_time};
+use breaker::{Breaker, Pass};
+use link::{Link, Outcome, Ticket};
+
+pub use breaker::Limits;
+pub use choice::{Candidate, choose};
+pub use dialer::Dialer;
 
 /// One client's counters for one node, since the node joined its pool.
 #[derive(Debug, Clone, Default)]
@@ -66,20 +68,18 @@ struct State {
 
 impl Member {
     pub fn new(
-        address: Address,
+        dialer: Dialer,
+        breaker: Limits,
         is_remote: bool,
         ttl_secs_max: Option<u64>,
-        settings: &Settings,
         runtime: Handle,
     ) -> Self {
         let stats = NodeStats {
-            address: address.to_string(),
+            address: dialer.endpoint.address.to_string(),
             is_gutter: ttl_secs_max.is_some(),
             ..NodeStats::default()
         };
-        let breaker = Breaker::new(settings.breaker);
-        let endpoint = settings.endpoint(address);
-        let dialer = Dialer::new(endpoint, settings.connections, settings.uses_shard_ports).into();
+        let (dialer, breaker) = (dialer.into(), Breaker::new(breaker));
         let state = State { breaker, links: Vec::new(), in_flight: 0, stats }.into();
         let item_bytes_taken = ITEM_BYTES_SURE.into();
         Self { dialer, runtime, ttl_secs_max, is_remote, item_bytes_taken, state }
@@ -129,6 +129,11 @@ impl Member {
         // The node may be restarting with another limit.
         let forget = |_: &Error| self.item_bytes_taken.store(ITEM_BYTES_SURE, Relaxed);
         self.call(key, command).await.inspect_err(forget)
+    }
+
+    /// `None` for a miss.
+    pub async fn fetch(self: &Arc<Self>, key: &Key) -> Result<Option<Reply>, Error> {
+        Ok(Some(self.send(key, Command::get(key, "")).await?).filter(Reply::is_hit))
     }
 
     /// Commands on one key share a connection, so that an abandoned write is not overtaken.

@@ -1,7 +1,8 @@
 //! Consistent hashing on a ring.
 
-use super::{KeyHash, Placement, md5_words};
-use crate::client::Node;
+use super::hash::{KeyHash, md5_words};
+use super::rule::Placement;
+use crate::client::node::Node;
 
 const POINTS_PER_NODE: u16 = 160;
 

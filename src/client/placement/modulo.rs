@@ -1,7 +1,8 @@
 //! The hash, modulo the number of nodes.
 
-use super::{KeyHash, Placement};
-use crate::client::Node;
+use super::hash::KeyHash;
+use super::rule::Placement;
+use crate::client::node::Node;
 
 /// The most even placement, but a change of the list moves nearly every key. It equals twemproxy's
 /// `distribution: modula` if the nodes are in its order: by the length of their names, then by name.

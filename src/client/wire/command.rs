@@ -6,8 +6,10 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 
-use super::{Source, Token, needs_base64};
-use crate::client::{Key, Raw};
+use super::token::{Source, Token};
+use crate::client::key::Key;
+use crate::client::limits::needs_base64;
+use crate::client::value::Raw;
 
 /// A key as a server holds it, within the protocol's limits.
 #[derive(Clone, Copy)]

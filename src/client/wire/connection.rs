@@ -7,9 +7,13 @@ use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpStream, UnixStream};
 
-use super::tls::PLAIN_PORT;
-use super::{Address, Incoming, Names, Tls, in_time, io_failure, is_word, unexpected};
-use crate::client::{Error, ErrorKind};
+use super::address::Address;
+use super::failure::{in_time, io_failure};
+use super::names::Names;
+use super::reply::{Incoming, unexpected};
+use super::tls::{PLAIN_PORT, Tls};
+use crate::client::error::{Error, ErrorKind};
+use crate::client::limits::is_word;
 
 /// Room for `stats conns` on a server with 200,000 connections.
 const PAGE_BYTES_MAX: usize = 32 << 20;

@@ -13,7 +13,7 @@ use futures_util::future::BoxFuture;
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout_at};
 
-use crate::client::{Error, ErrorKind};
+use crate::client::error::{Error, ErrorKind};
 
 /// With addresses at hand, a lookup is waited for only this long after its start.
 const REFRESH_WAIT: Duration = Duration::from_millis(20);

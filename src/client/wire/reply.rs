@@ -2,9 +2,12 @@
 
 use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, BufReader};
 
-use super::{VALUE_BYTES_MAX, Verb, closed, io_failure};
-use crate::client::error::quoted;
-use crate::client::{Error, Raw};
+use super::command::Verb;
+use super::failure::{closed, io_failure};
+use super::token::Token;
+use crate::client::error::{Error, quoted};
+use crate::client::limits::VALUE_BYTES_MAX;
+use crate::client::value::Raw;
 
 const LINE_BYTES_MAX: u64 = 8 << 10;
 const BUFFER_BYTES: usize = 16 << 10;
@@ -17,21 +20,6 @@ pub enum Status {
     Missing,
     /// The item is there, or has changed.
     Declined,
-}
-
-/// A CAS token. A server that restarts empty hands out the same numbers again, so a store may
-/// use one only on the connection that it came from. A mistaken delete only forgets an item.
-#[derive(Debug, Clone, Copy, PartialEq, Default)]
-pub struct Token {
-    pub number: u64,
-    pub source: Source,
-}
-
-/// One connection among all that a client has had to one node.
-#[derive(Debug, Clone, Copy, PartialEq, Default)]
-pub struct Source {
-    pub lane: usize,
-    pub generation: u64,
 }
 
 #[derive(Debug, Default)]

@@ -12,9 +12,9 @@ use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
 
-use super::io_failure;
+use super::failure::io_failure;
 use super::verifier::{Authorities, Verifier, identity, provider};
-use crate::client::Error;
+use crate::client::error::Error;
 
 /// Debian, Red Hat and Alpine, SUSE, macOS.
 const SYSTEM_AUTHORITIES: [&str; 4] = [

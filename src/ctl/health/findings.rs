@@ -5,7 +5,7 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use serde::Serialize;
 
-use super::Args;
+use super::args::Args;
 use super::outliers::{self, Departure};
 use crate::ctl::output::{amount, percent};
 use crate::ctl::pool::Pool;

@@ -13,8 +13,8 @@ use serde::{Deserialize, Serialize};
 use tempfile::NamedTempFile;
 
 use super::outliers::median;
-use crate::ctl::cli::read_up_to;
 use crate::ctl::error::Error;
+use crate::ctl::input::read_up_to;
 use crate::ctl::pool::SERVERS_MAX;
 use crate::ctl::reading::Sample;
 

@@ -1,12 +1,12 @@
 //! `health`: samples the pool and judges it, as a monitoring plugin.
 
+mod args;
 mod findings;
 mod history;
 mod outliers;
 mod report;
 mod sizing;
 
-use std::path::PathBuf;
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -14,29 +14,14 @@ use super::error::Error;
 use super::output::{self, Format};
 use super::pool::Pool;
 use super::reading::{Activity, Monitor, Reading, Sample, unix_now_ms};
-use crate::units::{parse_duration, parse_share};
 use findings::Finding;
-pub use findings::Status;
 use history::History;
 use report::{Report, ServerReport};
 
-const MINUTE: Duration = Duration::from_secs(60);
+pub use args::Args;
+pub use findings::Status;
 
-#[derive(clap::Args)]
-pub struct Args {
-    /// How long to watch. With 0, rates run from the history's last sample or the server's start
-    #[arg(long, value_name = "TIME", default_value = "2s", value_parser = parse_duration)]
-    sample: Duration,
-    /// Keep samples in this file between runs, to find odd minutes and the trend of growth
-    #[arg(long, value_name = "FILE")]
-    history: Option<PathBuf>,
-    /// Warn of a lower hit ratio, such as 0.9 or 90%
-    #[arg(long, value_name = "SHARE", value_parser = parse_share)]
-    min_hit_ratio: Option<f64>,
-    /// Warn of more evictions a second on one server
-    #[arg(long, value_name = "RATE")]
-    max_evictions: Option<u64>,
-}
+const MINUTE: Duration = Duration::from_secs(60);
 
 /// One server's part in a run.
 struct Watched {

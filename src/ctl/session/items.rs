@@ -1,6 +1,7 @@
 //! Reading and writing items.
 
-use super::{Key, Session};
+use super::exchange::Session;
+use super::keys::Key;
 use crate::client::Raw;
 use crate::client::wire::{Command, Condition, Expiry, ITEM_BYTES_SURE, Verb};
 use crate::ctl::error::Error;

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::Session;
+use super::exchange::Session;
 use crate::client::wire::{
     BINARY_KEY_BYTES_MAX, KEY_BYTES_MAX, WireKey, needs_base64, number, unexpected,
 };

@@ -5,25 +5,27 @@
 mod heat;
 mod pace;
 mod progress;
+mod tally;
 mod target;
 
 use std::path::PathBuf;
 use std::thread;
 use std::time::Instant;
 
-use serde::Serialize;
-
-use super::cli::{Access, PASSWORD_VARIABLE, login};
+use super::access::{Access, PASSWORD_VARIABLE, login};
 use super::error::Error;
+use super::exit::{FAILED, complain};
 use super::output::{self, Format};
 use super::reading::unix_now;
 use super::session::{Key, Session};
 use crate::client::wire::{Address, Endpoint};
 use crate::units::parse_bytes;
 use heat::{Entry, HeatOrder};
-pub use pace::Pace;
 use progress::Progress;
+use tally::Tally;
 use target::Target;
+
+pub use pace::Pace;
 
 const BATCH_KEYS_MAX: u32 = 64;
 const BATCH_BYTES_MAX: u32 = 256 << 10;
@@ -63,41 +65,6 @@ fn parse_bandwidth(text: &str) -> Result<u32, &'static str> {
     parse_bytes(text).filter(|&bytes| bytes > 0).ok_or("expected 1 to 4095m, such as 500k or 32m")
 }
 
-#[derive(Default, Serialize)]
-struct Tally {
-    listed: u64,
-    copied: u64,
-    copied_bytes: u64,
-    already_there: u64,
-    /// Expired, deleted or invalidated at the source.
-    gone: u64,
-    /// The target would not store it, or no text command can name its key.
-    refused: u64,
-    target_full: bool,
-    secs: f64,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    error: Option<String>,
-}
-
-impl Tally {
-    fn handled(&self) -> u64 {
-        self.copied + self.already_there + self.gone + self.refused
-    }
-
-    fn text(&self) -> String {
-        let Self { listed, copied, already_there, gone, refused, .. } = self;
-        let (bytes, time) = (output::bytes(self.copied_bytes as f64), output::span(self.secs));
-        let mut text = format!(
-            "copied {copied} of {listed} items ({bytes}) in {time}: \
-             {already_there} already there, {gone} gone, {refused} refused\n"
-        );
-        if self.target_full {
-            text += "stopped because the target is full; --evict goes on\n";
-        }
-        text
-    }
-}
-
 pub fn run(access: &Access, args: &Args, format: Format) -> Result<u8, Error> {
     // With another login it is a copy between tenants.
     if args.from == args.to && args.from_user.is_none() {
@@ -125,8 +92,8 @@ pub fn run(access: &Access, args: &Args, format: Format) -> Result<u8, Error> {
         Format::Json => output::print_json(&tally)?,
     };
     if let Err(error) = outcome {
-        super::complain(&error);
-        return Ok(super::FAILED);
+        complain(&error);
+        return Ok(FAILED);
     }
     Ok(if tally.target_full || tally.refused > 0 { INCOMPLETE } else { 0 })
 }

@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use super::Tally;
+use super::tally::Tally;
 use crate::client::wire::{Address, Endpoint, Expiry};
 use crate::ctl::error::Error;
 use crate::ctl::reading::unix_now;

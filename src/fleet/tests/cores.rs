@@ -31,7 +31,7 @@ impl Bench {
     fn hand_over(&self, count: u64) {
         let others = (1..count).map(|hash| Invalidation { hash, prefix_bytes: 0 });
         let flushes: Vec<_> = others.chain(Invalidation::of_prefix(b"a")).collect();
-        self.rig.workers[0].shared().invalidate_for_fleet("", &flushes);
+        self.rig.shared.invalidate_for_fleet("", &flushes);
     }
 }
 
@@ -42,7 +42,7 @@ fn a_backlog_takes_many_ticks_unless_the_core_is_not_serving() {
     assert_eq!(bench.ask("mg a\r\n"), "HD\r\n", "the client had to wait for all of it");
     assert_eq!(bench.ask("mg a\r\nms a 1\r\nx\r\n"), "EN\r\nHD\r\n");
     bench.hand_over(1000);
-    bench.rig.workers[0].catch_up_with_fleet();
+    bench.rig.shared.hub.claim(0).unwrap().shard().follow_fleet(bench.rig.clock, usize::MAX);
     assert_eq!(bench.ask("mg a\r\nmg b\r\n"), "EN\r\nHD\r\n");
 }
 

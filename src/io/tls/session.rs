@@ -6,8 +6,9 @@ use rustls::{HandshakeKind, ServerConnection};
 
 use super::Certificates;
 use super::framing::Framing;
+use crate::exchange::Output;
 use crate::stats::Counter;
-use crate::worker::{ConnectionId, Output, Worker};
+use crate::worker::{ConnectionId, Worker};
 
 /// Four full records. No more is encrypted until the socket has taken them.
 const PLAINTEXT_BYTES_MAX: usize = 64 << 10;
@@ -176,8 +177,8 @@ impl Session {
             return None;
         }
         let mut ciphertext = if worker.is_tight() { Box::default() } else { spares.take() };
-        while let Ok(1..) = self.tls.write_tls(ciphertext.buffer()) {}
-        self.sending_bytes = ciphertext.buffer().capacity();
+        while let Ok(1..) = self.tls.write_tls(&mut ciphertext.bytes) {}
+        self.sending_bytes = ciphertext.bytes.capacity();
         self.report_holdings(worker);
         Some(ciphertext)
     }
@@ -239,13 +240,13 @@ pub struct SpareOutputs {
 
 impl SpareOutputs {
     fn take(&mut self) -> Box<Output> {
-        let mut output = self.outputs.pop().unwrap_or_default();
-        self.bytes -= output.buffer().capacity();
+        let output = self.outputs.pop().unwrap_or_default();
+        self.bytes -= output.bytes.capacity();
         output
     }
 
     fn give(&mut self, mut output: Box<Output>) {
-        let bytes = self.bytes + output.buffer().capacity();
+        let bytes = self.bytes + output.bytes.capacity();
         if bytes <= SPARE_BYTES_MAX {
             output.clear();
             self.bytes = bytes;

@@ -9,7 +9,8 @@ use std::os::fd::{AsFd, OwnedFd};
 
 use super::admission::Admitted;
 use super::{Core, Slots, Sockets};
-use crate::worker::{ConnectionId, Output, Worker};
+use crate::exchange::Output;
+use crate::worker::ConnectionId;
 use ring::{Completion, Ring};
 
 /// Receive buffers of all cores together, within the bounds for one.
@@ -52,7 +53,7 @@ struct Driver {
     limited_links: usize,
 }
 
-pub fn serve(core: Core, sockets: Sockets, started: impl FnOnce(&mut Worker)) -> io::Result<Core> {
+pub fn serve(core: Core, sockets: Sockets, started: impl FnOnce()) -> io::Result<Core> {
     let buffer_bytes =
         (BUFFER_BYTES_TOTAL / core.cores()).clamp(BUFFER_BYTES_MIN, BUFFER_BYTES_MAX);
     let mut driver = Driver {
@@ -72,7 +73,7 @@ pub fn serve(core: Core, sockets: Sockets, started: impl FnOnce(&mut Worker)) ->
     for listener in 0..driver.sockets.listeners.len() {
         driver.accept(&mut ring, listener)?;
     }
-    started(&mut driver.core.worker);
+    started();
 
     while !driver.core.is_stopping() {
         let timeout = driver.core.prepare_to_sleep(false, ring.has_queued());

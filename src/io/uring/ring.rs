@@ -11,8 +11,9 @@ use io_uring::{EnterFlags, IoUring, cqueue, opcode, squeue};
 use rustix::event::{EventfdFlags, PollFd, PollFlags, eventfd, poll};
 
 use super::buffers::{self, Buffers};
+use crate::exchange::Output;
 use crate::io::pieces_for_one_send;
-use crate::worker::{ConnectionId, Output};
+use crate::worker::ConnectionId;
 
 const SUBMISSIONS: u32 = 256;
 const COMPLETIONS: u32 = 4096;

@@ -6,117 +6,26 @@
 //! Body     | extras | key | value |
 //! ```
 
+pub mod header;
 pub mod reply;
 
+use super::admin::{Admin, Voice};
+use super::event::Event;
+use super::limits::{KEY_BYTES_MAX, KeyBuffer, LOGIN_BYTES_MAX, MEMCACHED_VERSION, item_fits};
 use super::op::{Count, Delete, Get, Op, Put, PutMode};
+use super::read::{Form, Read};
+use super::request::{Request, Style, Unfinished};
+use super::text;
 use super::time::Expiry;
 use super::words::Words;
-use super::{
-    Admin, Event, KEY_BYTES_MAX, KeyBuffer, LOGIN_BYTES_MAX, MEMCACHED_VERSION, Request, Style,
-    Voice, item_fits, text,
-};
+use header::{Command, HEADER_BYTES, Tag};
 use reply::Failure;
 
 pub const REQUEST_MAGIC: u8 = 0x80;
-const HEADER_BYTES: usize = 24;
 /// A longer body cannot be an item, so the client is taken to be out of step.
 const BODY_BYTES_MAX: usize = 1 << 30;
 /// As the expiry of a counter: do not create it.
 const NO_CREATE: u64 = 0xffff_ffff;
-
-/// What a reply repeats of its request.
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub struct Tag {
-    opcode: u8,
-    opaque: [u8; 4],
-}
-
-#[derive(Clone, Copy, PartialEq)]
-enum Command {
-    Get {
-        with_key: bool,
-    },
-    GetAndTouch {
-        with_key: bool,
-    },
-    Touch,
-    Store(PutMode),
-    Extend(PutMode),
-    Delete,
-    Count {
-        decrement: bool,
-    },
-    Quit,
-    Flush,
-    NoOp,
-    Version,
-    Stat,
-    ListMechanisms,
-    LogIn,
-    ContinueLogin,
-    /// ElastiCache's, which memcached does not know.
-    GetConfig,
-    Unknown,
-}
-
-impl Tag {
-    #[inline]
-    fn command(self) -> Command {
-        match self.opcode {
-            0x00 | 0x09 => Command::Get { with_key: false },
-            0x0c | 0x0d => Command::Get { with_key: true },
-            0x01 | 0x11 => Command::Store(PutMode::Set),
-            0x02 | 0x12 => Command::Store(PutMode::Add),
-            0x03 | 0x13 => Command::Store(PutMode::Replace),
-            0x04 | 0x14 => Command::Delete,
-            0x05 | 0x15 => Command::Count { decrement: false },
-            0x06 | 0x16 => Command::Count { decrement: true },
-            0x07 | 0x17 => Command::Quit,
-            0x08 | 0x18 => Command::Flush,
-            0x0a => Command::NoOp,
-            0x0b => Command::Version,
-            0x0e | 0x19 => Command::Extend(PutMode::Append),
-            0x0f | 0x1a => Command::Extend(PutMode::Prepend),
-            0x10 => Command::Stat,
-            0x1c => Command::Touch,
-            0x1d | 0x1e => Command::GetAndTouch { with_key: false },
-            0x23 | 0x24 => Command::GetAndTouch { with_key: true },
-            0x20 => Command::ListMechanisms,
-            0x21 => Command::LogIn,
-            0x22 => Command::ContinueLogin,
-            0x60 => Command::GetConfig,
-            _ => Command::Unknown,
-        }
-    }
-
-    /// A quiet read hides its miss, and any other quiet command its success.
-    #[inline]
-    fn is_quiet(self) -> bool {
-        matches!(self.opcode, 0x09 | 0x0d | 0x11..=0x1a | 0x1e | 0x24)
-    }
-}
-
-impl Command {
-    #[inline]
-    fn takes(self, extras_bytes: usize, key_bytes: usize, value_bytes: usize) -> bool {
-        let shape = (extras_bytes, key_bytes, value_bytes);
-        match self {
-            Self::Get { .. } | Self::Delete => matches!(shape, (0, 1.., 0)),
-            Self::GetAndTouch { .. } | Self::Touch => matches!(shape, (4, 1.., 0)),
-            Self::Store(_) => matches!(shape, (8, 1.., _)),
-            Self::Extend(_) | Self::LogIn | Self::ContinueLogin => matches!(shape, (0, 1.., _)),
-            Self::Count { .. } => matches!(shape, (20, 1.., 0)),
-            Self::Flush => matches!(shape, (0 | 4, 0, 0)),
-            Self::Stat => matches!(shape, (0, _, 0)),
-            Self::Quit | Self::NoOp | Self::Version | Self::ListMechanisms => shape == (0, 0, 0),
-            Self::GetConfig | Self::Unknown => true,
-        }
-    }
-
-    fn is_sasl(self) -> bool {
-        matches!(self, Self::ListMechanisms | Self::LogIn | Self::ContinueLogin)
-    }
-}
 
 #[derive(Clone, Copy)]
 pub struct Access {
@@ -141,6 +50,19 @@ fn expiry(extras: &[u8], at: usize) -> Expiry {
 }
 
 impl Decoder {
+    /// The next command, if it is a whole get, with its length.
+    #[inline(always)]
+    pub fn decode_read<'a>(&self, input: &'a [u8]) -> Option<(usize, Read<'a>)> {
+        let (header, rest) = input.split_first_chunk::<HEADER_BYTES>()?;
+        let [REQUEST_MAGIC, _, 0, key_bytes, 0, _, _, _, 0, 0, 0, body_bytes, ..] = *header else {
+            return None;
+        };
+        let (tag, key) = (Tag::of(header), rest.get(..key_bytes.into())?);
+        let is_get = matches!(tag.command(), Command::Get { .. }) && self.swallow_bytes == 0;
+        (is_get && body_bytes == key_bytes && (1..=KEY_BYTES_MAX).contains(&key.len()))
+            .then_some((HEADER_BYTES + key.len(), Read { key, echo: b"", form: Form::Binary(tag) }))
+    }
+
     #[inline]
     pub fn decode<'a>(
         &mut self,
@@ -163,8 +85,7 @@ impl Decoder {
         if header[0] != REQUEST_MAGIC {
             return (HEADER_BYTES, Event::Close(b""));
         }
-        let tag =
-            Tag { opcode: header[1], opaque: [header[12], header[13], header[14], header[15]] };
+        let tag = Tag::of(header);
         let (key_bytes, extras_bytes) = (number::<2>(header, 2) as usize, usize::from(header[4]));
         let (body_bytes, cas) = (number::<4>(header, 8) as usize, number::<8>(header, 16));
         let command = tag.command();
@@ -225,6 +146,22 @@ impl Decoder {
         };
         (frame_bytes, event)
     }
+}
+
+/// [`Decoder::decode`] has checked the header.
+pub fn unfinished_write(input: &[u8]) -> Option<Unfinished<'_>> {
+    let (header, body) = input.split_first_chunk::<HEADER_BYTES>()?;
+    let (tag, (extras, rest)) = (Tag::of(header), body.split_at_checked(header[4].into())?);
+    let key = rest.get(..number::<2>(header, 2) as usize)?;
+    let op = operation(tag.command(), extras, number::<8>(header, 16));
+    let op = op.filter(|op| matches!(op, Op::Put(_)))?;
+    Some(Unfinished {
+        request: Request { key, value: b"", echo: b"", op, style: Style::Binary(tag) },
+        value_at: HEADER_BYTES + extras.len() + key.len(),
+        value_bytes: number::<4>(header, 8) as usize - extras.len() - key.len(),
+        end: b"",
+        bad_end_reply: b"",
+    })
 }
 
 #[inline]

@@ -1,8 +1,9 @@
 //! Replies of the binary protocol.
 
-use super::{Command, HEADER_BYTES, Tag};
+use super::header::{Command, HEADER_BYTES, Tag};
+use crate::protocol::limits::KeyBuffer;
 use crate::protocol::op::{Op, Outcome, PutMode, Status};
-use crate::protocol::{KeyBuffer, Request};
+use crate::protocol::request::Request;
 
 const RESPONSE_MAGIC: u8 = 0x81;
 
@@ -92,6 +93,17 @@ pub fn stat(out: &mut Vec<u8>, tag: Tag, name: &str, value: &[u8]) {
     out.extend_from_slice(&header(tag, 0, [0, name.len(), value.len()], 0));
     out.extend_from_slice(name.as_bytes());
     out.extend_from_slice(value);
+}
+
+/// The reply to a plain read, up to the value.
+#[inline(always)]
+pub fn hit(out: &mut Vec<u8>, tag: Tag, key: &[u8], item: &Outcome) {
+    let key = if tag.command() == (Command::Get { with_key: true }) { key } else { b"" };
+    out.extend_from_slice(&header(tag, 0, [4, key.len(), item.value_bytes as usize], item.cas));
+    out.extend_from_slice(&item.flags.to_be_bytes());
+    if !key.is_empty() {
+        out.extend_from_slice(key);
+    }
 }
 
 /// Returns whether the item's value must follow.

@@ -4,10 +4,11 @@ use base64::Engine;
 use base64::alphabet::STANDARD;
 use base64::engine::{GeneralPurpose, GeneralPurposeConfig};
 
-use crate::protocol::text::BAD_FORMAT;
+use crate::protocol::invalidation::Tags;
+use crate::protocol::limits::{KEY_BYTES_MAX, KeyBuffer};
+use crate::protocol::line::BAD_FORMAT;
 use crate::protocol::time::Expiry;
 use crate::protocol::words::{Words, signed, unsigned};
-use crate::protocol::{KEY_BYTES_MAX, KeyBuffer, Tags};
 
 pub type Error = &'static [u8];
 

@@ -3,10 +3,12 @@
 mod flags;
 pub mod reply;
 
+use super::event::Event;
+use super::limits::{KEY_BYTES_MAX, KeyBuffer};
+use super::line::{BAD_FORMAT, Line, block_length};
 use super::op::{Count, Delete, Get, Op, Put, PutMode};
-use super::text::{BAD_FORMAT, Line, block_length};
+use super::request::{Request, Style};
 use super::words::Words;
-use super::{Event, KEY_BYTES_MAX, KeyBuffer, Request, Style};
 use flags::{Error, Flags};
 
 const BAD_SET_MODE: Error = b"CLIENT_ERROR invalid mode for ms M token\r\n";

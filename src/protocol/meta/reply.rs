@@ -5,11 +5,13 @@ use std::io::Write;
 use base64::Engine;
 
 use super::flags::{BASE64, expiry};
+use crate::protocol::limits::KEY_BYTES_MAX;
+use crate::protocol::line::{NOT_A_NUMBER, TOO_LARGE, out_of_memory};
 use crate::protocol::op::{Op, Outcome, PutMode, Status};
-use crate::protocol::text::reply::{NOT_A_NUMBER, TOO_LARGE, out_of_memory};
+use crate::protocol::read::{MetaForm, Read};
+use crate::protocol::request::Request;
 use crate::protocol::time::Clock;
-use crate::protocol::words::{Words, push_number};
-use crate::protocol::{KEY_BYTES_MAX, Request};
+use crate::protocol::words::{Words, push_number, push_short};
 
 /// Returns whether the item's value must follow.
 pub fn head(
@@ -51,6 +53,72 @@ pub fn head(
     answer_flags(out, request, outcome, clock);
     out.extend_from_slice(b"\r\n");
     false
+}
+
+/// The whole reply to a plain read of an item that has no marks to tell of.
+#[inline(always)]
+pub fn plain_hit(
+    out: &mut Vec<u8>,
+    (read, form): (&Read, MetaForm),
+    (item, value): (&Outcome, &[u8]),
+    clock: Clock,
+) {
+    if form.with_value {
+        out.extend_from_slice(b"VA ");
+        push_short(out, item.value_bytes);
+    } else {
+        out.extend_from_slice(b"HD");
+    }
+    for letter in form.answers.into_iter().take_while(|&letter| letter != 0) {
+        if (letter, item.flags) == (b'f', 0) {
+            out.extend_from_slice(b" f0");
+            continue;
+        }
+        out.extend_from_slice(&[b' ', letter]);
+        match letter {
+            b'f' => push_short(out, item.flags),
+            b's' => push_short(out, item.value_bytes),
+            b'l' => push_short(out, item.idle_secs),
+            b'h' => out.push(b'0' + u8::from(item.fetched)),
+            b't' => push_number(out, clock.ttl(item.deadline)),
+            b'c' => push_number(out, item.cas),
+            b'k' => out.extend_from_slice(read.key),
+            _ => out.extend_from_slice(opaque(read.echo)),
+        }
+    }
+    out.extend_from_slice(b"\r\n");
+    if form.with_value {
+        out.extend_from_slice(value);
+        out.extend_from_slice(b"\r\n");
+    }
+}
+
+fn opaque(echo: &[u8]) -> &[u8] {
+    Words(echo).find_map(|word| word.strip_prefix(b"O")).unwrap_or_default()
+}
+
+/// The reply to a set that has succeeded, and whose key was sent as it is.
+#[inline]
+pub fn stored(out: &mut Vec<u8>, request: &Request, cas: impl Fn() -> u64) {
+    out.extend_from_slice(b"HD");
+    for at in (1..request.echo.len()).filter(|&at| request.echo[at - 1] == b' ') {
+        match request.echo[at] {
+            b'k' => {
+                out.extend_from_slice(b" k");
+                out.extend_from_slice(request.key);
+            }
+            b'O' => {
+                out.extend_from_slice(b" O");
+                out.extend_from_slice(opaque(&request.echo[at..]));
+            }
+            letter @ (b'c' | b's') => {
+                out.extend_from_slice(&[b' ', letter]);
+                push_number(out, if letter == b'c' { cas() } else { request.value.len() as u64 });
+            }
+            _ => {}
+        }
+    }
+    out.extend_from_slice(b"\r\n");
 }
 
 fn failure(out: &mut Vec<u8>, message: &[u8]) -> bool {
@@ -119,8 +187,7 @@ fn answer_flags(out: &mut Vec<u8>, request: &Request, outcome: &Outcome, clock: 
                 return push_number(out, clock.ttl(deadline));
             }
             b'c' if reads || writes || counts => outcome.cas,
-            b's' if reads || writes && found => outcome.value_bytes.into(),
-            b's' if writes => request.value.len() as u64,
+            b's' if reads || writes => outcome.value_bytes.into(),
             b'f' if reads => outcome.flags.into(),
             b'l' if reads => outcome.idle_secs.into(),
             b'h' if reads => outcome.fetched.into(),

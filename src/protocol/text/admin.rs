@@ -1,10 +1,12 @@
 //! The lines of the commands that concern the whole server.
 
 use super::commands::BAD_EXPTIME;
-use super::{BAD_FORMAT, error};
+use crate::protocol::admin::{Admin, Dump, DumpFormat, StatsPage, Voice, watch};
+use crate::protocol::event::Event;
+use crate::protocol::invalidation::Invalidation;
+use crate::protocol::line::{BAD_FORMAT, error};
 use crate::protocol::time::Expiry;
 use crate::protocol::words::{Words, signed, unsigned};
-use crate::protocol::{Admin, Dump, DumpFormat, Event, Invalidation, StatsPage, Voice, watch};
 use crate::units::{parse_size, unit_bytes};
 
 const UNKNOWN: &[u8] = b"ERROR\r\n";
@@ -177,6 +179,6 @@ fn watch(words: Words<'_>) -> Parsed {
 
 #[test]
 fn the_version_line_names_the_release_we_match() {
-    let line = format!("VERSION {}\r\n", crate::protocol::MEMCACHED_VERSION);
+    let line = format!("VERSION {}\r\n", crate::protocol::limits::MEMCACHED_VERSION);
     assert_eq!(VERSION, line.as_bytes());
 }

@@ -2,14 +2,22 @@
 //!
 //! `noreply` silences errors too, once the line has enough words to be recognized.
 
-use super::{BAD_FORMAT, KeyList, Line, block_length, error};
+use crate::protocol::event::Event;
+use crate::protocol::limits::KEY_BYTES_MAX;
+use crate::protocol::line::{BAD_FORMAT, Line, block_length, error};
 use crate::protocol::op::{Count, Delete, Get, Op, Put, PutMode};
+use crate::protocol::request::{Request, Style};
 use crate::protocol::time::Expiry;
 use crate::protocol::words::{Words, signed, unsigned};
-use crate::protocol::{Event, KEY_BYTES_MAX, Request, Style};
 
 pub const BAD_EXPTIME: &[u8] = b"CLIENT_ERROR invalid exptime argument\r\n";
 const BAD_DELTA: &[u8] = b"CLIENT_ERROR invalid numeric delta argument\r\n";
+
+#[derive(Debug, Clone, Copy)]
+pub struct KeyList {
+    pub with_cas: bool,
+    pub touch: Option<Expiry>,
+}
 
 /// `get`, `gets`, `gat` and `gats`. Returns the list of keys, checked and not empty.
 #[inline]

@@ -1,7 +1,9 @@
 //! The text protocol before a login, which is a `set` whose value is `user password`.
 
+use crate::protocol::admin::Voice;
+use crate::protocol::event::Event;
+use crate::protocol::limits::LOGIN_BYTES_MAX;
 use crate::protocol::words::{Words, find, unsigned};
-use crate::protocol::{Event, LOGIN_BYTES_MAX, Voice};
 
 const LINE_BYTES_MAX: usize = 2048;
 

@@ -10,10 +10,15 @@ mod tests;
 
 pub use admin::stats;
 
+use super::event::Event;
+use super::limits::{KeyBuffer, item_fits};
+use super::line::{BAD_FORMAT, Line, error};
+use super::meta;
 use super::op::{Get, Op, PutMode};
-use super::time::Expiry;
+use super::read::{Form, Read};
+use super::request::{Request, Style, Unfinished};
 use super::words::{Words, find};
-use super::{Event, KeyBuffer, Request, Style, item_fits, meta};
+use commands::KeyList;
 
 const LINE_BYTES_MAX: usize = 16 * 1024;
 /// memcached hangs up on a command padded like this without waiting for its end.
@@ -21,7 +26,6 @@ const PADDING_MAX: usize = 2048;
 /// Room for 33,000 keys of the greatest length.
 const KEY_LIST_BYTES_MAX: usize = 8 * 1024 * 1024;
 
-pub const BAD_FORMAT: &[u8] = b"CLIENT_ERROR bad command line format\r\n";
 const BAD_DATA_CHUNK: &[u8] = b"CLIENT_ERROR bad data chunk\r\n";
 
 #[derive(Debug, Default)]
@@ -45,42 +49,42 @@ impl Default for State {
     }
 }
 
-#[derive(Debug, Clone, Copy)]
-struct KeyList {
-    with_cas: bool,
-    touch: Option<Expiry>,
-}
-
-/// What a command line asks for.
-pub(super) enum Line<'a> {
-    Complete(Event<'a>),
-    /// A data block follows, for a request or to be swallowed after an error.
-    Block {
-        value_bytes: usize,
-        head: Result<Request<'a>, Event<'a>>,
-    },
-}
-
-pub(super) fn error(message: &'static [u8], noreply: bool) -> Event<'static> {
-    if noreply { Event::Skipped } else { Event::Reply(message) }
-}
-
 impl Decoder {
-    /// The next event, if it is an [`Event::Get`] of the usual form: its bytes and its fields.
+    /// The next command, if it is a plain read of the usual form, with its length.
     #[inline(always)]
-    pub fn decode_get<'a>(&mut self, input: &'a [u8]) -> Option<(usize, &'a [u8], bool, bool)> {
+    pub fn decode_read<'a>(&mut self, input: &'a [u8]) -> Option<(usize, Read<'a>)> {
         match &mut self.state {
-            State::Line { searched: 0 } => {
-                shortcut::sole_get(input).map(|(key, used)| (used, key, false, true))
-            }
-            State::Keys { list: KeyList { with_cas, touch: None }, list_bytes, .. } => {
+            State::Line { searched: 0 } => shortcut::read(input),
+            &mut State::Keys {
+                list: KeyList { with_cas, touch: None },
+                ref mut list_bytes,
+                ..
+            } => {
                 let (key, rest) = shortcut::key(input[..*list_bytes].strip_prefix(b" ")?)?;
                 let [b' ', b'!'..=u8::MAX, ..] = rest else { return None };
                 *list_bytes = rest.len();
-                Some((key.len() + 1, key, *with_cas, false))
+                let form = Form::Values { with_cas, last: false };
+                Some((key.len() + 1, Read { key, echo: b"", form }))
             }
             _ => None,
         }
+    }
+
+    pub fn unfinished_write<'a>(
+        &self,
+        input: &'a [u8],
+        key_buffer: &'a mut KeyBuffer,
+    ) -> Option<Unfinished<'a>> {
+        let State::Line { searched: 0 } = self.state else { return None };
+        let line = &input[..find(b'\n', input)?];
+        let (name, words) = name_and_words(line.strip_suffix(b"\r").unwrap_or(line));
+        let Line::Block { value_bytes, head: Ok(request) } = parse(name, words, key_buffer) else {
+            return None;
+        };
+        let is_silent = request.style == Style::Line { noreply: true };
+        let bad_end_reply = if is_silent { b"" } else { BAD_DATA_CHUNK };
+        let value_at = line.len() + 1;
+        Some(Unfinished { request, value_at, value_bytes, end: b"\r\n", bad_end_reply })
     }
 
     pub fn skip_gets(&mut self) -> usize {
@@ -160,39 +164,17 @@ impl Decoder {
             return (line_bytes, Event::Reply(BAD_FORMAT));
         }
         let text = line.strip_suffix(b"\r").unwrap_or(line);
-        let (name, arguments) = text.split_at(find(b' ', text).unwrap_or(text.len()));
-        let words = Words(arguments);
-        let parsed = match name {
-            b"get" | b"gets" | b"gat" | b"gats" => {
-                return match commands::retrieve(name, words) {
-                    Ok((list, keys)) => {
-                        let (used, event) = self.next_key(keys, list, line_bytes - text.len());
-                        (text.len() - keys.len() + used, event)
-                    }
-                    Err(event) => (line_bytes, event),
-                };
-            }
-            b"set" => commands::store(PutMode::Set, words),
-            b"add" => commands::store(PutMode::Add, words),
-            b"replace" => commands::store(PutMode::Replace, words),
-            b"append" => commands::store(PutMode::Append, words),
-            b"prepend" => commands::store(PutMode::Prepend, words),
-            b"cas" => commands::store(PutMode::Swap, words),
-            b"ms" => meta::set(words, key_buffer),
-            _ => Line::Complete(match name {
-                b"mg" => meta::get(words, key_buffer),
-                b"md" => meta::delete(words, key_buffer),
-                b"ma" => meta::count(words, key_buffer),
-                b"me" => meta::inspect(words, key_buffer),
-                b"mn" => Event::Reply(b"MN\r\n"),
-                b"delete" => commands::delete(words),
-                b"incr" => commands::count(false, words),
-                b"decr" => commands::count(true, words),
-                b"touch" => commands::touch(words),
-                _ => admin::parse(name, words),
-            }),
-        };
-        match parsed {
+        let (name, words) = name_and_words(text);
+        if matches!(name, b"get" | b"gets" | b"gat" | b"gats") {
+            return match commands::retrieve(name, words) {
+                Ok((list, keys)) => {
+                    let (used, event) = self.next_key(keys, list, line_bytes - text.len());
+                    (text.len() - keys.len() + used, event)
+                }
+                Err(event) => (line_bytes, event),
+            };
+        }
+        match parse(name, words, key_buffer) {
             Line::Complete(event) => (line_bytes, event),
             Line::Block { value_bytes, head } => {
                 self.data_block(input, line_bytes, value_bytes, head, item_bytes_max)
@@ -256,6 +238,38 @@ impl Decoder {
     }
 }
 
+#[inline(always)]
+fn name_and_words(text: &[u8]) -> (&[u8], Words<'_>) {
+    let (name, arguments) = text.split_at(find(b' ', text).unwrap_or(text.len()));
+    (name, Words(arguments))
+}
+
+/// Any command but a retrieval.
+#[inline]
+fn parse<'a>(name: &'a [u8], words: Words<'a>, key_buffer: &'a mut KeyBuffer) -> Line<'a> {
+    match name {
+        b"set" => commands::store(PutMode::Set, words),
+        b"add" => commands::store(PutMode::Add, words),
+        b"replace" => commands::store(PutMode::Replace, words),
+        b"append" => commands::store(PutMode::Append, words),
+        b"prepend" => commands::store(PutMode::Prepend, words),
+        b"cas" => commands::store(PutMode::Swap, words),
+        b"ms" => meta::set(words, key_buffer),
+        _ => Line::Complete(match name {
+            b"mg" => meta::get(words, key_buffer),
+            b"md" => meta::delete(words, key_buffer),
+            b"ma" => meta::count(words, key_buffer),
+            b"me" => meta::inspect(words, key_buffer),
+            b"mn" => Event::Reply(b"MN\r\n"),
+            b"delete" => commands::delete(words),
+            b"incr" => commands::count(false, words),
+            b"decr" => commands::count(true, words),
+            b"touch" => commands::touch(words),
+            _ => admin::parse(name, words),
+        }),
+    }
+}
+
 #[inline]
 fn is_too_long(line: &[u8]) -> bool {
     let is_key_list = || {
@@ -293,11 +307,4 @@ fn check_size(
         }
         _ => Ok(request),
     }
-}
-
-/// The length of a data block, which with its line end must fit a C `int`.
-#[inline]
-pub(super) fn block_length(word: &[u8]) -> Option<usize> {
-    let length: i32 = super::words::signed(word)?;
-    usize::try_from(length).ok().filter(|_| length <= i32::MAX - 2)
 }

@@ -1,17 +1,8 @@
 //! Replies to the classic commands.
 
+use crate::protocol::line::{NOT_A_NUMBER, TOO_LARGE, out_of_memory};
 use crate::protocol::op::{Op, Outcome, PutMode, Status};
-use crate::protocol::words::push_number;
-
-pub const TOO_LARGE: &[u8] = b"SERVER_ERROR object too large for cache\r\n";
-pub const NOT_A_NUMBER: &[u8] = b"CLIENT_ERROR cannot increment or decrement non-numeric value\r\n";
-
-pub fn out_of_memory(op: &Op) -> &'static [u8] {
-    match op {
-        Op::Put(_) => b"SERVER_ERROR out of memory storing object\r\n",
-        _ => b"SERVER_ERROR out of memory\r\n",
-    }
-}
+use crate::protocol::words::{push_number, push_short};
 
 #[inline(always)]
 pub fn value_line(out: &mut Vec<u8>, key: &[u8], flags: u32, value_bytes: u32, cas: Option<u64>) {
@@ -24,24 +15,12 @@ pub fn value_line(out: &mut Vec<u8>, key: &[u8], flags: u32, value_bytes: u32, c
         push_number(out, flags);
         out.push(b' ');
     }
-    push_length(out, value_bytes);
+    push_short(out, value_bytes);
     if let Some(cas) = cas {
         out.push(b' ');
         push_number(out, cas);
     }
     out.extend_from_slice(b"\r\n");
-}
-
-/// A copy of fixed size needs no call.
-#[inline(always)]
-fn push_length(out: &mut Vec<u8>, number: u32) {
-    let digit = |place: u32| b'0' + (number / place % 10) as u8;
-    match number {
-        ..10 => out.push(digit(1)),
-        10..100 => out.extend_from_slice(&[digit(10), digit(1)]),
-        100..1000 => out.extend_from_slice(&[digit(100), digit(10), digit(1)]),
-        _ => push_number(out, number),
-    }
 }
 
 /// What follows a key's value, or stands for its miss.

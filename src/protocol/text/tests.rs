@@ -89,12 +89,19 @@ fn an_http_request_is_closed_before_its_body() {
 fn the_shortcuts_agree_with_the_general_parser() {
     let mut rng = fastrand::Rng::with_seed(1);
     let mut shortcuts = 0;
-    for _ in 0..20_000 {
+    for _ in 0..50_000 {
         let key = "k".repeat([1, 7, 8, 20, 250, 251][rng.usize(..6)]);
         let [flags, exptime] = [(); 2].map(|()| rng.u64(..) >> rng.u32(28..64));
         let value = "\r".repeat([0, 9, 960][rng.usize(..3)]);
         let noreply = if rng.bool() { " noreply" } else { "" };
-        let mut input = match rng.u32(..3) {
+        let opaque = "7".repeat([0, 5, 31, 32][rng.usize(..4)]);
+        let words = format!("v q f t s c k l h k q c O{opaque} T{exptime} F{flags} MS MA u");
+        let words: Vec<_> = words.split(' ').collect();
+        let meta_flags: String =
+            (0..rng.usize(..5)).map(|_| format!(" {}", words[rng.usize(..words.len())])).collect();
+        let mut input = match rng.u32(..5) {
+            3 => format!("mg {key}{meta_flags}\r\n"),
+            4 => format!("ms {key} {}{meta_flags}\r\n{value}\r\n", value.len()),
             0 => format!("get {key}\r\n"),
             1 => format!("gets a {key} b c\r\n"),
             _ => format!("set {key} {flags} {exptime} {}{noreply}\r\n{value}\r\n", value.len()),
@@ -106,10 +113,10 @@ fn the_shortcuts_agree_with_the_general_parser() {
         let (mut quick, mut general, mut rest) = (Decoder::default(), Decoder::default(), &*input);
         loop {
             let [mut one, mut other] = [[0; KEY_BYTES_MAX]; 2];
-            let get = quick.decode_get(rest);
+            let get = quick.decode_read(rest);
             shortcuts += usize::from(get.is_some() || shortcut::set(rest).is_some());
             let found = match get {
-                Some((used, key, with_cas, last)) => (used, Event::Get { key, with_cas, last }),
+                Some((used, read)) => (used, read.into()),
                 None => quick.decode(rest, &mut one, 1024),
             };
             assert_eq!(

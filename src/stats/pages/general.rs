@@ -24,6 +24,8 @@ const ALWAYS_ZERO: &[&str] = &[
     "moves_to_warm",
     "moves_within_lru",
     "lru_bumps_dropped",
+    // An earlier release kept copies of hot keys.
+    "hot_copy_hits",
 ];
 
 pub fn write(page: &mut Page, server: &Snapshot) {

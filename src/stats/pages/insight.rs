@@ -33,7 +33,7 @@ pub fn latency(page: &mut Page, server: &Snapshot) {
 pub fn hot_keys(page: &mut Page, server: &Snapshot) {
     page.stat("window_secs", WINDOW_SECS);
     for (list, measure) in ["requests", "bytes"].into_iter().enumerate() {
-        // A key that is read from local copies is counted on several cores.
+        // Each list of a core has a key at most once, and the map puts equal counts in order.
         let mut sums = BTreeMap::<&[u8], u64>::new();
         for (key, count) in server.reports.iter().flat_map(|report| &report.top_keys[list]) {
             *sums.entry(key).or_default() += count;
@@ -62,7 +62,8 @@ pub fn miss_curve(page: &mut Page, server: &Snapshot) {
 
 pub fn tenants(page: &mut Page, server: &Snapshot) {
     let mut sums = BTreeMap::<(&str, &str), u64>::new();
-    for (tenant, name, value) in server.reports.iter().flat_map(|report| &report.tenants) {
+    let parts = server.reports.iter().flat_map(|report| &report.tenants);
+    for (tenant, name, value) in parts.chain(&server.tenants) {
         *sums.entry((tenant, name)).or_default() += value;
     }
     for ((tenant, name), value) in sums {

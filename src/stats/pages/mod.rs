@@ -25,6 +25,8 @@ pub struct Snapshot<'a> {
     pub connections: usize,
     /// The connections of each core.
     pub residents: Vec<usize>,
+    /// A tenant, a name and a value that no core reports.
+    pub tenants: Vec<(std::sync::Arc<str>, &'static str, u64)>,
     pub buffer_bytes: usize,
     pub watchers: usize,
     pub limit_bytes: u64,

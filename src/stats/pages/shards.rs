@@ -25,7 +25,8 @@ pub fn write(page: &mut Page, server: &Snapshot) {
         stat("requests", &received);
         stat("forwarded", &forwarded);
         stat("forwarded_share", &format_args!("{:.3}", forwarded as f64 / received.max(1) as f64));
-        stat("hot_copy_hits", &report.tally.get(Counter::HotCopyHits));
+        stat("claims", &report.tally.get(Counter::ShardClaims));
+        stat("hot_copy_hits", &0);
         stat("longest_tick_us", &report.tally.longest_tick.as_micros());
     }
 }

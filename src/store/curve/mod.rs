@@ -10,11 +10,11 @@ mod tests;
 
 use foldhash::HashMap;
 
-use super::Store;
+use super::settings::Settings;
 use crate::config::Policy;
 use crate::protocol::op::{Op, Outcome, Status};
 use crate::protocol::time::{Clock, Deadline};
-use crate::stats::{CURVE_SCALES, Counter, CurveReport};
+use crate::stats::{CURVE_SCALES, Counter, CurveReport, Tally};
 use miniature::{Key, Miniature};
 
 /// The header, the index, the eviction order and a slot's padding.
@@ -45,6 +45,15 @@ pub struct Curve {
     report: CurveReport,
     /// The shard's hits and misses when they were last added to the report.
     counted: [u64; 2],
+}
+
+/// What the curve needs to know of an item.
+#[derive(Clone, Copy)]
+pub struct Held {
+    /// Of its key and its value.
+    pub bytes: usize,
+    pub deadline: Deadline,
+    pub is_trusted: bool,
 }
 
 /// These bits of the hash have no other use.
@@ -104,7 +113,7 @@ impl Curve {
         }
     }
 
-    fn lower_rate(&mut self, eighths: u64) {
+    pub fn lower_rate(&mut self, eighths: u64) {
         self.threshold = self.threshold / 8 * eighths;
         self.thin_out(self.threshold);
     }
@@ -144,95 +153,81 @@ impl Curve {
             });
         }
     }
-}
 
-impl Store {
-    /// Plays an operation on a sampled key, which has just run.
-    pub fn note_for_curve(&mut self, key: super::Key, op: &Op, outcome: &Outcome) {
-        let (cache_bytes, shards) = (self.pool.limit_bytes(), self.pool.shards());
-        let item = self.index.find(key.hash, |slot| self.key_of(slot) == key.bytes);
-        let item = item.map(|slot| self.item(slot));
-        let (curve, number) = (&mut self.curve, sample_number(key.hash));
+    /// Plays an operation on a sampled key. `held` is the key's item after it.
+    pub fn play(
+        &mut self,
+        hash: u64,
+        (op, outcome): (&Op, &Outcome),
+        held: Option<Held>,
+        (cache_bytes, shards): (usize, usize),
+        clock: Clock,
+    ) {
+        let number = sample_number(hash);
         let holders = match op {
             Op::Inspect => return,
-            Op::Delete(_) | Op::Oversized { .. } if item.is_none() => return curve.remove(number),
-            _ => curve.holders(number, self.clock),
+            Op::Delete(_) | Op::Oversized { .. } if held.is_none() => return self.remove(number),
+            _ => self.holders(number, clock),
         };
         if matches!(op, Op::Get(get) if get.touch.is_none()) {
             // Until the miniatures have filled, a hit on a key that they never saw says nothing.
             let is_unseen = outcome.status == Status::Done
-                && !curve.miniatures.iter().any(Miniature::has_evicted);
-            let weight = 1.0 / curve.rate();
-            curve.report.samples += 1.0;
-            for (misses, is_held) in curve.report.sample_misses.iter_mut().zip(holders) {
+                && !self.miniatures.iter().any(Miniature::has_evicted);
+            let weight = 1.0 / self.rate();
+            self.report.samples += 1.0;
+            for (misses, is_held) in self.report.sample_misses.iter_mut().zip(holders) {
                 *misses += if is_held || is_unseen { 0.0 } else { weight };
             }
         }
-        if let Some(item) = item {
-            let bytes = key.bytes.len() + item.value_bytes as usize + OVERHEAD_BYTES;
-            let is_trusted = self.eviction.is_unasked(&self.arena, &item);
-            curve.store(
-                number,
-                (bytes as u32, item.meta.deadline),
-                is_trusted,
-                cache_bytes / shards,
-            );
+        if let Some(Held { bytes, deadline, is_trusted }) = held {
+            let bytes = (bytes + OVERHEAD_BYTES) as u32;
+            self.store(number, (bytes, deadline), is_trusted, cache_bytes / shards);
         }
         let keys_max = KEYS
             .max(cache_bytes / CACHE_BYTES_PER_KEY_MAX)
             .min(cache_bytes / CACHE_BYTES_PER_KEY_MIN);
-        curve.requests_left -= 1;
-        if curve.requests_left == 0 {
-            curve.requests_left = REQUESTS_SAVED_MAX / 8;
-            curve.lower_rate(4);
-        } else if curve.places.len() > (keys_max / shards).min(KEYS_PER_SHARD_MAX) {
-            curve.lower_rate(7);
+        self.requests_left -= 1;
+        if self.requests_left == 0 {
+            self.requests_left = REQUESTS_SAVED_MAX / 8;
+            self.lower_rate(4);
+        } else if self.places.len() > (keys_max / shards).min(KEYS_PER_SHARD_MAX) {
+            self.lower_rate(7);
         }
     }
 
     /// To be called when the second has changed.
-    pub(super) fn age_curve(&mut self) {
-        let (curve, now) = (&mut self.curve, self.clock.secs);
-        let secs = now - std::mem::replace(&mut curve.refilled_at, now);
-        curve.requests_left = curve
+    pub fn age(&mut self, now: u32, tally: &Tally, settings: &Settings) {
+        let secs = now - std::mem::replace(&mut self.refilled_at, now);
+        self.requests_left = self
             .requests_left
             .saturating_add(secs.saturating_mul(REQUESTS_PER_SEC))
             .min(REQUESTS_SAVED_MAX);
-        if now - curve.halved_at < HALF_LIFE_SECS {
+        if now - self.halved_at < HALF_LIFE_SECS {
             return;
         }
-        let report = self.curve_report();
-        let curve = &mut self.curve;
+        let report = self.report(tally);
         // A burst on few keys has left a rate that today's traffic does not call for.
-        if curve.threshold < ALL_KEYS
-            && curve.requests_left == REQUESTS_SAVED_MAX
-            && curve.places.len() * 8 < curve.keys.len().max(KEYS / self.settings.shards)
+        if self.threshold < ALL_KEYS
+            && self.requests_left == REQUESTS_SAVED_MAX
+            && self.places.len() * 8 < self.keys.len().max(KEYS / settings.shards)
         {
-            *curve = Curve { counted: curve.counted, ..Curve::new(self.settings.policy, now) };
+            *self = Self { counted: self.counted, ..Self::new(settings.policy, now) };
         } else {
-            (curve.report, curve.halved_at) = (report.halved(), now);
+            (self.report, self.halved_at) = (report.halved(), now);
         }
     }
 
-    pub fn curve_report(&mut self) -> CurveReport {
-        let counts = [Counter::GetHits, Counter::GetMisses].map(|it| self.tally.get(it));
-        let curve = &mut self.curve;
-        let [hits, misses] = std::mem::replace(&mut curve.counted, counts);
-        curve.report.hits += (counts[0] - hits) as f64;
-        curve.report.misses += (counts[1] - misses) as f64;
-        curve.report.keys = curve.places.len() as u64;
-        curve.report.is_whole = curve.threshold == ALL_KEYS;
-        curve.report.clone()
+    pub fn report(&mut self, tally: &Tally) -> CurveReport {
+        let counts = [Counter::GetHits, Counter::GetMisses].map(|it| tally.get(it));
+        let [hits, misses] = std::mem::replace(&mut self.counted, counts);
+        self.report.hits += (counts[0] - hits) as f64;
+        self.report.misses += (counts[1] - misses) as f64;
+        self.report.keys = self.places.len() as u64;
+        self.report.is_whole = self.threshold == ALL_KEYS;
+        self.report.clone()
     }
 
-    /// For a benchmark too short to bring it about.
-    pub fn halve_sample_rate(&mut self) {
-        self.curve.lower_rate(4);
-    }
-
-    pub fn reset_stats(&mut self) {
-        self.tally.reset();
-        self.eviction.adaptive().into_iter().for_each(|policy| policy.reset_score());
-        (self.curve.report, self.curve.counted) = Default::default();
+    pub fn reset_report(&mut self) {
+        (self.report, self.counted) = Default::default();
     }
 }

@@ -20,7 +20,7 @@ use super::memory::Page;
 use crate::config::Policy;
 pub use adaptive::Adaptive;
 pub use history::FRONT_BYTES as ADAPTIVE_KEY_AT;
-use history::History;
+pub use history::History;
 pub use learner::Miss;
 use lru::Lru;
 

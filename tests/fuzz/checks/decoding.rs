@@ -45,9 +45,9 @@ fn decode(input: &[u8], mut decoder: Decoder, logins: Logins, mut reads: Reads) 
     loop {
         let (arrived, mut scratch) = (&input[start..end], [0; KEY_BYTES_MAX]);
         // Only one of the two runs takes the shortcut, which compares it with the long way.
-        let shortcut = matches!(reads, Reads::Whole).then(|| decoder.decode_get(arrived));
+        let shortcut = matches!(reads, Reads::Whole).then(|| decoder.decode_read(arrived));
         let (used, event) = match shortcut.flatten() {
-            Some((used, key, with_cas, last)) => (used, Event::Get { key, with_cas, last }),
+            Some((used, read)) => (used, read.into()),
             None => decoder.decode(arrived, &mut scratch, ITEM_BYTES_MAX),
         };
         assert!(used <= arrived.len(), "it used bytes that have not arrived");

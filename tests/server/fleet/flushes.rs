@@ -54,15 +54,15 @@ fn only_the_word_cluster_after_the_prefix_leaves_the_node() {
 }
 
 #[test]
-fn a_flush_from_another_node_ends_the_copies_of_a_hot_key() {
+fn a_flush_from_another_node_reaches_a_shard_that_guests_run() {
     let site = Site::new();
     let [sender, receiver] = site.start_all("");
     let mut client = receiver.connect();
     let keys = key_on_each_shard("hot", 2);
     keys.iter().for_each(|key| client.set(key, "old"));
-    wait_until("a copy answers", || {
+    wait_until("a guest has answered", || {
         (0..500).for_each(|n| assert!(client.get(&keys[n % 2]).is_some()));
-        client.stat("hot_copy_hits") > 0
+        client.stat("shard_claims") > 0
     });
     sender.connect().check("flush_prefix hot cluster\r\n", "OK\r\n");
     wait_until("the flush has come", || cluster_stat(&mut client, "flushes_received") == 1);

@@ -1,0 +1,22 @@
+//! What passes between the cores' workers and the shards.
+//!
+//! A worker fills one [`Batch`] for each shard that its tick's keys belong to, and posts them at
+//! the [`Hub`] under one [`Ticket`]. Whoever claims a shard then gets its batches in the one order
+//! of [`order`], has the shard write the replies into them, and sends them back.
+
+mod batch;
+mod claim;
+mod hub;
+pub mod mailbox;
+mod order;
+mod output;
+mod task;
+
+/// A test gives the files that need these loom's instead.
+use std::sync::atomic;
+
+pub use batch::{Batch, Entry, Kind, Parcel, Requests, Upload};
+pub use hub::{Hub, Turn};
+pub use order::Ticket;
+pub use output::{Lane, Output, SpaceId};
+pub use task::{DumpJob, Task};

@@ -1,0 +1,261 @@
+//! Running the entries of a batch against a store, and wording their replies.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::lookahead::Lookahead;
+use super::observer::{Observer, dead_finds};
+use crate::exchange::{Batch, DumpJob, Entry, Kind, Lane, Output, Requests, Task, Upload};
+use crate::protocol::op::{Op, Outcome};
+use crate::protocol::{Form, Read, Request, Tags, reply};
+use crate::stats::Counter;
+use crate::store::{Content, Item, Key, Patience, Reservation, Starved, Store};
+
+/// Values up to this size are always copied into their reply; a loan would cost more.
+const COPY_BYTES_FREE: usize = 512;
+/// Larger ones are always lent. Those between are copied as far as their batch allows.
+pub const COPY_BYTES_MAX: usize = 16 << 10;
+
+pub struct Run<'a> {
+    store: &'a mut Store,
+    observer: &'a mut Observer,
+    requests: &'a Requests,
+    out: &'a mut Output,
+    reservations: &'a mut Vec<(u32, Option<Reservation>)>,
+    copy_bytes_left: &'a mut usize,
+    /// The descriptors that the entries came from, if known.
+    senders: &'a [i32],
+    lane: Lane,
+    patience: Patience,
+}
+
+impl Run<'_> {
+    /// Stops at an entry that has to wait for memory; the next call goes on from there.
+    #[inline(never)]
+    pub fn batch(
+        store: &mut Store,
+        observer: &mut Observer,
+        batch: &mut Batch,
+        patience: Patience,
+    ) -> Result<(), Starved> {
+        observer.top_keys.set_time(store.clock().secs);
+        let Batch { requests, replies, reply_ends, senders, reservations, copy_bytes_left, .. } =
+            batch;
+        let (first, lane) = (reply_ends.len(), Lane::new(batch.space, store.shard()));
+        let mut lookahead = Lookahead::new(store, requests, first);
+        let mut run = Run {
+            store,
+            observer,
+            requests,
+            out: replies,
+            reservations,
+            copy_bytes_left,
+            senders,
+            lane,
+            patience,
+        };
+        for (index, entry) in requests.entries.iter().enumerate().skip(first) {
+            let hash = lookahead.advance(run.store, requests, index);
+            run.entry(entry, index, hash)?;
+            reply_ends.push(run.out.bytes.len() as u32);
+        }
+        run.store.tally.add(Counter::KeysServed, requests.key_count() as u64);
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn entry(&mut self, entry: &Entry, index: usize, hash: u64) -> Result<(), Starved> {
+        let key = Key { bytes: self.requests.key(*entry), hash };
+        let is_sample = self.observer.top_keys.is_due();
+        let is_noted = is_sample || self.observer.is_active() || self.store.is_sampled(hash);
+        match entry.kind {
+            Kind::Read(_) | Kind::Request { .. } if is_noted => {
+                self.noted_request(key, (*entry, index), None, is_sample)?
+            }
+            Kind::Read(Form::Values { with_cas: false, last }) if self.try_text_read(key, last) => {
+            }
+            Kind::Read(Form::Meta(_) | Form::Binary(_) | Form::Values { with_cas: true, .. })
+                if self.try_other_read(key, entry) => {}
+            Kind::Read(form) => self.read(key, entry, form)?,
+            Kind::Request { detail } if self.try_set(key, entry, detail) => {}
+            Kind::Request { .. } => _ = self.request(key, &self.requests.request(*entry), None)?,
+            Kind::Upload { index: upload, .. } => match &self.requests.uploads[usize::from(upload)]
+            {
+                &Upload::Reserve { value_bytes, tag } => {
+                    self.reserve(key, (*entry, index), (value_bytes, tag))?
+                }
+                Upload::Commit(place) => {
+                    self.noted_request(key, (*entry, index), Some(place), is_sample)?;
+                    self.store.unpin(place.pin);
+                }
+            },
+            Kind::Literal => self.out.bytes.extend_from_slice(key.bytes),
+            Kind::Task { index } => self.task(&self.requests.tasks[usize::from(index)]),
+        }
+        Ok(())
+    }
+
+    /// [`Self::try_read`] for the commonest form, which so is known at compile time.
+    #[inline(always)]
+    fn try_text_read(&mut self, key: Key, last: bool) -> bool {
+        let form = Form::Values { with_cas: false, last };
+        self.try_read(key, &Read { key: key.bytes, echo: b"", form })
+    }
+
+    #[inline(never)]
+    fn try_other_read(&mut self, key: Key, entry: &Entry) -> bool {
+        let Kind::Read(form) = entry.kind else { return false };
+        self.try_read(key, &self.requests.read(*entry, form))
+    }
+
+    #[inline(always)]
+    fn try_read(&mut self, key: Key, read: &Read) -> bool {
+        let (out, clock) = (&mut self.out.bytes, self.store.clock());
+        let reply = |item: &Outcome, value: &[u8]| reply::hit(out, read, (item, value), clock);
+        self.store.try_read((key, read.form), COPY_BYTES_FREE, reply)
+    }
+
+    #[inline(never)]
+    fn read(&mut self, key: Key, entry: &Entry, form: Form) -> Result<(), Starved> {
+        let read = self.requests.read(*entry, form);
+        let Form::Values { with_cas, last } = form else {
+            return self.request(key, &read.request(), None).map(drop);
+        };
+        let item = self.store.get(key);
+        if let Some(item) = &item {
+            let cas = with_cas.then(|| self.store.cas(item));
+            reply::value_line(
+                &mut self.out.bytes,
+                key.bytes,
+                item.meta.flags,
+                item.value_bytes,
+                cas,
+            );
+            self.value(item);
+        }
+        reply::after_value(&mut self.out.bytes, item.is_some(), last);
+        Ok(())
+    }
+
+    /// The commonest write, a plain set whose shard can make room, skips the general machinery.
+    #[inline(never)]
+    fn try_set(&mut self, key: Key, entry: &Entry, detail: u16) -> bool {
+        let (Op::Put(put), style, value) = self.requests.op(detail) else { return false };
+        let is_stored = put.is_plain() && self.store.try_set(key, put, value);
+        if is_stored {
+            let (request, cas) =
+                (|| self.requests.request(*entry), || self.store.latest_cas(key.bytes));
+            reply::stored(&mut self.out.bytes, style, request, cas);
+        }
+        is_stored
+    }
+
+    #[inline(never)]
+    fn request(
+        &mut self,
+        key: Key,
+        request: &Request,
+        reservation: Option<&Reservation>,
+    ) -> Result<Outcome, Starved> {
+        let tags = request.op.has_tags().then(|| Tags::in_flags(request.echo));
+        let tags = tags.as_ref().map_or(&[][..], Tags::as_bytes);
+        let content = Content { value: request.value, tags, reservation };
+        let (outcome, item) = self.store.execute_with(key, &request.op, content, self.patience)?;
+        let with_value = reply::head(&mut self.out.bytes, request, &outcome, self.store.clock());
+        if let Some(item) = item.filter(|_| with_value) {
+            self.value(&item);
+        }
+        reply::tail(&mut self.out.bytes, request.style, with_value);
+        Ok(outcome)
+    }
+
+    /// A request that a watcher, the top keys or the miss-ratio curve may want to know of.
+    #[inline(never)]
+    fn noted_request(
+        &mut self,
+        key: Key,
+        (entry, index): (Entry, usize),
+        reservation: Option<&Reservation>,
+        is_sample: bool,
+    ) -> Result<(), Starved> {
+        let (request, sender) = (&self.requests.request(entry), self.senders.get(index));
+        let sender = sender.copied().unwrap_or(0);
+        if self.observer.is_watched() && matches!(request.op, Op::Put(_)) {
+            self.observer.saw_lookup(key, sender, self.store);
+        }
+        let (dead_before, bytes_before) = (dead_finds(self.store), self.out.len());
+        let written_bytes = reservation.map_or(request.value.len(), |it| it.value_bytes);
+        let outcome = self.request(key, request, reservation)?;
+        if self.observer.is_active() {
+            self.observer.saw((request, written_bytes), &outcome, sender, dead_before, self.store);
+        }
+        if is_sample {
+            let is_read = matches!(request.op, Op::Get(_));
+            let read_bytes = (self.out.len() - bytes_before).min(outcome.value_bytes as usize);
+            let bytes = if is_read { read_bytes } else { written_bytes };
+            self.observer.top_keys.count(key.bytes, key.hash, bytes);
+        }
+        if self.store.is_sampled(key.hash) {
+            self.store.note_for_curve(key, &request.op, &outcome);
+        }
+        Ok(())
+    }
+
+    #[inline(never)]
+    fn reserve(
+        &mut self,
+        key: Key,
+        (entry, index): (Entry, usize),
+        (bytes, tag): (usize, u32),
+    ) -> Result<(), Starved> {
+        let request = self.requests.request(entry);
+        let Op::Put(put) = &request.op else { unreachable!("only a put has a value") };
+        let tags = if put.has_tags { Tags::in_flags(request.echo) } else { Tags::default() };
+        let place = self.store.reserve((key, put), (bytes, tags.as_bytes()), self.patience)?;
+        if let Err(refusal) = &place {
+            let (sender, finds) =
+                (self.senders.get(index).copied().unwrap_or(0), dead_finds(self.store));
+            self.observer.saw((&request, bytes), refusal, sender, finds, self.store);
+            reply::head(&mut self.out.bytes, &request, refusal, self.store.clock());
+        }
+        self.reservations.push((tag, place.ok()));
+        Ok(())
+    }
+
+    #[cold]
+    fn task(&mut self, task: &Task) {
+        match task {
+            Task::Flush(when) => self.store.flush(when.map(|it| self.store.clock().deadline(it))),
+            Task::Invalidate(invalidation) => self.store.invalidate(*invalidation),
+            Task::Dump(job) => self.dump_slice(job),
+        }
+    }
+
+    fn dump_slice(&mut self, job: &DumpJob) {
+        let (store, out, dump) = (&*self.store, &mut self.out.bytes, job.dump);
+        let mut items_left = job.items_left.load(Relaxed);
+        let next_hash = store.holds_bands(dump.bands).then(|| {
+            store.scan(job.next_hash.load(Relaxed), |key, item| {
+                if items_left > 0 && dump.bands >> item.size_class & 1 != 0 {
+                    items_left -= u64::from(dump.format.line(out, key, item, store.clock()));
+                }
+            })
+        });
+        job.items_left.store(items_left, Relaxed);
+        job.next_hash.store(next_hash.flatten().unwrap_or(0), Relaxed);
+        job.shard.fetch_add(next_hash.flatten().is_none().into(), Relaxed);
+    }
+
+    #[inline]
+    fn value(&mut self, item: &Item) {
+        let bytes = item.value_bytes as usize;
+        if bytes <= COPY_BYTES_FREE {
+            self.store.copy_value(item, &mut self.out.bytes);
+        } else if bytes <= COPY_BYTES_MAX.min(*self.copy_bytes_left) {
+            *self.copy_bytes_left -= bytes;
+            self.store.copy_value(item, &mut self.out.bytes);
+        } else {
+            let pin = self.store.lend_value(item, |lent| self.out.push_lent(lent));
+            self.out.push_pin(self.lane, pin);
+        }
+    }
+}

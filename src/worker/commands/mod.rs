@@ -1,0 +1,12 @@
+//! Commands that are about the whole server, and logins.
+
+mod admin;
+mod client;
+mod desk;
+mod permits;
+mod waiting;
+
+pub use admin::administer;
+pub use client::Client;
+pub use desk::Desk;
+pub use waiting::Waiters;

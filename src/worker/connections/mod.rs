@@ -1,0 +1,14 @@
+//! What a core knows of its clients.
+
+mod affinity;
+mod backlog;
+mod connection;
+mod queue;
+mod table;
+mod upload;
+
+pub use backlog::Backlog;
+pub use connection::{Arrival, Connection, Hold, Origin, SMALL_BYTES};
+pub use queue::{Place, Queue};
+pub use table::{ConnectionId, Connections};
+pub use upload::Upload;

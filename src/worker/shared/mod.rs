@@ -1,0 +1,13 @@
+//! What the workers of all cores share with each other, and with the server's other threads.
+
+mod budget;
+mod fleet;
+mod inquiry;
+mod orders;
+mod server;
+
+pub use budget::Budget;
+pub use fleet::{FleetFlush, FleetPost};
+pub use inquiry::{Asker, Errand, Inquiry};
+pub use orders::{Answer, Order};
+pub use server::Shared;

@@ -1,0 +1,4 @@
+mod buffers;
+mod conversations;
+mod hops;
+mod uploads;
