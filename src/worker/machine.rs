@@ -587,7 +587,9 @@ impl Worker {
         if needs_room && self.culling.call(shared, now) || needs_shards {
             self.wake_all();
         }
-        if self.culling.is_due(&self.shared, now) {
+        let is_overdue = self.holdings.is_pressed()
+            && self.culling.is_overdue(&self.shared, self.holdings.held_bytes());
+        if is_overdue || self.culling.is_due(&self.shared, now) {
             for (id, counter) in self.culling.choose(&self.shared, &self.connections, now) {
                 self.meters.bump(counter);
                 self.cut_off(id);

@@ -19,6 +19,8 @@ const LOOK_MILLIS: u64 = URGENT_MILLIS / 5;
 pub struct Culling {
     looked_at: u64,
     called_at: u64,
+    /// By this core, when it was last found past every bound.
+    held_bytes: usize,
 }
 
 impl Culling {
@@ -36,6 +38,14 @@ impl Culling {
     #[inline]
     pub fn is_due(&self, shared: &Shared, now: u64) -> bool {
         now >= self.looked_at + LOOK_MILLIS && is_recent(shared.budget.needed_at.load(Relaxed), now)
+    }
+
+    /// Past every bound, growth is not left until the next look.
+    #[cold]
+    pub fn is_overdue(&mut self, shared: &Shared, held_bytes: usize) -> bool {
+        let is_past = shared.budget.excess_bytes(held_bytes) > 0;
+        let before = std::mem::replace(&mut self.held_bytes, if is_past { held_bytes } else { 0 });
+        self.held_bytes > before
     }
 
     /// The connections to close, each with the counter to raise.

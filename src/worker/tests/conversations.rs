@@ -265,3 +265,18 @@ fn invalidated_items_make_room_before_any_write_fails() {
     sets("b", 3000).for_each(|set| rig.exchange(0, id, set.as_bytes(), &mut replies));
     assert_eq!(replies, b"OK\r\nOK\r\n");
 }
+
+#[test]
+fn a_value_on_loan_is_not_overwritten_in_place() {
+    let (mut rig, reader) = rig("-t 1");
+    let (writer, set) =
+        (rig.connect(0).unwrap(), |it: &str| format!("ms k 600 q\r\n{}\r\n", it.repeat(600)));
+    rig.exchange(0, writer, set("a").as_bytes(), &mut Vec::new());
+    // More than one tick copies.
+    rig.workers[0].receive(reader, "mg k v\r\n".repeat(256).as_bytes());
+    rig.workers[0].tick(CLOCK, drop);
+    let output = rig.workers[0].take_output(reader).unwrap();
+    assert!(output.contiguous().is_none());
+    rig.exchange(0, writer, set("b").as_bytes(), &mut Vec::new());
+    assert!(output.pieces().all(|piece| !piece.contains(&b'b')));
+}
