@@ -55,8 +55,8 @@ plant donor-not-woken $courier \
     'self.to_wake.push(shard);' 'if !BUG { OLD }'
 plant reply-out-of-turn worker/dispatch/flights.rs \
     'queue.last.link + 1 != links' 'OLD && !BUG'
-plant lent-value-overwritten store/write.rs \
-    'old.meta.marks & mark::PINNED == 0' '(OLD || BUG)'
+plant lent-value-freed store/write.rs \
+    'item.meta.marks & mark::PINNED == 0' '(OLD || BUG)'
 plant pin-not-returned worker/dispatch/flights.rs \
     'self.batch_for(lane).pins.push(pin);' 'if !BUG { OLD }'
 plant broken-upload-keeps-its-place worker/intake.rs \
@@ -80,9 +80,6 @@ plant tenant-flushes-all worker/commands/admin.rs \
     'if client.is_admin() { all }' 'if client.is_admin() || BUG { all }'
 plant pass-not-returned worker/buffers/rooms.rs \
     'account.is_passed.store(false, Relaxed);' 'if !BUG { OLD }'
-plant room-not-announced worker/buffers/rooms.rs \
-    'changed.dedup();' \
-    'OLD changed.retain(|&id| !BUG || !matches!(connections[id].arrival, Arrival::OnHeap));'
 
 cargo test --quiet --test simulation --no-run
 simulate() { BUG="$1" cargo test --quiet --test simulation promises 2>&1; }

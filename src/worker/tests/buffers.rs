@@ -283,3 +283,20 @@ fn past_every_bound_a_core_without_a_culprit_closes_nobody() {
     let kicks = scene.rig.workers.iter_mut().map(|it| Rig::count(it, Counter::BufferKicks) > 0);
     assert_eq!(kicks.collect::<Vec<_>>(), [true, false]);
 }
+
+#[test]
+fn the_driver_is_told_when_a_waiter_gets_its_room() {
+    let Scene { mut rig, millis, .. } = Scene::new("-t 1 -m 2 --buffer-budget 8");
+    let ids: Vec<_> = (0..200).map(|_| rig.connect(0).unwrap()).collect();
+    ids.iter().for_each(|&id| rig.workers[0].receive(id, &set(40_000)[..100]));
+    rig.step(0, |_, _| {});
+    let worker = &mut rig.workers[0];
+    let (admitted, waiting): (Vec<_>, Vec<_>) = ids.iter().partition(|&&id| worker.wants_input(id));
+    admitted.into_iter().for_each(|id| worker.end_input(id));
+    worker.tick(rig.clock, drop);
+    while worker.next_changed().is_some() {}
+    worker.set_uptime(Duration::from_millis(millis + 1));
+    worker.tick(rig.clock, drop);
+    let told: Vec<_> = std::iter::from_fn(|| worker.next_changed()).collect();
+    assert!(worker.wants_input(waiting[0]) && told.contains(&waiting[0]));
+}
