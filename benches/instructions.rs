@@ -154,7 +154,8 @@ fn check(counts: &Counts) -> Result<(), String> {
     let drift = first_count as f64 / recorded(first, 0).ok_or(unrecorded(first))?;
     let (scale, rise_max) =
         if is_same_compiler { (1.0, RISE_MAX) } else { (drift, 5.0 * RISE_MAX) };
-    for &(workload, counts) in counts {
+    // The tables of flushes are seeded at random in each process, so that count does not repeat.
+    for &(workload, counts) in counts.iter().filter(|(it, _)| !it.ends_with("flush_prefix")) {
         for (column, count) in counts.into_iter().enumerate() {
             let before = recorded(workload, column).ok_or(unrecorded(workload))? * scale;
             if count as f64 > before * (1.0 + rise_max) {
