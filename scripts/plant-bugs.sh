@@ -61,7 +61,7 @@ plant pin-not-returned worker/dispatch/flights.rs \
     'self.batch_for(lane).pins.push(pin);' 'if !BUG { OLD }'
 plant broken-upload-keeps-its-place worker/intake.rs \
     'flights.end_loan(lane, place.pin);' 'if !BUG { OLD }'
-plant move-drops-input worker/machine.rs \
+plant move-drops-input worker/clients.rs \
     'self.meters.bump(Counter::ConnectionsMoved);' \
     'OLD let mut connection = connection; if BUG { connection.backlog = Default::default(); }'
 plant close-drops-commands worker/connections/connection.rs \

@@ -71,7 +71,7 @@ impl Core {
                     }
                 }
                 Dealt::Moved { migrant, session, socket } => {
-                    let id = self.worker.adopt(*migrant);
+                    let id = self.worker.clients.adopt(*migrant);
                     if let Some(mut session) = session {
                         session.rename(id);
                         self.sessions.insert(id, session);
@@ -98,7 +98,8 @@ impl Core {
         };
         let socket = SockRef::from(&fd);
         let peer = socket.peer_addr().ok().and_then(|address| address.as_socket());
-        let Some(id) = self.worker.open(Origin { listener, peer, fd: fd.as_raw_fd() }) else {
+        let Some(id) = self.worker.clients.open(Origin { listener, peer, fd: fd.as_raw_fd() })
+        else {
             log::debug!("connection from {peer:?} refused: the limit of -c is reached");
             // A TLS client could not read this without a handshake, which is too dear here.
             if tls.is_none() {
@@ -119,10 +120,11 @@ impl Core {
     #[inline]
     pub fn is_done_with(&self, id: ConnectionId) -> bool {
         let session = self.sessions.get(id);
-        match self.worker.destination(id) {
+        match self.worker.clients.destination(id) {
             Some(_) => session.is_none_or(|session| session.is_quiet()),
             None => {
-                self.worker.is_finished(id) && session.is_none_or(|session| session.is_finished())
+                self.worker.clients.is_finished(id)
+                    && session.is_none_or(|session| session.is_finished())
             }
         }
     }
@@ -131,19 +133,19 @@ impl Core {
     pub fn release(&mut self, id: ConnectionId, socket: OwnedFd) {
         let session = self.sessions.remove(id);
         self.wiring.shared.residents[self.number].fetch_sub(1, Relaxed);
-        let Some(core) = self.worker.destination(id) else {
+        let Some(core) = self.worker.clients.destination(id) else {
             log::debug!("connection {}.{} closed", self.number, id.0);
-            return self.worker.close(id);
+            return self.worker.clients.close(id);
         };
         log::debug!("connection {}.{} moves to core {core}", self.number, id.0);
-        let migrant = Box::new(self.worker.depart(id));
+        let migrant = Box::new(self.worker.clients.depart(id));
         self.deal(core, Dealt::Moved { migrant, session, socket });
     }
 
     /// The driver leaves its listeners alone until [`Self::resumes_accepting`].
     pub fn pause_accepting(&mut self, error: &io::Error) {
         log::debug!("cannot accept a connection: {error}");
-        self.worker.count(Counter::ListenDisabledNum);
+        self.worker.clients.count(Counter::ListenDisabledNum);
         self.accept_resumes_at = Some(self.timebase.elapsed() + ACCEPT_PAUSE);
     }
 

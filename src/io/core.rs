@@ -52,59 +52,63 @@ impl Core {
     #[inline]
     pub fn receive(&mut self, id: ConnectionId, bytes: &[u8]) {
         match self.sessions.get_mut(id) {
-            None => self.worker.receive(id, bytes),
-            Some(session) => session.receive(&mut self.worker, bytes),
+            None => self.worker.clients.receive(id, bytes),
+            Some(session) => session.receive(&mut self.worker.clients, bytes),
         }
     }
 
     pub fn end_input(&mut self, id: ConnectionId) {
         match self.sessions.get_mut(id) {
-            None => self.worker.end_input(id),
-            Some(session) => session.end_input(&mut self.worker),
+            None => self.worker.clients.end_input(id),
+            Some(session) => session.end_input(&mut self.worker.clients),
         }
     }
 
     #[inline]
     pub fn wants_input(&self, id: ConnectionId) -> bool {
-        self.worker.wants_input(id)
+        self.worker.clients.wants_input(id)
     }
 
     #[inline]
     pub fn read_bytes_max(&self, id: ConnectionId) -> Option<usize> {
-        self.worker.read_bytes_max(id)
+        self.worker.clients.read_bytes_max(id)
     }
 
     #[inline]
     pub fn next_changed(&mut self) -> Option<ConnectionId> {
         loop {
-            let id = self.worker.next_changed()?;
+            let id = self.worker.clients.next_changed()?;
             if !self.datagrams.owns(id) {
                 return Some(id);
             }
-            self.datagrams.attend(&mut self.worker, id);
+            self.datagrams.attend(&mut self.worker.clients, id);
         }
     }
 
     #[inline]
     pub fn take_output(&mut self, id: ConnectionId) -> Option<Box<Output>> {
         match self.sessions.get_mut(id) {
-            None => self.worker.take_output(id),
-            Some(session) => session.take_output(&mut self.worker, &mut self.spare_ciphertexts),
+            None => self.worker.clients.take_output(id),
+            Some(session) => {
+                session.take_output(&mut self.worker.clients, &mut self.spare_ciphertexts)
+            }
         }
     }
 
     #[inline]
     pub fn sent(&mut self, id: ConnectionId, output: Box<Output>) {
         match self.sessions.get_mut(id) {
-            None => self.worker.sent(id, output),
-            Some(session) => session.sent(&mut self.worker, &mut self.spare_ciphertexts, output),
+            None => self.worker.clients.sent(id, output),
+            Some(session) => {
+                session.sent(&mut self.worker.clients, &mut self.spare_ciphertexts, output)
+            }
         }
     }
 
     /// The socket has taken part of an output, but not all.
     pub fn note_progress(&mut self, id: ConnectionId, output: &mut Output) {
         if self.sessions.get(id).is_none() {
-            self.worker.note_progress(id, output);
+            self.worker.clients.note_progress(id, output);
         }
     }
 }
@@ -160,16 +164,16 @@ impl Core {
     }
 
     pub fn tick(&mut self) {
-        self.datagrams.turn(&mut self.worker);
+        self.datagrams.turn(&mut self.worker.clients);
         let before = std::mem::replace(&mut self.now, self.timebase.elapsed());
         if self.now.as_secs() != before.as_secs() {
-            self.worker.notice_hang_ups(sys::has_hung_up);
+            self.worker.clients.notice_hang_ups(sys::has_hung_up);
         }
         let doorbells = &self.wiring.doorbells;
         if self.worker.tick(self.timebase.clock_at(self.now), |core| doorbells[core].ring()) {
             self.polling.note_work(self.woke_at);
         }
-        while let Some(fd) = self.worker.next_cut_off() {
+        while let Some(fd) = self.worker.clients.next_cut_off() {
             log::debug!("a client that holds memory which others need is cut off");
             sys::shut_down(fd);
         }

@@ -12,7 +12,7 @@ use socket2::SockRef;
 
 use super::Slots;
 use crate::protocol::udp;
-use crate::worker::{ConnectionId, Origin, Worker};
+use crate::worker::{Clients, ConnectionId, Origin};
 
 /// No datagram is longer.
 const READ_BYTES: usize = 64 << 10;
@@ -94,7 +94,7 @@ impl Datagrams {
 
     /// Sends what had to wait, and starts new requests.
     #[inline]
-    pub(super) fn turn(&mut self, worker: &mut Worker) {
+    pub(super) fn turn(&mut self, clients: &mut Clients) {
         if self.ports.is_empty() {
             return;
         }
@@ -105,12 +105,12 @@ impl Datagrams {
                 if !self.ports[port].may_have_input || !self.has_room() {
                     break;
                 }
-                self.receive(worker, port);
+                self.receive(clients, port);
             }
         }
     }
 
-    fn receive(&mut self, worker: &mut Worker, port: usize) {
+    fn receive(&mut self, clients: &mut Clients, port: usize) {
         let Port { listener, socket, may_have_input } = &mut self.ports[port];
         let (bytes, peer) = match socket.recv_from(&mut self.buffer) {
             Ok(received) => received,
@@ -118,9 +118,9 @@ impl Datagrams {
         };
         let Some((request, commands)) = udp::Request::parse(&self.buffer[..bytes]) else { return };
         let origin = Origin { listener: *listener, peer: Some(peer), fd: socket.as_raw_fd() };
-        let Some(id) = worker.open(origin) else { return };
-        worker.receive(id, commands);
-        worker.end_input(id);
+        let Some(id) = clients.open(origin) else { return };
+        clients.receive(id, commands);
+        clients.end_input(id);
         let reply = self.spare_replies.pop().unwrap_or_default();
         let exchange =
             Exchange { port, peer, request, reply, is_too_large: false, datagrams_sent: 0 };
@@ -134,9 +134,9 @@ impl Datagrams {
     }
 
     /// Takes a changed connection's output, and sends the reply once it is whole.
-    pub(super) fn attend(&mut self, worker: &mut Worker, id: ConnectionId) {
+    pub(super) fn attend(&mut self, clients: &mut Clients, id: ConnectionId) {
         let Some(exchange) = self.collecting.get_mut(id) else { return };
-        if let Some(mut output) = worker.take_output(id) {
+        if let Some(mut output) = clients.take_output(id) {
             let bytes = output.len();
             exchange.is_too_large |= exchange.reply.len() + bytes > REPLY_BYTES_MAX
                 || self.held_bytes + bytes > HELD_BYTES_MAX;
@@ -148,12 +148,12 @@ impl Datagrams {
                 output.advance(bytes);
                 self.held_bytes += bytes;
             }
-            worker.sent(id, output);
+            clients.sent(id, output);
         }
-        if worker.is_finished(id)
+        if clients.is_finished(id)
             && let Some(mut exchange) = self.collecting.remove(id)
         {
-            worker.close(id);
+            clients.close(id);
             if exchange.is_too_large {
                 exchange.request.write_too_large(&mut exchange.reply);
                 self.held_bytes += exchange.reply.len();

@@ -282,7 +282,7 @@ fn a_write_that_was_seen_brings_the_earlier_ones_of_its_connection() {
     let setup = format!("set {lock} 0 0 1\r\nx\r\nset {data} 0 0 3\r\nold\r\n");
     rig.exchange(0, id, setup.as_bytes(), &mut Vec::new());
     let writes = format!("set {data} 0 0 3 noreply\r\nnew\r\ndelete {lock} noreply\r\n");
-    rig.workers[0].receive(id, writes.as_bytes());
+    rig.workers[0].clients.receive(id, writes.as_bytes());
     // The delete runs, and the set waits in the mailbox of a shard that is held.
     let shared = rig.shared.clone();
     let held = shared.hub.claim(1);

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::buffers::Rooms;
+use super::buffers::{FRAME_BYTES_MIN, Rooms};
 use super::commands::{Client, Waiters, administer};
 use super::connections::{Arrival, Hold, Upload};
 use crate::exchange::{self, Lane};
@@ -11,8 +11,6 @@ use crate::stats::Counter;
 use crate::stats::latency::command_of;
 use crate::store::Reservation;
 
-/// A value of this size stays in the backlog's buffer, which travels to the shard uncopied.
-const FRAME_BYTES_MIN: usize = 32 << 10;
 /// In a connection's turn, since each may have to sweep some pages.
 const INVALIDATION_WEIGHT: u32 = 16;
 /// Idle connections count towards a share, so what a core takes beyond it has a fixed limit too.

@@ -31,14 +31,14 @@ impl Rig {
 
     /// The connection stays on its core.
     pub fn connect(&mut self, core: usize) -> Option<ConnectionId> {
-        let id = self.workers[core].open(Origin::default())?;
-        self.workers[core].connections[id].may_move = false;
+        let id = self.workers[core].clients.open(Origin::default())?;
+        self.workers[core].clients.connections[id].may_move = false;
         Some(id)
     }
 
     /// Runs all cores until they rest, and adds what core `home` sends to `replies`.
     pub fn exchange(&mut self, home: usize, id: ConnectionId, input: &[u8], replies: &mut Vec<u8>) {
-        self.workers[home].receive(id, input);
+        self.workers[home].clients.receive(id, input);
         while self.workers.iter().any(Worker::has_work) {
             for core in 0..self.workers.len() {
                 self.step(core, |_, piece| replies.extend_from_slice(piece));
@@ -50,11 +50,11 @@ impl Rig {
     pub fn step(&mut self, core: usize, mut take: impl FnMut(ConnectionId, &[u8])) {
         let worker = &mut self.workers[core];
         worker.tick(self.clock, drop);
-        while let Some(id) = worker.next_changed() {
-            let Some(mut output) = worker.take_output(id) else { continue };
+        while let Some(id) = worker.clients.next_changed() {
+            let Some(mut output) = worker.clients.take_output(id) else { continue };
             output.pieces().for_each(|piece| take(id, piece));
             output.advance(output.len());
-            worker.sent(id, output);
+            worker.clients.sent(id, output);
         }
     }
 }
@@ -73,14 +73,15 @@ impl Rig {
     /// Over all spaces of a core's clients, and of its shard if that is free.
     pub fn count(worker: &mut Worker, counter: Counter) -> u64 {
         let sum = |stores: Vec<&mut Store>| stores.iter().map(|it| it.tally.get(counter)).sum();
-        let own: u64 = worker.meters.reach(None).iter().map(|it| it.counters.get(counter)).sum();
+        let own: u64 =
+            worker.clients.meters.reach(None).iter().map(|it| it.counters.get(counter)).sum();
         own + Self::with_stores(&worker.shared, worker.core, sum).unwrap_or(0)
     }
 
     /// What a connection has been given and has not started, and whether it has started anything
     /// that has no reply yet.
     pub fn progress(worker: &Worker, id: ConnectionId) -> (usize, bool) {
-        let connection = &worker.connections[id];
+        let connection = &worker.clients.connections[id];
         // A write that asks for its place has begun, since a refusal takes effect at once.
         let begun_bytes = usize::from(matches!(connection.arrival, Arrival::Reserving));
         (connection.backlog.len() - begun_bytes, connection.queue.len > 0)
@@ -88,7 +89,7 @@ impl Rig {
 
     /// Commands wait because the core has all the requests under way that it may.
     pub fn is_at_flight_limit(worker: &Worker) -> bool {
-        worker.connections.has_parked()
+        worker.clients.connections.has_parked()
     }
 
     /// For the message of a test that hangs.
@@ -98,29 +99,34 @@ impl Rig {
             let input = (it.backlog.len(), it.bytes_needed, it.room_bytes, it.input_ended);
             format!("{}.{}: {state}, {arrival:?}, {input:?}", worker.core, id.0)
         };
-        worker.connections.iter().map(describe).collect()
+        worker.clients.connections.iter().map(describe).collect()
     }
 
     pub fn waits_for_room(worker: &Worker) -> bool {
-        worker.rooms.has_waiters()
+        worker.clients.rooms.has_waiters()
     }
 
     pub fn is_uploading(worker: &Worker, id: ConnectionId) -> bool {
-        matches!(worker.connections[id].arrival, Arrival::InArena(_))
+        matches!(worker.clients.connections[id].arrival, Arrival::InArena(_))
     }
 
     /// Panics if anything is left of any client. All cores must be at rest.
     pub fn check_deserted(worker: &Worker) {
         let shared = &worker.shared;
-        assert!(worker.connections.is_empty() && worker.waiters.is_empty(), "a connection is left");
+        assert!(
+            worker.clients.connections.is_empty() && worker.clients.waiters.is_empty(),
+            "a connection is left"
+        );
         assert_eq!(shared.connections.load(Relaxed), 0, "a connection is still counted");
         assert_eq!(shared.residents[worker.core].load(Relaxed), 0, "a resident is left");
         assert!(shared.logins.iter().all(|it| it.load(Relaxed) == 0), "a login is still counted");
-        assert!(worker.flights.is_empty(), "a batch is left");
+        assert!(worker.clients.flights.is_empty(), "a batch is left");
         let has_pins = |stores: Vec<&mut Store>| stores.iter().any(|store| store.has_pins());
         assert_eq!(Self::with_stores(shared, worker.core, has_pins), Some(false), "a pin is left");
-        assert_eq!(worker.holdings.held_bytes(), 0, "a holding is left");
-        assert!(!worker.rooms.has_waiters(), "a waiter is left");
-        shared.budget.check_returned(worker.holdings.unpublished_bytes_max() * shared.cores());
+        assert_eq!(worker.clients.holdings.held_bytes(), 0, "a holding is left");
+        assert!(!worker.clients.rooms.has_waiters(), "a waiter is left");
+        shared
+            .budget
+            .check_returned(worker.clients.holdings.unpublished_bytes_max() * shared.cores());
     }
 }

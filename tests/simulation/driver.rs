@@ -93,10 +93,12 @@ impl Core {
     fn admit(&mut self, world: &mut World) {
         for Arrival { client, migrant } in world.arrivals[self.number].drain(..) {
             let id = match migrant {
-                Some(migrant) => self.worker.adopt(migrant),
-                None => {
-                    self.worker.open(Origin { fd: client as i32, ..Origin::default() }).unwrap()
-                }
+                Some(migrant) => self.worker.clients.adopt(migrant),
+                None => self
+                    .worker
+                    .clients
+                    .open(Origin { fd: client as i32, ..Origin::default() })
+                    .unwrap(),
             };
             self.links.push(Link { client, id, is_reading: true, unsent: None });
         }
@@ -118,7 +120,7 @@ impl Core {
         self.worker.tick_with_pauses(clock, |core| doorbells[core].set(true), pause);
         world.faults.add(Fault::LaggingClock, clock != world.time.clock());
         world.faults.add(Fault::FlightLimit, Rig::is_at_flight_limit(&self.worker));
-        world.faults.add(Fault::TightMemory, self.worker.is_tight());
+        world.faults.add(Fault::TightMemory, self.worker.clients.is_tight());
         world.faults.add(Fault::WaitForRoom, Rig::waits_for_room(&self.worker));
         if world.shared.budget.has_borrowed() {
             world.faults.add(Fault::Borrowing, true);
@@ -128,7 +130,7 @@ impl Core {
             world.faults.add(Fault::ForcedPurge, true);
             world.faults.add(Fault::PageMoveInPurge, self.count(Counter::SlabsMoved) > moved_pages);
         }
-        while let Some(fd) = self.worker.next_cut_off() {
+        while let Some(fd) = self.worker.clients.next_cut_off() {
             let Scenario { has_pressure, has_small_budget, .. } = world.scenario;
             assert!(has_pressure || has_small_budget, "a client was cut off with memory to spare");
             let client = world.clients[fd as usize].as_mut().expect("a closed client was cut off");
@@ -139,17 +141,18 @@ impl Core {
     }
 
     fn attend_changed(&mut self, world: &mut World) {
-        while let Some(id) = self.worker.next_changed() {
+        while let Some(id) = self.worker.clients.next_changed() {
             let at = self.links.iter().position(|link| link.id == id).expect("it is open");
             let link = &mut self.links[at];
-            if let Some(output) = self.worker.take_output(id) {
+            if let Some(output) = self.worker.clients.take_output(id) {
                 world.faults.add(Fault::LentValue, output.contiguous().is_none());
                 assert!(link.unsent.replace(output).is_none(), "two outputs at once");
                 world.faults.add(Fault::HeldOutput, !link.can_write(world));
                 link.write(&mut self.worker, world);
             }
-            link.is_reading = self.worker.wants_input(id);
-            if self.worker.destination(id).is_some() || self.worker.is_finished(id) {
+            link.is_reading = self.worker.clients.wants_input(id);
+            if self.worker.clients.destination(id).is_some() || self.worker.clients.is_finished(id)
+            {
                 let link = self.links.swap_remove(at);
                 self.release(link, world);
             }
@@ -159,11 +162,12 @@ impl Core {
     fn release(&mut self, Link { client, id, unsent, .. }: Link, world: &mut World) {
         assert!(unsent.is_none(), "a connection left before its output");
         world.shared.residents[self.number].fetch_sub(1, Relaxed);
-        if let Some(core) = self.worker.destination(id) {
-            world.arrivals[core].push(Arrival { client, migrant: Some(self.worker.depart(id)) });
+        if let Some(core) = self.worker.clients.destination(id) {
+            world.arrivals[core]
+                .push(Arrival { client, migrant: Some(self.worker.clients.depart(id)) });
             world.faults.add(Fault::Move, true);
         } else {
-            self.worker.close(id);
+            self.worker.clients.close(id);
             world.clients[client].take().unwrap().note_closed(&mut world.history, world.time.now());
         }
     }
@@ -199,19 +203,19 @@ impl Link {
     }
 
     fn read(&mut self, worker: &mut Worker, world: &mut World) {
-        self.is_reading &= worker.wants_input(self.id);
+        self.is_reading &= worker.clients.wants_input(self.id);
         if !self.can_read(world) {
             return;
         }
         let bytes = self.client(world).readable_bytes(world.time.step).min(READ_BYTES_MAX);
-        let bytes_max = worker.read_bytes_max(self.id).unwrap_or(bytes);
+        let bytes_max = worker.clients.read_bytes_max(self.id).unwrap_or(bytes);
         world.faults.add(Fault::TightRead, bytes_max < bytes);
         let since = world.time.now();
         match transfer(world, bytes.min(bytes_max), Fault::SplitRead) {
-            0 => worker.end_input(self.id),
-            bytes => {
-                worker.receive(self.id, world.clients[self.client].as_mut().unwrap().read(bytes))
-            }
+            0 => worker.clients.end_input(self.id),
+            bytes => worker
+                .clients
+                .receive(self.id, world.clients[self.client].as_mut().unwrap().read(bytes)),
         }
         self.note_progress(worker, world, since);
         // A real core can be stopped between two reads too.
@@ -224,7 +228,7 @@ impl Link {
         }
         let mut output = self.unsent.take().unwrap();
         if self.client(world).state == State::Reset {
-            return worker.sent(self.id, output);
+            return worker.clients.sent(self.id, output);
         }
         let bytes = transfer(world, output.len(), Fault::ShortWrite);
         let (client, now) = (world.clients[self.client].as_mut().unwrap(), world.time.now());
@@ -236,9 +240,9 @@ impl Link {
         }
         output.advance(bytes);
         if output.is_empty() {
-            worker.sent(self.id, output);
+            worker.clients.sent(self.id, output);
         } else {
-            worker.note_progress(self.id, &mut output);
+            worker.clients.note_progress(self.id, &mut output);
             self.unsent = Some(output);
         }
     }

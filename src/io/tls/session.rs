@@ -8,7 +8,7 @@ use super::Certificates;
 use super::framing::Framing;
 use crate::exchange::Output;
 use crate::stats::Counter;
-use crate::worker::{ConnectionId, Worker};
+use crate::worker::{Clients, ConnectionId};
 
 /// Four full records. No more is encrypted until the socket has taken them.
 const PLAINTEXT_BYTES_MAX: usize = 64 << 10;
@@ -76,7 +76,7 @@ impl Session {
         }
     }
 
-    pub fn receive(&mut self, worker: &mut Worker, mut ciphertext: &[u8]) {
+    pub fn receive(&mut self, clients: &mut Clients, mut ciphertext: &[u8]) {
         self.has_input_begun = true;
         self.framing.follow(ciphertext);
         self.handshake_bytes = (self.handshake_bytes + ciphertext.len()).min(INCOMING_BYTES_MAX);
@@ -90,84 +90,85 @@ impl Session {
             if was_handshaking && !self.tls.is_handshaking() {
                 self.handshake_bytes = ciphertext.len();
                 if self.tls.handshake_kind() != Some(HandshakeKind::Resumed) {
-                    worker.count(Counter::SslNewSessions);
+                    clients.count(Counter::SslNewSessions);
                 }
                 if let Some([certificate, ..]) = self.tls.peer_certificates() {
-                    worker.identify(self.id, &super::names::of(certificate));
+                    clients.identify(self.id, &super::names::of(certificate));
                 }
             }
             // Records before a bad one are authentic, so their commands take effect.
             let mut reader = self.tls.reader();
             while let Ok(plaintext @ [_, ..]) = reader.fill_buf() {
                 let bytes = plaintext.len();
-                worker.receive(self.id, plaintext);
+                clients.receive(self.id, plaintext);
                 reader.consume(bytes);
                 self.handshake_bytes = ciphertext.len();
             }
             match state {
-                Ok(state) if state.peer_has_closed() => self.end_input(worker),
+                Ok(state) if state.peer_has_closed() => self.end_input(clients),
                 Ok(_) => {}
-                Err(error) => self.fail(worker, &error),
+                Err(error) => self.fail(clients, &error),
             }
         }
         if is_large && self.framing.received_bytes == 0 {
             // rustls shrinks its buffer only when it is about to read.
             let _ = self.tls.read_tls(&mut Blocked);
         }
-        self.report_holdings(worker);
+        self.report_holdings(clients);
         if self.tls.wants_write() {
-            worker.note_change(self.id);
+            clients.note_change(self.id);
         }
     }
 
-    fn report_holdings(&self, worker: &mut Worker) {
+    fn report_holdings(&self, clients: &mut Clients) {
         let incoming_bytes = self.framing.received_bytes.max(self.handshake_bytes);
-        worker.set_transport_bytes(self.id, incoming_bytes + self.sending_bytes);
+        clients.set_transport_bytes(self.id, incoming_bytes + self.sending_bytes);
     }
 
     /// Many clients close without `close_notify`. That is safe: a cut command never runs.
-    pub fn end_input(&mut self, worker: &mut Worker) {
+    pub fn end_input(&mut self, clients: &mut Clients) {
         if self.has_input_begun && !self.has_input_ended && self.tls.is_handshaking() {
-            return self.fail(worker, &io::ErrorKind::UnexpectedEof.into());
+            return self.fail(clients, &io::ErrorKind::UnexpectedEof.into());
         }
         self.has_input_ended = true;
-        worker.end_input(self.id);
+        clients.end_input(self.id);
     }
 
     #[cold]
-    fn fail(&mut self, worker: &mut Worker, error: &io::Error) {
+    fn fail(&mut self, clients: &mut Clients, error: &io::Error) {
         log::debug!("a TLS connection failed: {error}");
         let is_early = self.tls.is_handshaking();
-        worker.count(if is_early { Counter::SslHandshakeErrors } else { Counter::SslProtoErrors });
+        clients.count(if is_early { Counter::SslHandshakeErrors } else { Counter::SslProtoErrors });
         if self.writing == Writing::Open {
             self.writing = Writing::Closed;
         }
         self.has_input_ended = true;
-        worker.end_input(self.id);
+        clients.end_input(self.id);
     }
 
     pub fn take_output(
         &mut self,
-        worker: &mut Worker,
+        clients: &mut Clients,
         spares: &mut SpareOutputs,
     ) -> Option<Box<Output>> {
         if self.sending_bytes > 0 {
             return None;
         }
-        if let Some(mut plaintext) = self.plaintext.take().or_else(|| worker.take_output(self.id)) {
+        if let Some(mut plaintext) = self.plaintext.take().or_else(|| clients.take_output(self.id))
+        {
             if self.writing == Writing::Open
-                && let Err(error) = self.encrypt(&mut plaintext, worker.is_tight())
+                && let Err(error) = self.encrypt(&mut plaintext, clients.is_tight())
             {
-                self.fail(worker, &error);
+                self.fail(clients, &error);
             }
             if self.writing == Writing::Open && !plaintext.is_empty() {
-                worker.note_progress(self.id, &mut plaintext);
+                clients.note_progress(self.id, &mut plaintext);
                 self.plaintext = Some(plaintext);
             } else {
-                worker.sent(self.id, plaintext);
+                clients.sent(self.id, plaintext);
             }
         }
-        if self.writing == Writing::Open && worker.is_finished(self.id) {
+        if self.writing == Writing::Open && clients.is_finished(self.id) {
             self.writing = Writing::Closed;
             if !self.tls.is_handshaking() {
                 self.tls.send_close_notify();
@@ -176,10 +177,10 @@ impl Session {
         if self.writing == Writing::Broken || !self.tls.wants_write() {
             return None;
         }
-        let mut ciphertext = if worker.is_tight() { Box::default() } else { spares.take() };
+        let mut ciphertext = if clients.is_tight() { Box::default() } else { spares.take() };
         while let Ok(1..) = self.tls.write_tls(&mut ciphertext.bytes) {}
         self.sending_bytes = ciphertext.bytes.capacity();
-        self.report_holdings(worker);
+        self.report_holdings(clients);
         Some(ciphertext)
     }
 
@@ -205,14 +206,14 @@ impl Session {
         if written == 0 { Err(io::ErrorKind::WriteZero.into()) } else { Ok(()) }
     }
 
-    pub fn sent(&mut self, worker: &mut Worker, spares: &mut SpareOutputs, output: Box<Output>) {
+    pub fn sent(&mut self, clients: &mut Clients, spares: &mut SpareOutputs, output: Box<Output>) {
         self.sending_bytes = 0;
-        self.report_holdings(worker);
+        self.report_holdings(clients);
         if !output.is_empty() {
             self.writing = Writing::Broken;
         }
         spares.give(output);
-        worker.note_change(self.id);
+        clients.note_change(self.id);
     }
 
     /// Whether it holds nothing to send, and so could go to another core.

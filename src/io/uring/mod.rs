@@ -175,7 +175,7 @@ impl Driver {
     #[inline]
     fn limit_receives(&mut self, ring: &mut Ring) -> io::Result<()> {
         const LINKS_PER_TICK: usize = 512;
-        if !self.core.worker.is_tight() {
+        if !self.core.worker.clients.is_tight() {
             self.limited_links = 0;
             return Ok(());
         }

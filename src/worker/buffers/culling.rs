@@ -1,5 +1,9 @@
 //! Choosing the clients to close, when they hold memory that a request needs.
+//!
+//! While something is needed, those that have gone longest without progress are closed, until the
+//! need is met. How long is too long depends only on how bad the shortage is.
 
+use std::cmp::Reverse;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::exchange::SpaceId;
@@ -58,66 +62,99 @@ impl Culling {
     ) -> Vec<(ConnectionId, Counter)> {
         // After a gap, the core itself may have kept its clients from showing progress.
         let is_fair = is_recent(std::mem::replace(&mut self.looked_at, now), now);
-        let held = |it: &Connection| it.counted_bytes + it.lent_bytes();
-        let can_close = |it: &Connection| !it.is_datagram && !it.is_cut_off;
-        let mut holders = connections.select(|it| can_close(it) && held(it) > 0);
+        let mut holders = connections.select(|it| !it.is_datagram && !it.is_cut_off);
+        holders.retain(|&id| held_bytes(&connections[id]) > 0);
         holders.sort_unstable_by_key(|&id| {
-            (connections[id].progressed_at, std::cmp::Reverse(held(&connections[id])))
+            (connections[id].progressed_at, Reverse(held_bytes(&connections[id])))
         });
-
-        let share = |bytes: usize| bytes.div_ceil(shared.cores());
         let staying = connections.iter().filter(|(_, it)| !it.is_cut_off);
-        let mut excess_bytes =
-            shared.budget.excess_bytes(staying.map(|(_, it)| it.counted_bytes).sum());
-        let needs = (0..shared.cache.tenants.spaces()).map(|space| need(shared, space, now));
-        let mut needs: Vec<_> = needs.map(|(bytes, patience)| (share(bytes), patience)).collect();
+        let bytes = shared.budget.excess_bytes(staying.map(|(_, it)| it.counted_bytes).sum());
+        let mut overrun = Need { bytes, shortage: Shortage::Overrun };
+        let spaces = 0..shared.cache.tenants.spaces();
+        let mut needs: Vec<_> = spaces.map(|space| Need::of(shared, space, now)).collect();
         let mut chosen = Vec::new();
         for id in holders {
             let connection = &connections[id];
-            let (wanted_bytes, patience) = &mut needs[usize::from(connection.space)];
-            // One that waits for room is not to blame, unless such buffers have taken the cache.
-            let pool = shared.cache.pool(connection.space);
-            let is_in_the_way = matches!(connection.arrival, Arrival::Waiting)
-                && *patience == URGENT_MILLIS
-                && pool.borrowed_bytes() > pool.limit_bytes() / 2;
-            let has_stalled = (connection.is_awaited() || is_in_the_way)
-                && now >= connection.progressed_at + *patience;
-            // Past all that buffers may have, there is no patience left.
-            let is_being_served =
-                connection.counted_bytes <= SMALL_BYTES && is_recent(connection.progressed_at, now);
-            if excess_bytes > 0 && connection.counted_bytes > 0 && !is_being_served
-                || is_fair && has_stalled && *wanted_bytes > 0 && held(connection) > SMALL_BYTES
-            {
-                *wanted_bytes = wanted_bytes.saturating_sub(held(connection));
-                excess_bytes = excess_bytes.saturating_sub(connection.counted_bytes);
+            let need = &mut needs[usize::from(connection.space)];
+            if overrun.blames(connection, now) || is_fair && need.blames(connection, now) {
+                need.bytes = need.bytes.saturating_sub(held_bytes(connection));
+                overrun.bytes = overrun.bytes.saturating_sub(connection.counted_bytes);
                 let is_reader = connection.unsent_bytes() > 2 * connection.counted_bytes;
-                chosen.push((
-                    id,
-                    if is_reader { Counter::StalledKicks } else { Counter::BufferKicks },
-                ));
+                let counter = if is_reader { Counter::StalledKicks } else { Counter::BufferKicks };
+                chosen.push((id, counter));
             }
         }
         chosen
     }
 }
 
-fn is_recent(millis: u64, now: u64) -> bool {
-    millis > 0 && now < millis + URGENT_MILLIS
+/// What this core's clients must give up.
+struct Need {
+    bytes: usize,
+    shortage: Shortage,
 }
 
-/// How much of what a space's clients hold is needed, and after how long they have stalled.
-fn need(shared: &Shared, space: SpaceId, now: u64) -> (usize, u64) {
-    let (budget, account) = (&shared.budget, shared.budget.account(space));
-    let (held_bytes, pool_bytes) = budget.holdings(space);
-    let past_half_bytes =
-        (held_bytes + account.wanted_bytes.load(Relaxed)).saturating_sub(pool_bytes / 2);
-    if is_recent(account.blocked_at.load(Relaxed), now) {
-        (past_half_bytes, URGENT_MILLIS)
-    } else if budget.is_exhausted(space) {
-        (past_half_bytes.max(budget.heap_bytes() / 8), STALL_MILLIS)
-    } else if account.wanted_bytes.load(Relaxed) > 0 || budget.is_past_half() {
-        (past_half_bytes, STALL_MILLIS)
-    } else {
-        (0, STALL_MILLIS)
+/// The worse it is, the sooner a connection counts as stalled.
+#[derive(Clone, Copy)]
+enum Shortage {
+    /// A command waits for room.
+    Room,
+    /// A write finds nothing to evict, since the rest is on loan.
+    Loans,
+    /// The same, since buffers have borrowed the rest.
+    Buffers,
+    /// The buffers are past all that they could borrow.
+    Overrun,
+}
+
+impl Need {
+    fn of(shared: &Shared, space: SpaceId, now: u64) -> Self {
+        let (budget, account) = (&shared.budget, shared.budget.account(space));
+        let ((held_bytes, pool_bytes), wanted_bytes) =
+            (budget.holdings(space), account.wanted_bytes.load(Relaxed));
+        let past_half_bytes = (held_bytes + wanted_bytes).saturating_sub(pool_bytes / 2);
+        let (bytes, shortage) = if is_recent(account.blocked_at.load(Relaxed), now) {
+            let is_borrowed = shared.cache.pool(space).borrowed_bytes() > pool_bytes / 2;
+            (past_half_bytes, if is_borrowed { Shortage::Buffers } else { Shortage::Loans })
+        } else if budget.is_exhausted(space) {
+            (past_half_bytes.max(budget.heap_bytes() / 8), Shortage::Room)
+        } else {
+            let is_needed = wanted_bytes > 0 || budget.is_overfull();
+            (if is_needed { past_half_bytes } else { 0 }, Shortage::Room)
+        };
+        Self { bytes: bytes.div_ceil(shared.facts.client_cores), shortage }
     }
+
+    fn blames(&self, connection: &Connection, now: u64) -> bool {
+        let patience = self.shortage.patience_millis(connection).filter(|_| self.bytes > 0);
+        patience.is_some_and(|millis| now >= connection.progressed_at + millis)
+    }
+}
+
+impl Shortage {
+    /// How long the connection may make no progress. `None` if closing it would not help.
+    fn patience_millis(self, connection: &Connection) -> Option<u64> {
+        let is_large = held_bytes(connection) > SMALL_BYTES;
+        let is_waiting = matches!(connection.arrival, Arrival::Waiting);
+        match self {
+            Self::Room => (is_large && connection.is_awaited()).then_some(STALL_MILLIS),
+            Self::Loans => (is_large && connection.is_awaited()).then_some(URGENT_MILLIS),
+            Self::Buffers => {
+                (is_large && (connection.is_awaited() || is_waiting)).then_some(URGENT_MILLIS)
+            }
+            Self::Overrun => match connection.counted_bytes {
+                0 => None,
+                ..=SMALL_BYTES => Some(URGENT_MILLIS),
+                _ => Some(0),
+            },
+        }
+    }
+}
+
+fn held_bytes(connection: &Connection) -> usize {
+    connection.counted_bytes + connection.lent_bytes()
+}
+
+fn is_recent(millis: u64, now: u64) -> bool {
+    millis > 0 && now < millis + URGENT_MILLIS
 }

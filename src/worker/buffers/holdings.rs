@@ -4,15 +4,16 @@ use bytes::BytesMut;
 
 use crate::exchange::{Output, SpaceId};
 use crate::worker::connections::{Backlog, Connection};
-use crate::worker::shared::{Budget, Shared};
+use crate::worker::shared::{Budget, Shared, SpareLimits};
 use crate::worker::spares::Spares;
 
 /// A core tells the others of a change this large.
 const PUBLISH_BYTES: usize = 32 << 10;
 /// Switching costs the `uring` driver a request for each connection.
 const TIGHT_MILLIS_MIN: u64 = 1000;
-/// A backlog of this size is kept for the next large value.
-const FRAME_BYTES_MIN: usize = 32 << 10;
+/// A value of this size stays in the backlog's buffer, which travels to the shard uncopied, and is
+/// then kept for the next such value.
+pub const FRAME_BYTES_MIN: usize = 32 << 10;
 
 pub struct Holdings {
     /// By space: the bytes held, and what the budget was last told.
@@ -28,20 +29,16 @@ pub struct Holdings {
 }
 
 impl Holdings {
-    /// The spares take this much of the core's part.
-    pub const SPARE_EIGHTHS: usize = 6;
-
-    pub fn new(shared: &Shared) -> Self {
-        let eighth = shared.budget.spare_bytes / shared.cores() / 8;
+    pub fn new(spaces: usize, spares: SpareLimits) -> Self {
         Self {
-            spaces: vec![(0, 0); shared.cache.tenants.spaces_max()],
+            spaces: vec![(0, 0); spaces],
             changed: Vec::new(),
             landed_bytes: 0,
             tight_until: None,
             is_pressed: false,
-            outputs: Spares::new(2 * eighth),
-            backlogs: Spares::new(eighth),
-            frames: Spares::new(3 * eighth),
+            outputs: Spares::new(spares.output_bytes),
+            backlogs: Spares::new(spares.backlog_bytes),
+            frames: Spares::new(spares.frame_bytes),
         }
     }
 
@@ -118,7 +115,7 @@ impl Holdings {
         if needs_shards {
             shared.call_shards();
         }
-        self.is_pressed = !shared.budget.is_covered(0) || shared.budget.is_past_half();
+        self.is_pressed = !shared.budget.is_covered(0) || shared.budget.is_overfull();
         if self.is_pressed {
             self.tight_until = Some(now + TIGHT_MILLIS_MIN);
         }

@@ -9,5 +9,5 @@ mod holdings;
 mod rooms;
 
 pub use culling::{Culling, URGENT_MILLIS};
-pub use holdings::Holdings;
+pub use holdings::{FRAME_BYTES_MIN, Holdings};
 pub use rooms::Rooms;

@@ -14,7 +14,7 @@ use super::culling::STALL_MILLIS;
 use super::holdings::Holdings;
 use crate::exchange::SpaceId;
 use crate::worker::connections::{Arrival, Connection, ConnectionId, Connections};
-use crate::worker::shared::Budget;
+use crate::worker::shared::{Budget, holdings_bytes_max};
 
 /// A longer command whose value has not all come at once is received straight into the arena.
 const UPLOAD_BYTES_MIN: usize = 64 << 10;
@@ -82,6 +82,7 @@ impl Rooms {
         let account = budget.account(connection.space);
         let had_heap = std::mem::take(&mut connection.room_bytes) > 0;
         let arrival = std::mem::take(&mut connection.arrival);
+        debug_assert!(!matches!(arrival, Arrival::Reserving), "the shard's answer is outstanding");
         if had_heap || matches!(arrival, Arrival::InArena(_)) {
             account.arriving.fetch_sub(1, Relaxed);
         }
@@ -189,7 +190,7 @@ impl Need {
     fn fits(self, budget: &Budget, margin: usize, has_begun: bool) -> bool {
         let (held_bytes, pool_bytes) = budget.holdings(self.space);
         let wanted_bytes = self.bytes + (margin * self.bytes).min(pool_bytes / 8);
-        let is_within_pool = held_bytes + wanted_bytes <= pool_bytes / 8 * 5;
+        let is_within_pool = held_bytes + wanted_bytes <= holdings_bytes_max(pool_bytes);
         budget.account(self.space).arriving.load(Relaxed) == usize::from(has_begun)
             || match self.is_in_arena {
                 true => is_within_pool,

@@ -21,9 +21,23 @@ fn resident(bytes: usize) -> usize {
     bytes + bytes / 4
 }
 
+/// Holdings may pass half of the pool by an eighth, so that those who must leave have a successor.
+pub fn holdings_bytes_max(pool_bytes: usize) -> usize {
+    pool_bytes / 8 * 5
+}
+
+/// How much one core keeps of each kind of emptied buffer.
+#[derive(Clone, Copy)]
+pub struct SpareLimits {
+    pub batch_bytes: usize,
+    pub output_bytes: usize,
+    pub backlog_bytes: usize,
+    pub frame_bytes: usize,
+}
+
 pub struct Budget {
     cache: Arc<Cache>,
-    pub spare_bytes: usize,
+    pub spares: SpareLimits,
     /// For the buffers in use. Borrowing starts at half, since eviction takes a while.
     own_bytes: usize,
     heap_bytes: AtomicUsize,
@@ -53,8 +67,14 @@ impl Budget {
     pub fn new(cache: &Arc<Cache>) -> Self {
         let bytes = cache.facts.config.buffer_bytes;
         let spare_bytes = (bytes / 4).min(SPARE_BYTES_MAX);
+        let eighth = spare_bytes / cache.facts.config.threads / 8;
         Self {
-            spare_bytes,
+            spares: SpareLimits {
+                batch_bytes: 2 * eighth,
+                output_bytes: 2 * eighth,
+                backlog_bytes: eighth,
+                frame_bytes: 3 * eighth,
+            },
             own_bytes: bytes - spare_bytes,
             heap_bytes: 0.into(),
             has_borrowed: false.into(),
@@ -153,9 +173,9 @@ impl Budget {
         (self.debt_bytes(space) + pool.pinned_bytes() + promised.load(Relaxed), pool.limit_bytes())
     }
 
-    /// Whether the buffers of some space have borrowed, and its holdings are past half of its pool.
-    pub fn is_past_half(&self) -> bool {
-        let is_past = |(held_bytes, pool_bytes)| held_bytes > pool_bytes / 8 * 5;
+    /// Whether the buffers of some space have borrowed, and its holdings are past their limit.
+    pub fn is_overfull(&self) -> bool {
+        let is_past = |(held_bytes, pool_bytes)| held_bytes > holdings_bytes_max(pool_bytes);
         self.spaces()
             .any(|it| self.debt_bytes(it) > self.own_bytes / 4 && is_past(self.holdings(it)))
     }

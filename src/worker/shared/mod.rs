@@ -6,7 +6,7 @@ mod inquiry;
 mod orders;
 mod server;
 
-pub use budget::Budget;
+pub use budget::{Budget, SpareLimits, holdings_bytes_max};
 pub use fleet::{FleetFlush, FleetPost};
 pub use inquiry::{Asker, Errand, Inquiry};
 pub use orders::{Answer, Order};

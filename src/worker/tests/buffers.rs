@@ -60,13 +60,17 @@ impl Scene {
             let mut read_bytes = 0;
             for sender in self.senders.iter_mut().filter(|it| it.core == core) {
                 let most = worker
+                    .clients
                     .read_bytes_max(sender.id)
                     .unwrap_or(64 << 10)
                     .min(sender.bytes_per_milli);
                 let end = sender.input.len().min(sender.sent + most);
-                if worker.wants_input(sender.id) && sender.sent < end && read_bytes < 1 << 20 {
+                if worker.clients.wants_input(sender.id)
+                    && sender.sent < end
+                    && read_bytes < 1 << 20
+                {
                     read_bytes += end - sender.sent;
-                    worker.receive(sender.id, &sender.input[sender.sent..end]);
+                    worker.clients.receive(sender.id, &sender.input[sender.sent..end]);
                     sender.sent = end;
                 }
             }
@@ -77,10 +81,10 @@ impl Scene {
             let worker = &mut self.rig.workers[core];
             for gone in self
                 .senders
-                .extract_if(.., |it| it.core == core && worker.is_finished(it.id))
+                .extract_if(.., |it| it.core == core && worker.clients.is_finished(it.id))
                 .collect::<Vec<_>>()
             {
-                worker.close(gone.id);
+                worker.clients.close(gone.id);
             }
         }
     }
@@ -158,16 +162,16 @@ fn a_write_waits_for_a_stalled_reader_to_be_cut_off() {
         scene.rig.exchange(0, reader, set.as_bytes(), &mut Vec::new());
     }
     let worker = &mut scene.rig.workers[0];
-    worker.receive(reader, format!("get{keys}\r\n").as_bytes());
+    worker.clients.receive(reader, format!("get{keys}\r\n").as_bytes());
     worker.tick(scene.rig.clock, drop);
-    let output = worker.take_output(reader).unwrap();
+    let output = worker.clients.take_output(reader).unwrap();
     scene.add(&set(900_000), usize::MAX);
     let start = scene.millis;
-    while scene.rig.workers[0].next_cut_off().is_none() {
+    while scene.rig.workers[0].clients.next_cut_off().is_none() {
         scene.pass_milli();
         assert!(scene.millis < start + 100 && scene.senders[0].replies.is_empty());
     }
-    scene.rig.workers[0].sent(reader, output);
+    scene.rig.workers[0].clients.sent(reader, output);
     // The value is read only now, at 64 KiB a millisecond.
     scene.millis_until(1, b"HD\r\n");
     assert!(scene.millis < start + 100);
@@ -178,10 +182,10 @@ fn a_client_that_is_cut_off_leaves_no_key_list_behind() {
     let mut scene = Scene::new("-t 1");
     let (id, clock) = (scene.rig.connect(0).unwrap(), scene.rig.clock);
     let worker = &mut scene.rig.workers[0];
-    worker.receive(id, format!("get{}\r\nms k 0\r\n\r\n", " k".repeat(1 << 20)).as_bytes());
-    worker.cut_off(id);
+    worker.clients.receive(id, format!("get{}\r\nms k 0\r\n\r\n", " k".repeat(1 << 20)).as_bytes());
+    worker.clients.cut_off(id);
     (0..3).for_each(|_| _ = worker.tick(clock, drop));
-    assert!(worker.is_finished(id) && worker.holdings.held_bytes() == 0);
+    assert!(worker.clients.is_finished(id) && worker.clients.holdings.held_bytes() == 0);
     assert_eq!(items(&scene.rig), 1);
 }
 
@@ -190,7 +194,7 @@ fn a_stop_runs_the_commands_that_were_read() {
     let mut rig = Scene::new("-t 3").rig;
     let id = rig.connect(0).unwrap();
     let sets: String = (0..3000).map(|number| format!("ms k{number} 0\r\n\r\nstats\r\n")).collect();
-    rig.workers[0].receive(id, sets.as_bytes());
+    rig.workers[0].clients.receive(id, sets.as_bytes());
     Worker::drain(&mut rig.workers);
     assert_eq!(items(&rig), 3000);
 }
@@ -202,7 +206,7 @@ fn an_upload_that_is_filling_its_room_is_not_the_worst_holder() {
     scene.pass_milli();
     for _ in 0..50 {
         let id = scene.rig.connect(0).unwrap();
-        scene.rig.workers[0].receive(id, &set(900_000)[..100_000]);
+        scene.rig.workers[0].clients.receive(id, &set(900_000)[..100_000]);
     }
     (0..800).for_each(|_| scene.pass_milli());
     assert!(scene.kicks() > 0);
@@ -220,12 +224,12 @@ fn a_reader_may_pause_with_most_of_the_cache_on_loan_while_nobody_needs_it() {
         scene.rig.exchange(0, reader, set.as_bytes(), &mut Vec::new());
     }
     let worker = &mut scene.rig.workers[0];
-    worker.receive(reader, format!("get{keys}\r\n").as_bytes());
+    worker.clients.receive(reader, format!("get{keys}\r\n").as_bytes());
     worker.tick(scene.rig.clock, drop);
-    assert!(worker.take_output(reader).unwrap().len() > 50_000_000);
+    assert!(worker.clients.take_output(reader).unwrap().len() > 50_000_000);
     scene.add(&set(100_000).repeat(30), 1000);
     assert!(scene.millis_until(1, &b"HD\r\n".repeat(30)) >= 3000);
-    assert_eq!(scene.rig.workers[0].next_cut_off(), None);
+    assert_eq!(scene.rig.workers[0].clients.next_cut_off(), None);
 }
 
 #[test]
@@ -273,10 +277,10 @@ fn past_every_bound_a_core_without_a_culprit_closes_nobody() {
     let (good, culprits) =
         (scene.rig.connect(1).unwrap(), [(); 12].map(|()| scene.rig.connect(0).unwrap()));
     for id in culprits {
-        scene.rig.workers[0].receive(id, &b"stats\r\n".repeat(150_000));
+        scene.rig.workers[0].clients.receive(id, &b"stats\r\n".repeat(150_000));
     }
     for _ in 0..3 {
-        scene.rig.workers[1].receive(good, b"mn\r\n");
+        scene.rig.workers[1].clients.receive(good, b"mn\r\n");
         scene.rig.clock.secs += 1;
         scene.rig.workers.iter_mut().for_each(|it| _ = it.tick(scene.rig.clock, drop));
     }
@@ -288,15 +292,16 @@ fn past_every_bound_a_core_without_a_culprit_closes_nobody() {
 fn the_driver_is_told_when_a_waiter_gets_its_room() {
     let Scene { mut rig, millis, .. } = Scene::new("-t 1 -m 2 --buffer-budget 8");
     let ids: Vec<_> = (0..200).map(|_| rig.connect(0).unwrap()).collect();
-    ids.iter().for_each(|&id| rig.workers[0].receive(id, &set(40_000)[..100]));
+    ids.iter().for_each(|&id| rig.workers[0].clients.receive(id, &set(40_000)[..100]));
     rig.step(0, |_, _| {});
     let worker = &mut rig.workers[0];
-    let (admitted, waiting): (Vec<_>, Vec<_>) = ids.iter().partition(|&&id| worker.wants_input(id));
-    admitted.into_iter().for_each(|id| worker.end_input(id));
+    let (admitted, waiting): (Vec<_>, Vec<_>) =
+        ids.iter().partition(|&&id| worker.clients.wants_input(id));
+    admitted.into_iter().for_each(|id| worker.clients.end_input(id));
     worker.tick(rig.clock, drop);
-    while worker.next_changed().is_some() {}
+    while worker.clients.next_changed().is_some() {}
     worker.set_uptime(Duration::from_millis(millis + 1));
     worker.tick(rig.clock, drop);
-    let told: Vec<_> = std::iter::from_fn(|| worker.next_changed()).collect();
-    assert!(worker.wants_input(waiting[0]) && told.contains(&waiting[0]));
+    let told: Vec<_> = std::iter::from_fn(|| worker.clients.next_changed()).collect();
+    assert!(worker.clients.wants_input(waiting[0]) && told.contains(&waiting[0]));
 }

@@ -25,34 +25,34 @@ impl Cores {
     fn step(&mut self, replies: &mut Vec<u8>) {
         let core = self.rng.usize(..self.workers.len());
         self.workers[core].tick(CLOCK, drop);
-        while let Some(id) = self.workers[0].next_changed() {
-            let Some(mut output) = self.workers[0].take_output(id) else { continue };
+        while let Some(id) = self.workers[0].clients.next_changed() {
+            let Some(mut output) = self.workers[0].clients.take_output(id) else { continue };
             while !output.is_empty() {
                 let bytes = self.rng.usize(1..=output.len());
                 replies.extend(output.pieces().flatten().take(bytes));
                 output.advance(bytes);
             }
-            self.workers[0].sent(id, output);
+            self.workers[0].clients.sent(id, output);
         }
     }
 
     /// The replies to `input`, sent to core 0 in pieces of up to `piece_bytes_max`.
     fn converse(&mut self, mut input: &[u8], piece_bytes_max: usize) -> Vec<u8> {
-        let id = self.workers[0].open(Origin::default()).unwrap();
-        self.workers[0].connections[id].may_move = false;
+        let id = self.workers[0].clients.open(Origin::default()).unwrap();
+        self.workers[0].clients.connections[id].may_move = false;
         let mut replies = Vec::new();
         while !input.is_empty() {
             let bytes = self.rng.usize(1..=piece_bytes_max).min(input.len());
-            self.workers[0].receive(id, &input[..bytes]);
+            self.workers[0].clients.receive(id, &input[..bytes]);
             input = &input[bytes..];
             (0..self.rng.u32(..3)).for_each(|_| self.step(&mut replies));
         }
-        self.workers[0].end_input(id);
+        self.workers[0].clients.end_input(id);
         while self.workers.iter().any(Worker::has_work) {
             self.step(&mut replies);
         }
-        assert!(self.workers[0].is_finished(id), "the cores went idle with work left");
-        self.workers[0].close(id);
+        assert!(self.workers[0].clients.is_finished(id), "the cores went idle with work left");
+        self.workers[0].clients.close(id);
         replies
     }
 }
@@ -107,15 +107,15 @@ fn a_client_that_does_not_read_is_not_read_from() {
     let mut cores = Cores::new(1, 0);
     cores.converse(format!("set k 0 0 400\r\n{}\r\n", "v".repeat(400)).as_bytes(), 1000);
     let worker = &mut cores.workers[0];
-    let id = worker.open(Origin::default()).unwrap();
+    let id = worker.clients.open(Origin::default()).unwrap();
     let mut reads = 0;
-    while worker.wants_input(id) {
-        worker.receive(id, "get k\r\n".repeat(100).as_bytes());
+    while worker.clients.wants_input(id) {
+        worker.clients.receive(id, "get k\r\n".repeat(100).as_bytes());
         worker.tick(CLOCK, drop);
         reads += 1;
         assert!(reads < 200);
     }
-    assert!(worker.take_output(id).unwrap().len() < 512 << 10);
+    assert!(worker.clients.take_output(id).unwrap().len() < 512 << 10);
 }
 
 fn rig(flags: &str) -> (Rig, ConnectionId) {
@@ -135,12 +135,12 @@ fn a_write_that_waits_for_pages_gives_the_driver_no_empty_output() {
         .map(|n| format!("k{n}"))
         .find(|key| crate::protocol::shard_of(key.as_bytes(), 8) == 0);
     let worker = &mut rig.workers[0];
-    worker.receive(
+    worker.clients.receive(
         id,
         format!("ms {} 1000000\r\n{}\r\n", key.unwrap(), "v".repeat(1_000_000)).as_bytes(),
     );
     worker.tick(CLOCK, drop);
-    assert!(Rig::progress(worker, id).1 && worker.take_output(id).is_none());
+    assert!(Rig::progress(worker, id).1 && worker.clients.take_output(id).is_none());
     rig.exchange(0, id, b"mn\r\n", &mut replies);
     assert_eq!(replies, b"HD\r\nMN\r\n");
 }
@@ -167,16 +167,16 @@ fn a_watcher_gets_its_lines_once_a_tick() {
         .find(|key| crate::protocol::shard_of(key.as_bytes(), 2) == 1);
     let get = format!("get {}\r\n", key.unwrap());
     let fetch = |rig: &mut Rig| {
-        rig.workers[1].receive(reader, get.as_bytes());
+        rig.workers[1].clients.receive(reader, get.as_bytes());
         rig.step(1, |_, _| {});
     };
     fetch(&mut rig);
     rig.workers[0].tick(CLOCK, drop);
-    let mut output = rig.workers[0].take_output(watcher).unwrap();
+    let mut output = rig.workers[0].clients.take_output(watcher).unwrap();
     fetch(&mut rig);
     output.advance(output.len());
-    rig.workers[0].sent(watcher, output);
-    assert!(rig.workers[0].take_output(watcher).is_none());
+    rig.workers[0].clients.sent(watcher, output);
+    assert!(rig.workers[0].clients.take_output(watcher).is_none());
 }
 
 #[test]
@@ -201,12 +201,12 @@ fn a_loan_ends_as_soon_as_its_value_is_sent() {
         rig.exchange(0, id, set.as_bytes(), &mut Vec::new());
     }
     let worker = &mut rig.workers[0];
-    worker.receive(id, b"get a b\r\n");
+    worker.clients.receive(id, b"get a b\r\n");
     worker.tick(CLOCK, drop);
     let (mut output, both_bytes) =
-        (worker.take_output(id).unwrap(), worker.shared.cache.pool(0).pinned_bytes());
+        (worker.clients.take_output(id).unwrap(), worker.shared.cache.pool(0).pinned_bytes());
     output.advance(1_000_000);
-    worker.note_progress(id, &mut output);
+    worker.clients.note_progress(id, &mut output);
     worker.tick(CLOCK, drop);
     assert!((900_000..both_bytes - 800_000).contains(&worker.shared.cache.pool(0).pinned_bytes()));
 }
@@ -217,9 +217,9 @@ fn past_the_budget_the_worst_holder_is_closed() {
     let (second, worker) = (rig.connect(0).unwrap(), &mut rig.workers[0]);
     for (id, mebibytes, cut_off) in [(first, 4, [false; 2]), (second, 3, [true, false])] {
         // The kernel had taken these before the driver could stop reading.
-        worker.receive(id, &b"stats\r\n".repeat((mebibytes << 20) / 7 + 50_000));
+        worker.clients.receive(id, &b"stats\r\n".repeat((mebibytes << 20) / 7 + 50_000));
         worker.tick(CLOCK, drop);
-        assert_eq!([first, second].map(|id| worker.connections[id].is_cut_off), cut_off);
+        assert_eq!([first, second].map(|id| worker.clients.connections[id].is_cut_off), cut_off);
     }
     assert_eq!(Rig::count(worker, Counter::BufferKicks), 1);
 }
@@ -233,7 +233,9 @@ fn latency_runs_from_the_wake_up_to_the_end_of_the_tick_with_the_reply() {
             .find(|key| crate::protocol::shard_of(key.as_bytes(), 2) == shard)
             .unwrap()
     };
-    rig.workers[0].receive(id, format!("get {}\r\ndelete {}\r\n", key(0), key(1)).as_bytes());
+    rig.workers[0]
+        .clients
+        .receive(id, format!("get {}\r\ndelete {}\r\n", key(0), key(1)).as_bytes());
     let shared = rig.shared.clone();
     let mut held = shared.hub.claim(1);
     for (core, woke_at) in [(0, 1000), (1, 1050), (0, 1200)] {
@@ -273,9 +275,9 @@ fn a_value_on_loan_is_not_overwritten_in_place() {
         (rig.connect(0).unwrap(), |it: &str| format!("ms k 600 q\r\n{}\r\n", it.repeat(600)));
     rig.exchange(0, writer, set("a").as_bytes(), &mut Vec::new());
     // More than one tick copies.
-    rig.workers[0].receive(reader, "mg k v\r\n".repeat(256).as_bytes());
+    rig.workers[0].clients.receive(reader, "mg k v\r\n".repeat(256).as_bytes());
     rig.workers[0].tick(CLOCK, drop);
-    let output = rig.workers[0].take_output(reader).unwrap();
+    let output = rig.workers[0].clients.take_output(reader).unwrap();
     assert!(output.contiguous().is_none());
     rig.exchange(0, writer, set("b").as_bytes(), &mut Vec::new());
     assert!(output.pieces().all(|piece| !piece.contains(&b'b')));

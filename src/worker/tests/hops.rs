@@ -22,14 +22,14 @@ fn sleeping(flags: &[&str]) -> (Rig, ConnectionId) {
 /// One tick of a core: the cores that it wakes, and what it answers.
 fn tick(rig: &mut Rig, core: usize, id: ConnectionId, input: &[u8]) -> (Vec<usize>, String) {
     let (worker, mut woken, mut replies) = (&mut rig.workers[core], Vec::new(), Vec::new());
-    worker.receive(id, input);
+    worker.clients.receive(id, input);
     worker.tick(rig.clock, |core| woken.push(core));
-    if let Some(mut output) = worker.take_output(id) {
+    if let Some(mut output) = worker.clients.take_output(id) {
         output.pieces().for_each(|piece| replies.extend_from_slice(piece));
         output.advance(output.len());
-        worker.sent(id, output);
+        worker.clients.sent(id, output);
     }
-    while worker.next_changed().is_some() {}
+    while worker.clients.next_changed().is_some() {}
     (woken, String::from_utf8(replies).unwrap())
 }
 

@@ -94,11 +94,11 @@ fn a_value_takes_no_heap_while_it_arrives_and_nothing_if_it_never_does() {
     let id = rig.connect(0).unwrap();
     rig.exchange(0, id, b"set k 0 0 1\r\nx\r\nset k 0 0 1000000\r\n", &mut replies);
     (0..90).for_each(|_| rig.exchange(0, id, &[b'v'; 10_000], &mut replies));
-    assert_eq!(rig.workers[0].holdings.held_bytes(), 0);
+    assert_eq!(rig.workers[0].clients.holdings.held_bytes(), 0);
     assert!(rig.shared.cache.pool(0).pinned_bytes() >= 1_000_000);
-    rig.workers[0].end_input(id);
+    rig.workers[0].clients.end_input(id);
     let other = rig.connect(0).unwrap();
     rig.exchange(0, other, b"get k\r\n", &mut replies);
     assert_eq!(replies, b"STORED\r\nVALUE k 0 1\r\nx\r\nEND\r\n");
-    assert!(rig.workers[0].is_finished(id) && rig.shared.cache.pool(0).pinned_bytes() == 0);
+    assert!(rig.workers[0].clients.is_finished(id) && rig.shared.cache.pool(0).pinned_bytes() == 0);
 }

@@ -62,14 +62,14 @@ pub fn converse(rig: &mut Rig, mut input: &[u8], mut reads: Reads) -> Vec<u8> {
     let (id, mut replies) = (rig.connect(0).expect("room for one connection"), Vec::new());
     for _ in 0..STEPS_MAX {
         let worker = &mut rig.workers[0];
-        if worker.is_finished(id) {
-            worker.close(id);
+        if worker.clients.is_finished(id) {
+            worker.clients.close(id);
             return replies;
         }
-        if worker.wants_input(id) {
+        if worker.clients.wants_input(id) {
             match input.split_off(..reads.next(input.len())).unwrap() {
-                [] => worker.end_input(id),
-                bytes => worker.receive(id, bytes),
+                [] => worker.clients.end_input(id),
+                bytes => worker.clients.receive(id, bytes),
             }
         }
         for core in 0..rig.workers.len() {
