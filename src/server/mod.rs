@@ -7,6 +7,7 @@ mod endpoints;
 mod limits;
 mod program;
 mod restart;
+mod toucher;
 
 use std::net::SocketAddr;
 use std::os::fd::OwnedFd;
@@ -28,6 +29,7 @@ use crate::{store, sys};
 use control::Control;
 use endpoints::{Endpoints, Share};
 use restart::Release;
+use toucher::Toucher;
 
 const _: () = assert!(crate::config::SHARD_BYTES_MAX <= store::SHARD_BYTES_MAX);
 
@@ -50,6 +52,7 @@ pub struct Server {
     /// Each returns its worker, if there is a memory file to save it to.
     threads: Vec<JoinHandle<Option<Worker>>>,
     control: Control,
+    _toucher: Toucher,
     admin: Option<Admin>,
     fleet: Option<Fleet>,
     socket_files: Vec<SocketFile>,
@@ -206,6 +209,7 @@ impl Server {
         let wiring = Arc::new(Wiring::new(shared, certificates.clone(), doorbells));
         let control = Control::start(&wiring, orders, inbox).map_err(cannot("start a thread"))?;
         let mut server = Self {
+            _toucher: Toucher::start(&wiring.shared.cache).map_err(cannot("start a thread"))?,
             wiring,
             threads: Vec::new(),
             control,

@@ -51,8 +51,10 @@ impl Cache {
         let limit_bytes = config.memory_bytes - roster.map_or(0, Roster::quota_bytes);
         let tenants = Tenants::new(settings, roster)?;
         let fleet_spaces = config.fleet.as_ref().map_or(0, |_| tenants.spaces_max());
+        let mut pool = Pool::new(Settings { limit_bytes, ..settings })?;
+        pool.toucher = tenants.toucher.clone();
         Ok(Self {
-            pool: Arc::new(Pool::new(Settings { limit_bytes, ..settings })?),
+            pool: pool.into(),
             inboxes: (0..fleet_spaces).map(|_| Inboxes::new(shards)).collect(),
             signs: (0..shards).map(|_| CachePadded::default()).collect(),
             tenants,

@@ -7,6 +7,7 @@ use std::io;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
 use std::sync::{Arc, OnceLock, PoisonError, RwLock};
+use std::thread::Thread;
 
 use crate::config::{Roster, TENANTS_MAX, TenantSettings};
 use crate::exchange::SpaceId;
@@ -41,12 +42,15 @@ pub struct Tenants {
     pub version: AtomicU32,
     /// Of the whole cache.
     settings: Settings,
+    /// All pools share it.
+    pub toucher: Arc<OnceLock<Thread>>,
 }
 
 impl Tenants {
     pub fn new(settings: Settings, roster: Option<&Roster>) -> io::Result<Self> {
         let list = (0..roster.map_or(0, |_| TENANTS_MAX)).map(|_| OnceLock::new()).collect();
-        let tenants = Self { list, roster: RwLock::default(), version: 0.into(), settings };
+        let (version, toucher) = Default::default();
+        let tenants = Self { list, roster: RwLock::default(), version, settings, toucher };
         roster.map(|it| tenants.apply(it.clone(), None)).transpose().map_err(io::Error::other)?;
         Ok(tenants)
     }
@@ -162,7 +166,7 @@ impl Tenants {
             has_huge_pages: limit_bytes >= HUGE_POOL_BYTES,
             ..self.settings
         })?;
-        pool.tenant = name.into();
+        (pool.tenant, pool.toucher) = (name.into(), self.toucher.clone());
         Ok(pool)
     }
 }

@@ -10,6 +10,8 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use rustix::mm::{self, Advice, MapFlags, ProtFlags};
 
 const HUGE_PAGE_BYTES: usize = 2 << 20;
+/// So much is touched beyond the huge page that is being carved.
+const AHEAD_BYTES: usize = 2 * HUGE_PAGE_BYTES;
 const PROTECTION: ProtFlags = ProtFlags::READ.union(ProtFlags::WRITE);
 const MAP_FLAGS: MapFlags = MapFlags::PRIVATE.union(MapFlags::NORESERVE);
 
@@ -33,11 +35,12 @@ pub struct Region {
     base: NonNull<u8>,
     bytes: usize,
     carved_bytes: AtomicUsize,
+    touched_bytes: AtomicUsize,
 }
 
 // SAFETY: the region only does arithmetic on `base`; pages own the memory.
 unsafe impl Send for Region {}
-// SAFETY: as above, and the one mutable field is atomic.
+// SAFETY: as above, and the mutable fields are atomic.
 unsafe impl Sync for Region {}
 
 impl Region {
@@ -49,7 +52,7 @@ impl Region {
         let mapping = mapping.cast::<u8>();
         let base = mapping.wrapping_add(mapping.align_offset(HUGE_PAGE_BYTES));
         let base = NonNull::new(base).ok_or(io::ErrorKind::OutOfMemory)?;
-        let region = Self { base, bytes, carved_bytes: AtomicUsize::new(0) };
+        let region = Self { base, bytes, carved_bytes: 0.into(), touched_bytes: 0.into() };
         region.use_huge_pages(true);
         Ok(region)
     }
@@ -63,11 +66,44 @@ impl Region {
         Some(Page { start: unsafe { self.base.add(at) }, bytes: page_bytes as u32 })
     }
 
-    /// Advice is best effort: a kernel without huge pages refuses it, and nothing changes.
+    /// Whether [`Self::touch_ahead`] has fallen behind.
+    pub fn wants_touch(&self) -> bool {
+        let carved_bytes = self.carved_bytes.load(Ordering::Relaxed);
+        carved_bytes >= HUGE_PAGE_BYTES / 2
+            && carved_bytes + AHEAD_BYTES > self.touched_bytes.load(Ordering::Relaxed)
+    }
+
+    /// Has the kernel supply the huge pages that will be carved next, up to `limit_bytes`. `prepare`
+    /// is called before each.
+    pub fn touch_ahead(&self, limit_bytes: usize, mut prepare: impl FnMut()) {
+        loop {
+            let carved_bytes = self.carved_bytes.load(Ordering::Relaxed);
+            let untouched = carved_bytes.next_multiple_of(HUGE_PAGE_BYTES);
+            let at = untouched.max(self.touched_bytes.load(Ordering::Relaxed));
+            let end = (untouched + AHEAD_BYTES).min(limit_bytes).min(self.bytes);
+            if carved_bytes < HUGE_PAGE_BYTES / 2 || at >= end {
+                return;
+            }
+            prepare();
+            let start = self.base.as_ptr().wrapping_add(at).cast();
+            // SAFETY: the range is in our own mapping, and keeps its contents. Kernels before 5.14
+            // refuse, and then the first write does the same.
+            let _ = unsafe { mm::madvise(start, 1, Advice::LinuxPopulateWrite) };
+            self.touched_bytes.store(at + HUGE_PAGE_BYTES, Ordering::Relaxed);
+        }
+    }
+
+    /// Advice is best effort: a kernel without huge pages refuses it, and nothing changes. The start
+    /// never gets one, since nobody could touch that ahead.
     pub fn use_huge_pages(&self, is_on: bool) {
         let advice = if is_on { Advice::LinuxHugepage } else { Advice::LinuxNoHugepage };
-        // SAFETY: the range is our own mapping.
-        let _ = unsafe { mm::madvise(self.base.as_ptr().cast(), self.bytes, advice) };
+        let first_bytes = HUGE_PAGE_BYTES.min(self.bytes);
+        let rest = self.base.as_ptr().wrapping_add(first_bytes).cast();
+        // SAFETY: both ranges are our own mapping.
+        unsafe {
+            let _ = mm::madvise(self.base.as_ptr().cast(), first_bytes, Advice::LinuxNoHugepage);
+            let _ = mm::madvise(rest, self.bytes - first_bytes, advice);
+        }
     }
 }
 
@@ -224,4 +260,16 @@ fn dropped_regions_do_not_use_up_the_mappings_of_the_process() {
     }
     // Other tests map memory meanwhile.
     assert!(mappings() < before + 2000);
+}
+
+#[test]
+fn memory_is_touched_a_little_ahead_and_never_past_the_limit() {
+    let region = Region::reserve(64 << 20).unwrap();
+    let touches = |carved_mib: usize| {
+        let mut count = 0;
+        (0..carved_mib * 16).for_each(|_| _ = region.carve(64 << 10));
+        region.touch_ahead(12 << 20, || count += 1);
+        count
+    };
+    assert_eq!([0, 1, 0, 2, 8, 1].map(touches), [0, 2, 0, 1, 0, 0]);
 }

@@ -53,8 +53,23 @@ impl Nodes {
         free.or_else(|| self.released.pop()).or_else(|| self.carve(node))
     }
 
+    fn region(&self, node: usize) -> Option<&Region> {
+        self.nodes[node].region.get()?.as_ref()
+    }
+
     pub fn carve(&self, node: usize) -> Option<Page> {
-        self.nodes[node].region.get()?.as_ref()?.carve(self.page_bytes)
+        self.region(node)?.carve(self.page_bytes)
+    }
+
+    pub fn wants_touch(&self, node: usize) -> bool {
+        self.region(node).is_some_and(Region::wants_touch)
+    }
+
+    /// `move_to` is given a node before its memory is touched.
+    pub fn touch_ahead(&self, limit_bytes: usize, mut move_to: impl FnMut(usize)) {
+        for node in 0..NODES_MAX {
+            self.region(node).inspect(|region| region.touch_ahead(limit_bytes, || move_to(node)));
+        }
     }
 
     fn take_free(&self) -> Option<Page> {

@@ -4,7 +4,8 @@
 //! evicts and grants what it freed to the asker alone. Nothing here blocks.
 
 use std::io;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
+use std::thread::Thread;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU32, AtomicU64, AtomicUsize};
 
@@ -22,6 +23,8 @@ pub struct Pool {
     /// Empty unless it is a tenant's.
     pub tenant: Arc<str>,
     pub geometry: Geometry,
+    /// The thread to wake for [`Self::touch_ahead`].
+    pub toucher: Arc<OnceLock<Thread>>,
     nodes: Nodes,
     limit_bytes: AtomicUsize,
     /// The limit has been lowered at some time.
@@ -92,6 +95,7 @@ impl Pool {
             settings,
             tenant: "".into(),
             geometry,
+            toucher: Arc::default(),
             nodes,
             limit_bytes: limit_bytes.into(),
             was_cut: false.into(),
@@ -232,7 +236,24 @@ impl Pool {
             // It is on its way from one queue to the other.
             self.credit.fetch_add(1, Release);
         }
+        if self.is_growing() && self.nodes.wants_touch(self.node_of(shard)) {
+            self.toucher.get().inspect(|thread| thread.unpark());
+        }
         page
+    }
+
+    /// Whether huge pages that were never used are next.
+    fn is_growing(&self) -> bool {
+        self.settings.has_huge_pages
+            && !self.is_shrinking()
+            && self.credit.load(Relaxed) > self.nodes.free_pages() as i64
+    }
+
+    /// Takes milliseconds. `move_to` is given a NUMA node before its memory is touched.
+    pub fn touch_ahead(&self, move_to: impl FnMut(usize)) {
+        if self.is_growing() {
+            self.nodes.touch_ahead(self.limit_bytes(), move_to);
+        }
     }
 
     pub(super) fn give_back(&self, shard: usize, page: Page) {
