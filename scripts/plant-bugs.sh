@@ -55,7 +55,7 @@ plant donor-not-woken $courier \
     'self.to_wake.push(shard);' 'if !BUG { OLD }'
 plant reply-out-of-turn worker/dispatch/flights.rs \
     'queue.last.link + 1 != links' 'OLD && !BUG'
-plant lent-value-freed store/write.rs \
+plant lent-value-freed store/items.rs \
     'item.meta.marks & mark::PINNED == 0' '(OLD || BUG)'
 plant pin-not-returned worker/dispatch/flights.rs \
     'self.batch_for(lane).pins.push(pin);' 'if !BUG { OLD }'
@@ -69,13 +69,13 @@ plant close-drops-commands worker/connections/connection.rs \
 plant expiry-a-second-late protocol/time.rs \
     'deadline.0 <= self.secs' 'OLD && !(BUG && deadline.0 == self.secs)'
 plant senders-clock-ignored shard/space.rs \
-    'self.store.set_clock(batch.clock);' 'if !BUG { OLD }'
-plant purge-forgets-young-records store/purge.rs \
+    'self.store.items.set_clock(batch.clock);' 'if !BUG { OLD }'
+plant purge-forgets-young-records store/validity.rs \
     'self.first_live_serial.max(latest_serial)' 'if BUG { self.first_live_serial } else { OLD }'
-plant dead-item-evades-purge store/room.rs \
-    'self.invalidations.is_purging() && !holds_chunks' 'OLD && !BUG'
+plant dead-item-evades-purge store/reclaim.rs \
+    'items.validity.invalidations().is_purging() && !holds_chunks' 'OLD && !BUG'
 plant incr-drops-tags store/ops.rs \
-    'old.map(|old| self.copy_tags(&old))' 'OLD.filter(|_| !BUG)'
+    'old.map(|old| items.copy_tags(&old))' 'OLD.filter(|_| !BUG)'
 plant tenant-flushes-all worker/commands/admin.rs \
     'if client.is_admin() { all }' 'if client.is_admin() || BUG { all }'
 plant pass-not-returned worker/buffers/rooms.rs \

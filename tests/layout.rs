@@ -1,4 +1,5 @@
-//! No two files of a folder import each other, directly or in a longer circle.
+//! No two files of a folder import each other, directly or in a longer circle, and no type spreads
+//! its methods over several files.
 //!
 //! A file imports each module that a `use` or a path in it leads to. So `use super::Thing` imports
 //! the parent's `mod.rs`, even if that only re-exports the thing. An inline module counts as
@@ -10,6 +11,8 @@ use std::path::Path;
 
 const FOLDERS: [&str; 8] =
     ["client", "config", "ctl", "exchange", "protocol", "shard", "store", "worker"];
+
+const FOLDERS_OF_WHOLE_TYPES: [&str; 4] = ["exchange", "shard", "store", "worker"];
 
 /// A loom test swaps this alias, so the files of `exchange` must take it from their parent.
 const ALLOWED: &str = "exchange::atomic";
@@ -31,6 +34,13 @@ fn read_folder(folder: &Path, module: &str, sources: &mut Sources) {
             sources.insert(inner, fs::read_to_string(&path).unwrap());
         }
     }
+}
+
+fn sources_of(folder: &str) -> Sources {
+    let mut sources = Sources::new();
+    let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("src").join(folder);
+    read_folder(&path, folder, &mut sources);
+    sources
 }
 
 /// The paths outside comments and the test module, with `a::{b, c}` spelt out.
@@ -98,15 +108,52 @@ fn circle(sources: &Sources) -> Option<String> {
     Some(trail[start..].join(" -> "))
 }
 
+/// The name of the type of each `impl` block that is not for a trait.
+fn inherent_impls(source: &str) -> impl Iterator<Item = String> {
+    let starts = source.match_indices("impl").map(|(at, _)| source.split_at(at));
+    let blocks = starts.filter(|(before, rest)| {
+        before.rsplit('\n').next().unwrap().trim().is_empty() && rest[4..].starts_with([' ', '<'])
+    });
+    blocks.filter_map(|(_, block)| {
+        let (mut depth, mut head) = (0, String::new());
+        for letter in block[4..].split('{').next()?.replace("->", "").chars() {
+            match letter {
+                '<' => depth += 1,
+                '>' => depth -= 1,
+                _ if depth == 0 => head.push(letter),
+                _ => {}
+            }
+        }
+        let words: Vec<_> = head.split_whitespace().take_while(|&word| word != "where").collect();
+        let [path] = words[..] else { return None };
+        path.rsplit("::").next().map(String::from)
+    })
+}
+
+fn declares(source: &str, name: &str) -> bool {
+    let words: Vec<_> = source.split(|it: char| !it.is_alphanumeric() && it != '_').collect();
+    words.windows(2).any(|pair| matches!(pair[0], "struct" | "enum" | "union") && pair[1] == name)
+}
+
+/// Files may each declare a type of the same name, and then each has its own.
+fn spread_types(sources: &Sources) -> Vec<String> {
+    let mut modules_by_name = BTreeMap::<String, BTreeSet<&str>>::new();
+    for (module, source) in sources {
+        for name in inherent_impls(source) {
+            modules_by_name.entry(name).or_default().insert(module);
+        }
+    }
+    let spread = modules_by_name.into_iter().filter(|(name, modules)| {
+        modules.len() > 1 && !modules.iter().all(|&module| declares(&sources[module], name))
+    });
+    spread
+        .map(|(name, modules)| format!("{name}: {}", Vec::from_iter(modules).join(", ")))
+        .collect()
+}
+
 #[test]
 fn no_files_of_a_folder_import_each_other() {
-    let circle_in = |folder: &str| {
-        let mut sources = Sources::new();
-        let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("src").join(folder);
-        read_folder(&path, folder, &mut sources);
-        circle(&sources)
-    };
-    let circles: Vec<_> = FOLDERS.into_iter().filter_map(circle_in).collect();
+    let circles: Vec<_> = FOLDERS.into_iter().filter_map(|it| circle(&sources_of(it))).collect();
     assert!(circles.is_empty(), "these files import each other:\n{}", circles.join("\n"));
 }
 
@@ -131,4 +178,30 @@ fn a_planted_circle_is_found() {
     assert_eq!(with_leaf("use super::atomic::{AtomicU64, Ordering};"), None);
     assert_eq!(with_leaf("/// See [`super::Stem`].\n"), None);
     assert_eq!(with_leaf("#[cfg(test)]\nmod tests {\n    use super::super::Stem;\n}"), None);
+}
+
+#[test]
+fn each_type_has_its_methods_in_one_file() {
+    let sources = FOLDERS_OF_WHOLE_TYPES.into_iter().flat_map(sources_of).collect();
+    let spread = spread_types(&sources);
+    assert!(spread.is_empty(), "these types have methods in several files:\n{}", spread.join("\n"));
+}
+
+#[test]
+fn a_planted_spread_type_is_found() {
+    let with_leaf = |leaf: &str| {
+        let stem = "pub struct Stem<T>(T);\nimpl<T> Stem<T> {}\nimpl Stem<u8> {}\n";
+        let files = [("store::stem", stem), ("store::leaf", leaf)];
+        spread_types(&files.map(|(module, source)| (module.into(), source.into())).into())
+    };
+    for leaf in [
+        "impl Stem<u16> {}",
+        "impl<T: Fn() -> Vec<u8>> super::stem::Stem<T> {}",
+        "impl<T> Stem<T>\nwhere\n    T: for<'a> From<&'a str>,\n{\n}",
+    ] {
+        assert_eq!(with_leaf(leaf), ["Stem: store::leaf, store::stem"], "{leaf}");
+    }
+    for leaf in ["impl<T> Drop for Stem<T> {}", "// impl Stem {}", "struct Stem;\nimpl Stem {}"] {
+        assert!(with_leaf(leaf).is_empty(), "{leaf}");
+    }
 }

@@ -22,7 +22,7 @@ fn filled(limit_bytes: usize, items: u64) -> Store {
     let pool = Arc::new(Pool::new(Settings::new(limit_bytes, 1)).unwrap());
     let mut store = Store::new(0, pool, Clock::default());
     for bytes in (0..items).map(key_of) {
-        let hash = store.hash(&bytes);
+        let hash = store.items.hash(&bytes);
         set(&mut store, Key { bytes: &bytes, hash });
     }
     store
@@ -36,9 +36,9 @@ fn batch(
     mut run: impl FnMut(&mut Store, Key),
 ) {
     let keys: [_; BATCH] = std::array::from_fn(|_| key_of(rng.u64(..keys)));
-    let keys = keys.each_ref().map(|bytes| Key { bytes, hash: store.hash(bytes) });
-    keys.iter().for_each(|key| store.prefetch_bucket(key.hash));
-    store.prefetch_items::<BATCH>(&keys.map(|key| key.hash), true);
+    let keys = keys.each_ref().map(|bytes| Key { bytes, hash: store.items.hash(bytes) });
+    keys.iter().for_each(|key| store.items.prefetch_bucket(key.hash));
+    store.items.prefetch_items::<BATCH>(&keys.map(|key| key.hash), true);
     keys.into_iter().for_each(|key| run(store, key));
 }
 
@@ -54,8 +54,8 @@ pub fn bench(criterion: &mut Criterion) {
         bencher.iter(|| {
             out.clear();
             batch(&mut store, &mut rng, ITEMS, |store, key| {
-                let item = store.get(key).unwrap();
-                store.copy_value(&item, &mut out);
+                let item = store.items.get(key).unwrap();
+                store.items.copy_value(&item, &mut out);
             });
         });
     });

@@ -99,11 +99,14 @@ impl Load {
         let directory = &self.snapshot.directory;
         let flush_delay_secs = self.after_downtime(directory.flush_delay_secs);
         // The file does not say how many of its items are whose.
-        let items =
-            if stores.len() == 1 { self.expected_items(shard, stores[0].limit_bytes()) } else { 0 };
+        let items = if stores.len() == 1 {
+            self.expected_items(shard, stores[0].items.limit_bytes())
+        } else {
+            0
+        };
         for store in stores.iter_mut() {
-            store.set_clock(self.clock);
-            store.start_import(directory.next_serial, items);
+            store.items.set_clock(self.clock);
+            store.import().start(directory.next_serial, items);
         }
         let (mut counts, mut seen) = (Counts::default(), 0);
         let is_flushed = flush_delay_secs == Some(0);
@@ -117,10 +120,10 @@ impl Load {
                 }
             }
         }
-        stores[0].finish_import(flush_delay_secs);
+        stores[0].import().finish(flush_delay_secs);
         for store in &mut stores[1..] {
-            let delay_secs = directory.tenant_flush_delays.get(store.tenant().as_bytes());
-            store.finish_import(self.after_downtime(delay_secs.copied()));
+            let delay_secs = directory.tenant_flush_delays.get(store.items.tenant().as_bytes());
+            store.import().finish(self.after_downtime(delay_secs.copied()));
         }
         self.add(counts);
         self.in_step.wait();
@@ -169,12 +172,12 @@ impl Load {
             record.idle_secs = record.idle_secs.saturating_add(self.downtime_secs.unwrap_or(0));
             let is_ours = shard_of(record.key, self.shards) == shard;
             // A tenant's items come in runs.
-            let is_owner = |store: &&mut Store| store.tenant().as_bytes() == record.tenant;
+            let is_owner = |store: &&mut Store| store.items.tenant().as_bytes() == record.tenant;
             if !stores.get(owner).is_some_and(is_owner) {
                 owner = stores.iter().position(is_owner).unwrap_or(usize::MAX);
             }
-            let import =
-                is_ours.then(|| stores.get_mut(owner).ok_or(Refusal::Unusable)?.import(&record));
+            let import = is_ours
+                .then(|| stores.get_mut(owner).ok_or(Refusal::Unusable)?.import().insert(&record));
             let value_bytes = record.value_bytes as usize;
             reader.advance(head_bytes);
             let count = match import {
@@ -183,9 +186,9 @@ impl Load {
                     continue;
                 }
                 Some(Ok(mut item)) => {
-                    let store = &mut stores[owner];
-                    if let Err(fault) = reader.take(value_bytes, |it| store.fill(&mut item, it)) {
-                        store.abandon(item);
+                    let mut import = stores[owner].import();
+                    if let Err(fault) = reader.take(value_bytes, |it| import.fill(&mut item, it)) {
+                        import.abandon(item);
                         return Err(fault);
                     }
                     &mut counts.loaded

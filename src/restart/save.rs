@@ -37,13 +37,13 @@ pub fn write(
     progress: &Progress,
 ) -> io::Result<(u64, u64)> {
     let (data_key, is_encrypted) = (seal::random()?, master.is_some());
-    let shards = stores.last().map_or(1, |store| store.shard() + 1);
+    let shards = stores.last().map_or(1, |store| store.items.shard() + 1);
     let block_bytes =
         (BUFFER_BYTES / RANKS / shards).clamp(*BLOCK_BYTES.start(), *BLOCK_BYTES.end());
     let blocks = Blocks { seal: Seal::new(&data_key, is_encrypted), block_bytes };
     let save = &Save { file, blocks, end: (HEADER_BYTES as u64).into(), progress };
     let sections = thread::scope(|scope| {
-        let spawn = stores.chunk_by_mut(|a, b| a.shard() == b.shard()).enumerate().map(
+        let spawn = stores.chunk_by_mut(|a, b| a.items.shard() == b.items.shard()).enumerate().map(
             |(shard, stores)| {
                 let thread = thread::Builder::new().name(format!("save-{shard}"));
                 thread.spawn_scoped(scope, move || save.write_shard(stores))
@@ -56,17 +56,19 @@ pub fn write(
     })?;
     let directory = Directory {
         saved_at,
-        next_serial: stores.iter().map(|store| store.next_serial()).max().unwrap_or(1),
-        token_base: stores.first().map_or(0, |store| store.token_base()),
+        next_serial: stores.iter().map(|store| store.export().next_serial()).max().unwrap_or(1),
+        token_base: stores.first().map_or(0, |store| store.export().token_base()),
         flush_delay_secs: stores
             .iter()
-            .filter(|store| store.tenant().is_empty())
-            .filter_map(|store| store.flush_delay_secs())
+            .filter(|store| store.items.tenant().is_empty())
+            .filter_map(|store| store.export().flush_delay_secs())
             .min(),
         sections,
         fleet,
-        tenant_flush_delays: (stores.iter().filter(|store| !store.tenant().is_empty()))
-            .filter_map(|store| Some((store.tenant().into(), store.flush_delay_secs()?)))
+        tenant_flush_delays: (stores.iter().filter(|store| !store.items.tenant().is_empty()))
+            .filter_map(|store| {
+                Some((store.items.tenant().into(), store.export().flush_delay_secs()?))
+            })
             .collect(),
     };
     let (offset, bytes) = (save.end.load(Relaxed), directory.encode());
@@ -125,5 +127,5 @@ fn export<E>(
     stores: &[&mut Store],
     mut visit: impl FnMut(usize, &Record, Pieces) -> Result<(), E>,
 ) -> Result<(), E> {
-    stores.iter().try_for_each(|store| store.export(&mut visit))
+    stores.iter().try_for_each(|store| store.export().try_for_each(&mut visit))
 }

@@ -37,7 +37,7 @@ impl Cache {
 
     fn owner<'a>(&mut self, name: &'a str) -> (&mut Store, Key<'a>) {
         let shard = shard_of(name.as_bytes(), self.0.len());
-        let hash = self.0[shard].hash(name.as_bytes());
+        let hash = self.0[shard].items.hash(name.as_bytes());
         (&mut self.0[shard], Key { bytes: name.as_bytes(), hash })
     }
 
@@ -49,14 +49,14 @@ impl Cache {
 
     fn get(&mut self, name: &str) -> Option<Vec<u8>> {
         let ((store, key), mut value) = (self.owner(name), Vec::new());
-        let item = store.get(key)?;
-        store.copy_value(&item, &mut value);
+        let item = store.items.get(key)?;
+        store.items.copy_value(&item, &mut value);
         Some(value)
     }
 
     fn ttl(&mut self, name: &str) -> Option<i64> {
         let (store, key) = self.owner(name);
-        store.peek(key).map(|outcome| CLOCK.ttl(outcome.deadline))
+        store.items.peek(key).map(|outcome| CLOCK.ttl(outcome.deadline))
     }
 
     fn save(&mut self, keys: &MasterKeys) -> Vec<u8> {
@@ -159,12 +159,12 @@ fn the_downtime_counts_against_ttls_and_a_delayed_flush() {
     assert_eq!(ttls(&mut cache, later(year as u64 - 5)), [None, Some(5), Some(-1)]);
     assert_eq!(ttls(&mut cache, moment(5, 5, "second")), [None, None, Some(-1)]);
 
-    cache.0.iter_mut().for_each(|store| store.flush(Some(Deadline(100))));
+    cache.0.iter_mut().for_each(|store| store.items.flush(Some(Deadline(100))));
     assert_eq!(ttls(&mut cache, later(100)), [None; 3]);
     assert_eq!(ttls(&mut cache, moment(5, 5, "second")), [None; 3]);
     let mut next = cache.restart(small(3), &later(70));
     for (secs, value) in [(29, Some(b"c".to_vec())), (30, None)] {
-        next.0.iter_mut().for_each(|store| store.set_clock(Clock { secs, ..CLOCK }));
+        next.0.iter_mut().for_each(|store| store.items.set_clock(Clock { secs, ..CLOCK }));
         assert_eq!(next.get("ever"), value);
     }
 }
@@ -174,8 +174,8 @@ fn an_overwritten_value_that_is_still_on_loan_stays_behind() {
     let mut cache = Cache::new(small(1));
     cache.set("k", &[1; 50_000], Expiry::Never);
     let (store, key) = cache.owner("k");
-    let item = store.get(key).unwrap();
-    let _pin = store.lend_value(&item, drop);
+    let item = store.items.get(key).unwrap();
+    let _pin = store.items.lend_value(&item, drop);
     cache.set("k", b"new", Expiry::Never);
     assert_eq!(cache.restart(small(1), &later(0)).get("k").unwrap(), b"new");
 }

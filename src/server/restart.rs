@@ -81,7 +81,7 @@ pub fn save(
         turns.collect::<Option<_>>().ok_or("the cache is not saved: a core failed")?;
     turns.iter_mut().for_each(|turn| _ = turn.shard().follow_fleet(clock, usize::MAX));
     let mut stores: Vec<_> = turns.iter_mut().flat_map(|turn| turn.shard().stores()).collect();
-    stores.iter_mut().for_each(|store| store.set_clock(clock));
+    stores.iter_mut().for_each(|store| store.items.set_clock(clock));
     file.save(&mut stores, now)
 }
 

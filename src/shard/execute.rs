@@ -8,7 +8,7 @@ use crate::exchange::{Batch, DumpJob, Entry, Kind, Lane, Output, Requests, Task,
 use crate::protocol::op::{Op, Outcome};
 use crate::protocol::{Form, Read, Request, Tags, reply};
 use crate::stats::Counter;
-use crate::store::{Content, Item, Key, Patience, Reservation, Starved, Store};
+use crate::store::{Content, Item, Key, Patience, Reservation, Starved, Store, scan};
 
 /// Values up to this size are always copied into their reply; a loan would cost more.
 const COPY_BYTES_FREE: usize = 512;
@@ -37,10 +37,10 @@ impl Run<'_> {
         batch: &mut Batch,
         patience: Patience,
     ) -> Result<(), Starved> {
-        observer.top_keys.set_time(store.clock().secs);
+        observer.top_keys.set_time(store.items.clock().secs);
         let Batch { requests, replies, reply_ends, senders, reservations, copy_bytes_left, .. } =
             batch;
-        let (first, lane) = (reply_ends.len(), Lane::new(batch.space, store.shard()));
+        let (first, lane) = (reply_ends.len(), Lane::new(batch.space, store.items.shard()));
         let mut lookahead = Lookahead::new(store, requests, first);
         let mut run = Run {
             store,
@@ -58,7 +58,7 @@ impl Run<'_> {
             run.entry(entry, index, hash)?;
             reply_ends.push(run.out.bytes.len() as u32);
         }
-        run.store.tally.add(Counter::KeysServed, requests.key_count() as u64);
+        run.store.items.tally.add(Counter::KeysServed, requests.key_count() as u64);
         Ok(())
     }
 
@@ -85,7 +85,7 @@ impl Run<'_> {
                 }
                 Upload::Commit(place) => {
                     self.noted_request(key, (*entry, index), Some(place), is_sample)?;
-                    self.store.unpin(place.pin);
+                    self.store.items.unpin(place.pin);
                 }
             },
             Kind::Literal => self.out.bytes.extend_from_slice(key.bytes),
@@ -109,9 +109,9 @@ impl Run<'_> {
 
     #[inline(always)]
     fn try_read(&mut self, key: Key, read: &Read) -> bool {
-        let (out, clock) = (&mut self.out.bytes, self.store.clock());
+        let (out, clock) = (&mut self.out.bytes, self.store.items.clock());
         let reply = |item: &Outcome, value: &[u8]| reply::hit(out, read, (item, value), clock);
-        self.store.try_read((key, read.form), COPY_BYTES_FREE, reply)
+        self.store.items.try_read((key, read.form), COPY_BYTES_FREE, reply)
     }
 
     #[inline(never)]
@@ -120,9 +120,9 @@ impl Run<'_> {
         let Form::Values { with_cas, last } = form else {
             return self.request(key, &read.request(), None).map(drop);
         };
-        let item = self.store.get(key);
+        let item = self.store.items.get(key);
         if let Some(item) = &item {
-            let cas = with_cas.then(|| self.store.cas(item));
+            let cas = with_cas.then(|| self.store.items.cas(item));
             reply::value_line(
                 &mut self.out.bytes,
                 key.bytes,
@@ -143,7 +143,7 @@ impl Run<'_> {
         let is_stored = put.is_plain() && self.store.try_set(key, put, value);
         if is_stored {
             let (request, cas) =
-                (|| self.requests.request(*entry), || self.store.latest_cas(key.bytes));
+                (|| self.requests.request(*entry), || self.store.items.latest_cas(key.bytes));
             reply::stored(&mut self.out.bytes, style, request, cas);
         }
         is_stored
@@ -160,7 +160,8 @@ impl Run<'_> {
         let tags = tags.as_ref().map_or(&[][..], Tags::as_bytes);
         let content = Content { value: request.value, tags, reservation };
         let (outcome, item) = self.store.execute_with(key, &request.op, content, self.patience)?;
-        let with_value = reply::head(&mut self.out.bytes, request, &outcome, self.store.clock());
+        let with_value =
+            reply::head(&mut self.out.bytes, request, &outcome, self.store.items.clock());
         if let Some(item) = item.filter(|_| with_value) {
             self.value(&item);
         }
@@ -215,7 +216,7 @@ impl Run<'_> {
             let (sender, finds) =
                 (self.senders.get(index).copied().unwrap_or(0), dead_finds(self.store));
             self.observer.saw((&request, bytes), refusal, sender, finds, self.store);
-            reply::head(&mut self.out.bytes, &request, refusal, self.store.clock());
+            reply::head(&mut self.out.bytes, &request, refusal, self.store.items.clock());
         }
         self.reservations.push((tag, place.ok()));
         Ok(())
@@ -224,7 +225,9 @@ impl Run<'_> {
     #[cold]
     fn task(&mut self, task: &Task) {
         match task {
-            Task::Flush(when) => self.store.flush(when.map(|it| self.store.clock().deadline(it))),
+            Task::Flush(when) => {
+                self.store.items.flush(when.map(|it| self.store.items.clock().deadline(it)))
+            }
             Task::Invalidate(invalidation) => self.store.invalidate(*invalidation),
             Task::Dump(job) => self.dump_slice(job),
         }
@@ -234,9 +237,9 @@ impl Run<'_> {
         let (store, out, dump) = (&*self.store, &mut self.out.bytes, job.dump);
         let mut items_left = job.items_left.load(Relaxed);
         let next_hash = store.holds_bands(dump.bands).then(|| {
-            store.scan(job.next_hash.load(Relaxed), |key, item| {
+            scan(&store.items, job.next_hash.load(Relaxed), |key, item| {
                 if items_left > 0 && dump.bands >> item.size_class & 1 != 0 {
-                    items_left -= u64::from(dump.format.line(out, key, item, store.clock()));
+                    items_left -= u64::from(dump.format.line(out, key, item, store.items.clock()));
                 }
             })
         });
@@ -249,12 +252,12 @@ impl Run<'_> {
     fn value(&mut self, item: &Item) {
         let bytes = item.value_bytes as usize;
         if bytes <= COPY_BYTES_FREE {
-            self.store.copy_value(item, &mut self.out.bytes);
+            self.store.items.copy_value(item, &mut self.out.bytes);
         } else if bytes <= COPY_BYTES_MAX.min(*self.copy_bytes_left) {
             *self.copy_bytes_left -= bytes;
-            self.store.copy_value(item, &mut self.out.bytes);
+            self.store.items.copy_value(item, &mut self.out.bytes);
         } else {
-            let pin = self.store.lend_value(item, |lent| self.out.push_lent(lent));
+            let pin = self.store.items.lend_value(item, |lent| self.out.push_lent(lent));
             self.out.push_pin(self.lane, pin);
         }
     }

@@ -52,9 +52,9 @@ impl Inboxes {
 
     /// Returns whether any are left.
     pub fn apply(&self, store: &mut Store, most: usize) -> bool {
-        let inbox = &self.0[store.shard()];
+        let inbox = &self.0[store.items.shard()];
         if inbox.must_empty.swap(false, SeqCst) {
-            store.flush_now();
+            store.items.flush_now();
         }
         std::iter::from_fn(|| inbox.flushes.pop()).take(most).for_each(|it| store.invalidate(it));
         !inbox.flushes.is_empty()

@@ -32,7 +32,7 @@ impl Lookahead {
         let group = offset - offset % GROUP;
         match offset % GROUP {
             0 => self.fetch_buckets(store, requests, group + 3 * GROUP),
-            1 => store.prefetch_neighbours(self.group(requests, group + GROUP)),
+            1 => store.items.prefetch_neighbours(self.group(requests, group + GROUP)),
             2 => self.fetch_items(store, requests, group + 2 * GROUP),
             _ => {}
         }
@@ -49,15 +49,15 @@ impl Lookahead {
     fn fetch_buckets(&mut self, store: &mut Store, requests: &Requests, offset: usize) {
         let entries = requests.entries.get(self.first + offset..).unwrap_or_default();
         for (hash, &entry) in self.hashes[offset % WINDOW..][..GROUP].iter_mut().zip(entries) {
-            *hash = store.hash(requests.key(entry));
+            *hash = store.items.hash(requests.key(entry));
         }
-        self.group(requests, offset).iter().for_each(|&hash| store.prefetch_bucket(hash));
+        self.group(requests, offset).iter().for_each(|&hash| store.items.prefetch_bucket(hash));
     }
 
     #[inline(always)]
     fn fetch_items(&self, store: &mut Store, requests: &Requests, offset: usize) {
         let first = requests.entries.get(self.first + offset);
         let may_write = first.is_some_and(|entry| matches!(entry.kind, Kind::Request { .. }));
-        store.prefetch_items::<GROUP>(self.group(requests, offset), may_write);
+        store.items.prefetch_items::<GROUP>(self.group(requests, offset), may_write);
     }
 }

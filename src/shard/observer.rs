@@ -27,7 +27,8 @@ pub struct Observer {
 
 /// A shard's counts of flushed and expired finds, which tell the kinds of miss apart.
 pub fn dead_finds(store: &Store) -> [u64; 2] {
-    [Counter::GetFlushed, Counter::GetExpired].map(|counter| store.tally.unbanded().get(counter))
+    [Counter::GetFlushed, Counter::GetExpired]
+        .map(|counter| store.items.tally.unbanded().get(counter))
 }
 
 impl Observer {
@@ -68,8 +69,8 @@ impl Observer {
 
     /// Also forgets the watchers that have left.
     pub fn report_evictions(&mut self, store: &mut Store) {
-        let clock = store.clock();
-        for (key, item) in store.evicted.take().into_iter().flatten() {
+        let clock = store.items.clock();
+        for (key, item) in store.reclaimer.evicted.take().into_iter().flatten() {
             let Outcome { idle_secs, size_class, value_bytes, .. } = item;
             let (key, ttl) = (Escaped(&key), clock.ttl(item.deadline));
             let fetch = if item.fetched { "yes" } else { "no" };
@@ -79,19 +80,19 @@ impl Observer {
             self.audience.emit(watch::EVICTIONS, clock, event);
         }
         self.audience.forget_closed();
-        store.evicted = self.audience.wants(watch::EVICTIONS).then(Vec::new);
+        store.reclaimer.evicted = self.audience.wants(watch::EVICTIONS).then(Vec::new);
     }
 
     /// memcached reports a write's look-up as a fetch.
     pub fn saw_lookup(&self, key: Key, fd: i32, store: &mut Store) {
-        let old = store.peek(key);
+        let old = store.items.peek(key);
         let (status, Outcome { size_class, value_bytes, .. }) =
             (old.map_or("not_found", |_| "found"), old.unwrap_or_default());
         let key = Escaped(key.bytes);
         let event = format_args!(
             "item_get key={key} status={status} clsid={size_class} cfd={fd} size={value_bytes}"
         );
-        self.audience.emit(watch::FETCHERS, store.clock(), event);
+        self.audience.emit(watch::FETCHERS, store.items.clock(), event);
     }
 
     /// `dead_before` is [`dead_finds`] before the request ran.
@@ -106,9 +107,9 @@ impl Observer {
         if self.counts_prefixes {
             self.count_prefix(request, outcome);
         }
-        let (key, clock, size) = (Escaped(request.key), store.clock(), outcome.value_bytes);
+        let (key, clock, size) = (Escaped(request.key), store.items.clock(), outcome.value_bytes);
         let band =
-            store.tally.limits.of(item_size(request.key.len(), size as usize, outcome.flags));
+            store.items.tally.limits.of(item_size(request.key.len(), size as usize, outcome.flags));
         let clsid = if outcome.succeeded() { band } else { 0 };
         match request.op {
             Op::Get(_) | Op::Count(_) => {

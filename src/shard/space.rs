@@ -64,8 +64,8 @@ impl Space {
     pub fn step(&mut self, visit: &mut Visit) -> Step {
         let batch = &mut self.queue.front_mut().expect("a busy space has a batch").content;
         // The sender's clock may be ahead, and its client may have seen an item expire by it.
-        self.store.set_clock(batch.clock);
-        self.store.set_clock(visit.clock);
+        self.store.items.set_clock(batch.clock);
+        self.store.items.set_clock(visit.clock);
         let patience = match batch.starved_since.map(|since| visit.millis.saturating_sub(since)) {
             _ if visit.is_draining => Patience::None,
             None | Some(..LOAN_WAIT_MILLIS_MAX) if visit.millis >= self.impatient_until => {
@@ -104,7 +104,7 @@ impl Space {
     ) -> Step {
         if awaits_loans {
             visit.wants_loans = Some(id);
-        } else if donor != self.store.shard() {
+        } else if donor != self.store.items.shard() {
             visit.calls.push(donor);
         } else {
             visit.entries_left = visit.entries_left.saturating_sub(SLICE_ENTRIES);
@@ -116,7 +116,7 @@ impl Space {
     /// One round. Returns whether the owner should do another soon.
     #[inline]
     pub fn keep_up(&mut self, is_owner: bool, visit: &mut Visit) -> bool {
-        self.store.set_clock(visit.clock);
+        self.store.items.set_clock(visit.clock);
         let upkeep = match is_owner {
             true => self.store.upkeep(self.is_starved()),
             false => self.store.upkeep_as_guest(self.is_starved()),

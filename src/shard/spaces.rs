@@ -72,7 +72,7 @@ impl Shard {
         self.numa_node = store::current_node();
         for space in &mut self.spaces {
             space.store.join_node(self.numa_node);
-            space.store.set_clock(clock);
+            space.store.items.set_clock(clock);
         }
     }
 
@@ -87,7 +87,7 @@ impl Shard {
         }
         let space = &mut self.spaces[usize::from(id)];
         // At once, since a starved batch ahead of this one may need the memory.
-        parcel.content.pins.drain(..).for_each(|pin| space.store.unpin(pin));
+        parcel.content.pins.drain(..).for_each(|pin| space.store.items.unpin(pin));
         if space.queue.is_empty() {
             self.busy.push_back(id);
         }
@@ -174,7 +174,7 @@ impl Shard {
         self.follow_tenants();
         let inboxes = self.spaces.iter_mut().zip(&self.cache.inboxes);
         inboxes.fold(false, |has_more, (space, inboxes)| {
-            space.store.set_clock(clock);
+            space.store.items.set_clock(clock);
             inboxes.apply(&mut space.store, most) || has_more
         })
     }
@@ -189,7 +189,7 @@ impl Shard {
         for (tenant, id) in self.cache.tenants.all().zip(1..) {
             let epoch = tenant.epoch.load(Acquire);
             if self.spaces.len() == usize::from(id) {
-                let clock = self.spaces[0].store.clock();
+                let clock = self.spaces[0].store.items.clock();
                 let mut space = Space::new(&self.cache, Lane::new(id, self.number), clock);
                 space.epoch = epoch;
                 space.store.join_node(self.numa_node);
@@ -197,7 +197,7 @@ impl Shard {
             }
             let space = &mut self.spaces[usize::from(id)];
             if std::mem::replace(&mut space.epoch, epoch) != epoch {
-                space.store.flush(None);
+                space.store.items.flush(None);
                 space.reset_stats();
             }
         }
@@ -234,14 +234,14 @@ impl Shard {
     pub fn report(&mut self, page: StatsPage, only: Option<SpaceId>, clock: Clock) -> Report {
         let spaces = self.reach(only);
         for space in spaces.iter_mut() {
-            space.store.set_clock(clock);
+            space.store.items.set_clock(clock);
             if page == StatsPage::Items {
                 space.store.measure_ages();
             }
         }
-        let mut report = Report::new(spaces[0].store.tally.clone(), spaces[0].store.gauges());
+        let mut report = Report::new(spaces[0].store.items.tally.clone(), spaces[0].store.gauges());
         for Space { store, .. } in &spaces[1..] {
-            report.tally.merge(&store.tally);
+            report.tally.merge(&store.items.tally);
             report.gauges.merge(store.gauges());
         }
         let Space { store, observer, .. } = &mut spaces[0];
@@ -262,9 +262,10 @@ impl Shard {
         let counters = [Counter::GetHits, Counter::GetMisses, Counter::CmdSet, Counter::Evictions];
         let tenants = self.cache.tenants.all().zip(&self.spaces[1..]);
         for (tenant, Space { store, .. }) in tenants.filter(|(it, _)| !it.is_removed()) {
-            let sizes = [("bytes", store.tally.item_bytes()), ("curr_items", store.gauges().items)];
+            let sizes =
+                [("bytes", store.items.tally.item_bytes()), ("curr_items", store.gauges().items)];
             let values =
-                counters.map(|it| (it.name(), store.tally.get(it))).into_iter().chain(sizes);
+                counters.map(|it| (it.name(), store.items.tally.get(it))).into_iter().chain(sizes);
             report.tenants.extend(values.map(|(name, it)| (tenant.pool.tenant.clone(), name, it)));
         }
     }

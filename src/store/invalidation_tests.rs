@@ -19,7 +19,7 @@ fn records_stay_bounded_and_no_item_comes_back() {
         let (mut hits, mut most_records) = (0, 0);
         for step in 0..150_000 {
             let (bytes, tag) = ([rng.u8(..), rng.u8(..16)], rng.u16(..5000));
-            let key = Key { bytes: &bytes, hash: store.hash(&bytes) };
+            let key = Key { bytes: &bytes, hash: store.items.hash(&bytes) };
             match rng.u32(..200) {
                 0 => {
                     store.invalidate(Invalidation::of_prefix(&bytes[..1]).unwrap());
@@ -41,7 +41,7 @@ fn records_stay_bounded_and_no_item_comes_back() {
                 }
                 _ => {
                     let (is_found, is_live) =
-                        (store.get(key).is_some(), tags_by_key.contains_key(&bytes));
+                        (store.items.get(key).is_some(), tags_by_key.contains_key(&bytes));
                     assert!(is_found == is_live || is_live && value_bytes_max > 100, "step {step}");
                     hits += u32::from(is_found);
                 }

@@ -2,6 +2,9 @@
 //!
 //! An operation that needs memory first says so and changes nothing. Room is made, which may
 //! move or evict other items, and the operation runs again. So no write is ever half done.
+//!
+//! A [`Store`] has three parts. `Items` holds the data, and `Operation` applies the rules to it.
+//! `Reclaimer` frees memory within the shard, and `Balance` trades pages with the others.
 
 mod ages;
 mod arena;
@@ -12,44 +15,45 @@ mod classes;
 mod curve;
 mod demand;
 mod eviction;
+mod facade;
 mod index;
 #[cfg(test)]
 mod invalidation_tests;
 mod invalidations;
 mod item;
-mod lending;
+mod items;
+mod key;
 mod memory;
 mod nodes;
 mod ops;
 mod pins;
 mod pool;
-mod purge;
 mod reclaim;
 mod reservation;
 mod room;
-mod sampling;
 mod scan;
 mod settings;
-mod state;
 mod sweep;
 #[cfg(test)]
 mod tests;
 mod transfer;
-mod upkeep;
+mod validity;
 mod write;
 
 pub use arena::Slot;
 pub use balance::{Patience, Starved};
+pub use facade::{Content, Store};
 pub use index::Index;
 pub use item::Item;
+pub use items::SERIAL_MAX;
+pub use key::Key;
 pub use memory::current_node;
 pub use memory::{Region, Span};
-pub use ops::Content;
 pub use pins::{Lent, Pin};
 pub use pool::Pool;
 pub use reservation::Reservation;
+pub use scan::scan;
 pub use settings::{Settings, TOKEN_BASE_MAX};
-pub use state::{Key, SERIAL_MAX, Store};
 pub use transfer::{Pieces, RANKS, Record, Refusal};
 
 /// The most that one shard can address.

@@ -8,7 +8,7 @@ use foldhash::HashMap;
 use super::arena::Slot;
 use super::memory::Span;
 
-/// One loan. It must come back through [`Store::unpin`](super::Store::unpin).
+/// One loan. It must come back through `Items::unpin`.
 #[derive(Debug, Clone, Copy)]
 #[must_use]
 pub struct Pin(pub(super) Slot);

@@ -4,10 +4,10 @@
 //! evicts and grants what it freed to the asker alone. Nothing here blocks.
 
 use std::io;
-use std::sync::{Arc, OnceLock};
-use std::thread::Thread;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU32, AtomicU64, AtomicUsize};
+use std::sync::{Arc, OnceLock};
+use std::thread::Thread;
 
 use crossbeam_utils::CachePadded;
 

@@ -26,15 +26,23 @@ fn store_with(policy: Policy, limit_bytes: usize) -> Store {
     Store::new(0, Arc::new(Pool::new(settings).unwrap()), START)
 }
 
-impl Store {
+trait Shortcuts {
+    fn run(&mut self, key: &[u8], op: Op, value: &[u8]) -> (Outcome, Option<Item>);
+    fn set(&mut self, key: &[u8], value: &[u8], expiry: Expiry);
+    fn value(&mut self, key: &[u8]) -> Option<Vec<u8>>;
+    fn pass(&mut self, secs: u32);
+    fn settle(&mut self);
+}
+
+impl Shortcuts for Store {
     fn run(&mut self, key: &[u8], op: Op, value: &[u8]) -> (Outcome, Option<Item>) {
-        let key = Key { bytes: key, hash: self.hash(key) };
+        let key = Key { bytes: key, hash: self.items.hash(key) };
         // Every other key has been prefetched, and so leaves a guess behind.
-        self.prefetch_items::<1>(&[key.hash][..(key.hash >> 20) as usize % 2], false);
+        self.items.prefetch_items::<1>(&[key.hash][..(key.hash >> 20) as usize % 2], false);
         loop {
             match self.execute(key, &op, value, true) {
                 Ok(done) => return done,
-                Err(starved) => assert_eq!(starved.donor, self.shard),
+                Err(starved) => assert_eq!(starved.donor, self.items.shard),
             }
         }
     }
@@ -45,15 +53,15 @@ impl Store {
     }
 
     fn value(&mut self, key: &[u8]) -> Option<Vec<u8>> {
-        let item = self.get(Key { bytes: key, hash: self.hash(key) })?;
+        let item = self.items.get(Key { bytes: key, hash: self.items.hash(key) })?;
         let mut value = Vec::new();
-        self.copy_value(&item, &mut value);
+        self.items.copy_value(&item, &mut value);
         Some(value)
     }
 
     fn pass(&mut self, secs: u32) {
-        let Clock { secs: now, unix_secs } = self.clock;
-        self.set_clock(Clock { secs: now + secs, unix_secs: unix_secs + secs });
+        let Clock { secs: now, unix_secs } = self.items.clock();
+        self.items.set_clock(Clock { secs: now + secs, unix_secs: unix_secs + secs });
     }
 
     fn settle(&mut self) {
@@ -83,7 +91,7 @@ impl Model {
         match self.rng.u32(..6) {
             0 => Expiry::InSecs(self.rng.u32(..5)),
             1 => Expiry::InSecs(self.rng.u32(..2_592_000)),
-            2 => Expiry::AtUnix(self.store.clock.unix_secs + self.rng.u32(..9_000_000)),
+            2 => Expiry::AtUnix(self.store.items.clock().unix_secs + self.rng.u32(..9_000_000)),
             _ => Expiry::Never,
         }
     }
@@ -100,7 +108,7 @@ impl Model {
 
     /// Compares the store with the model on one key, without counting as a use.
     fn observe(&mut self, key: &[u8]) -> Option<Expected> {
-        let clock = self.store.clock;
+        let clock = self.store.items.clock();
         let expected = self.items.remove(key).filter(|item| !clock.has_passed(item.deadline));
         let peek = Op::Get(Get { unobserved: true, ..Get::default() });
         let (outcome, Some(item)) = self.store.run(key, peek, b"") else {
@@ -109,7 +117,7 @@ impl Model {
         };
         let mut expected = expected.expect("a dead item was returned");
         let mut value = Vec::new();
-        self.store.copy_value(&item, &mut value);
+        self.store.items.copy_value(&item, &mut value);
         assert!(value == expected.value);
         assert_eq!((outcome.flags, outcome.deadline), (expected.flags, expected.deadline));
         if expected.cas == 0 {
@@ -119,7 +127,7 @@ impl Model {
         assert_eq!(outcome.cas, expected.cas);
         if self.loans.len() < 4 && self.rng.u32(..20) == 0 {
             let mut spans = Vec::new();
-            let pin = self.store.lend_value(&item, |lent| spans.extend(lent.spans()));
+            let pin = self.store.items.lend_value(&item, |lent| spans.extend(lent.spans()));
             self.loans.push((pin, spans, value));
         }
         self.items.insert(key.to_vec(), expected.clone());
@@ -135,8 +143,12 @@ impl Model {
         let new_cas = if self.rng.u32(..10) == 0 { self.rng.u64(1 << 62..1 << 63) } else { 0 };
         let put = Put { mode, flags, expiry, cas, new_cas, ..Put::default() };
         let (outcome, _) = self.store.run(key, Op::Put(put), &value);
-        let new =
-            Expected { value, flags, deadline: self.store.clock.deadline(expiry), cas: new_cas };
+        let new = Expected {
+            value,
+            flags,
+            deadline: self.store.items.clock().deadline(expiry),
+            cas: new_cas,
+        };
         let joined = |parts: [&[u8]; 2], old: &Expected| {
             Some(Expected { value: parts.concat(), cas: new_cas, ..*old })
         };
@@ -168,7 +180,10 @@ impl Model {
             2 | 3 => {
                 let touch = self.expiry();
                 self.store.run(&key, Op::Get(Get { touch: Some(touch), ..Get::default() }), b"");
-                old.map(|old| Expected { deadline: self.store.clock.deadline(touch), ..old })
+                old.map(|old| Expected {
+                    deadline: self.store.items.clock().deadline(touch),
+                    ..old
+                })
             }
             4 => {
                 let op = Op::Count(Count { delta: 7, ..Count::default() });
@@ -186,8 +201,10 @@ impl Model {
         };
         self.items.remove(&key);
         self.items.extend(new.map(|new| (key.clone(), new)));
-        let is_live =
-            self.items.get(&key).is_some_and(|new| !self.store.clock.has_passed(new.deadline));
+        let is_live = self
+            .items
+            .get(&key)
+            .is_some_and(|new| !self.store.items.clock().has_passed(new.deadline));
         assert_eq!(self.observe(&key).is_some(), is_live, "a value just stored is readable");
         self.background();
     }
@@ -195,7 +212,7 @@ impl Model {
     fn background(&mut self) {
         match self.rng.u32(..30_000) {
             0 => {
-                self.store.flush(None);
+                self.store.items.flush(None);
                 self.items.clear();
             }
             1..4 => self.store.pass(self.rng.u32(..400_000)),
@@ -204,7 +221,7 @@ impl Model {
             3000..4000 if !self.loans.is_empty() => {
                 let (pin, spans, value) = self.loans.remove(0);
                 assert!(spans.iter().flat_map(Span::as_bytes).eq(&value), "a loan changed");
-                self.store.unpin(pin);
+                self.store.items.unpin(pin);
             }
             _ => {}
         }
@@ -228,18 +245,18 @@ fn the_store_matches_a_model() {
             may_forget,
         };
         // Just short of the serial's next width.
-        model.store.next_serial = (1 << 32) - 20_000;
+        model.store.items.validity.raise_next_serial((1 << 32) - 20_000);
         for (keys, size_bits_max) in [(30_000, 6), (5000, 17), (50, 12), (30_000, 9)] {
             (0..20_000).for_each(|_| model.step(keys, size_bits_max));
             model.store.check();
             let gauges = model.store.gauges();
             assert!(gauges.index_bytes + gauges.slab_bytes <= limit_bytes as u64);
         }
-        assert_eq!(model.store.tally.get(Counter::Evictions) > 0, may_forget, "seed {seed}");
-        model.loans.drain(..).for_each(|(pin, ..)| model.store.unpin(pin));
-        model.store.flush(None);
+        assert_eq!(model.store.items.tally.get(Counter::Evictions) > 0, may_forget, "seed {seed}");
+        model.loans.drain(..).for_each(|(pin, ..)| model.store.items.unpin(pin));
+        model.store.items.flush(None);
         model.store.settle();
-        assert_eq!((model.store.index.len(), model.store.arena.pages_in_use()), (0, 0));
+        assert_eq!((model.store.items.index.len(), model.store.items.arena.pages_in_use()), (0, 0));
     }
 }
 
@@ -251,7 +268,7 @@ fn key(number: u32) -> Vec<u8> {
 fn the_least_recently_used_item_goes_first() {
     let mut store = store_with(Policy::Lru, 1 << 20);
     let mut stored = 0;
-    while store.tally.get(Counter::Evictions) == 0 {
+    while store.items.tally.get(Counter::Evictions) == 0 {
         store.set(&key(stored), &[0; 100], Expiry::Never);
         assert!(store.value(&key(0)).is_some());
         stored += 1;
@@ -263,7 +280,7 @@ fn the_least_recently_used_item_goes_first() {
 #[test]
 fn a_delayed_flush_takes_what_was_stored_before_its_time() {
     let mut store = store(1 << 20);
-    store.flush(Some(Deadline(START.secs + 2)));
+    store.items.flush(Some(Deadline(START.secs + 2)));
     store.pass(1);
     store.set(b"before", b"v", Expiry::Never);
     assert!(store.value(b"before").is_some());
@@ -288,7 +305,7 @@ fn a_starved_shard_gets_pages_from_another() {
     (0..60_000).for_each(|number| shards[0].set(&key(number), &[0; 100], Expiry::Never));
     shards[0].settle();
     let value = vec![7; 1_000_000];
-    let big = Key { bytes: b"big", hash: shards[1].hash(b"big") };
+    let big = Key { bytes: b"big", hash: shards[1].items.hash(b"big") };
     let mut pleas = 0;
     while let Err(starved) = shards[1].execute(big, &Op::Put(Put::default()), &value, true) {
         assert_eq!(starved.donor, 0);
@@ -304,10 +321,13 @@ fn a_starved_shard_gets_pages_from_another() {
 fn a_large_write_evicts_over_several_turns() {
     let mut store = store(4 << 20);
     (0..200_000).for_each(|number| store.set(&key(number), b"v", Expiry::Never));
-    let (big, value) = (Key { bytes: b"big", hash: store.hash(b"big") }, vec![7; 1_000_000]);
-    let (mut turns, mut items) = (0, store.index.len());
+    let (big, value) = (Key { bytes: b"big", hash: store.items.hash(b"big") }, vec![7; 1_000_000]);
+    let (mut turns, mut items) = (0, store.items.index.len());
     while store.execute(big, &Op::Put(Put::default()), &value, true).is_err() {
-        assert!(std::mem::replace(&mut items, store.index.len()) - items <= room::STEPS_PER_TURN);
+        assert!(
+            std::mem::replace(&mut items, store.items.index.len()) - items
+                <= reclaim::STEPS_PER_TURN
+        );
         turns += 1;
     }
     assert!(turns > 20 && store.value(b"big") == Some(value));
@@ -319,7 +339,7 @@ fn a_scan_sees_each_lasting_item_once_while_the_index_grows_and_shrinks() {
     (0..20_000).for_each(|number| store.set(&key(number), b"v", Expiry::Never));
     let (mut seen, mut next, mut extra) = (Vec::new(), Some(0), 20_000..20_000);
     while let Some(start) = next {
-        next = store.scan(start, |key, _| seen.push(key.to_vec()));
+        next = scan(&store.items, start, |key, _| seen.push(key.to_vec()));
         for _ in 0..1500 {
             if start < u64::MAX / 2 {
                 store.set(&key(extra.end), b"v", Expiry::Never);
@@ -397,7 +417,7 @@ fn dead_items_go_before_any_live_one_even_without_upkeep() {
         store.set(&key(number), &vec![0; rng.usize(..400)], Expiry::InSecs(ttl));
         store.pass((number % 5000 == 0).into());
     }
-    assert_eq!(store.tally.get(Counter::Evictions), 0);
+    assert_eq!(store.items.tally.get(Counter::Evictions), 0);
     store.pass(2);
     store.settle();
     assert_eq!(store.gauges().items, 10_000);

@@ -4,11 +4,13 @@
 //! whatever does not fit is what LRU would have evicted.
 
 use super::arena::{Arena, Slot};
+use super::balance::Balance;
 use super::chain::{self, Cursor};
 use super::eviction::Eviction;
 use super::item::{self, HEADER_BYTES, Item, Meta, mark};
-use super::room::Need;
-use super::state::{Key, Store};
+use super::items::Items;
+use super::key::Key;
+use super::room::{Need, draw_page, give_page_to_entry, resize_index_after_insert};
 use crate::protocol::time::{Deadline, Expiry};
 use crate::protocol::{TAG_HASH_BYTES, TAGS_MAX, item_fits};
 use crate::stats::Counter;
@@ -54,7 +56,7 @@ impl<'a> Iterator for Pieces<'a> {
     }
 }
 
-/// An imported item that awaits its value: all of it by [`Store::fill`], or [`Store::abandon`].
+/// An imported item that awaits its value: all of it by [`Import::fill`], or [`Import::abandon`].
 #[must_use]
 pub struct Unfilled {
     item: Item,
@@ -72,47 +74,50 @@ pub enum Refusal {
     Unusable,
 }
 
-/// Export.
-impl Store {
+pub struct Export<'a> {
+    pub(super) items: &'a Items,
+}
+
+impl Export<'_> {
     /// Above that of every write so far.
     pub fn next_serial(&self) -> u64 {
-        self.next_serial
+        self.items.validity.next_serial()
     }
 
     pub fn token_base(&self) -> u64 {
-        self.settings.token_base
+        self.items.settings.token_base
     }
 
     /// The seconds until a delayed flush.
     pub fn flush_delay_secs(&self) -> Option<u32> {
-        self.secs_until(self.delayed_flush)
+        self.secs_until(self.items.validity.delayed_flush())
     }
 
     fn secs_until(&self, deadline: Deadline) -> Option<u32> {
-        self.clock.ttl(deadline).try_into().ok()
+        self.items.clock().ttl(deadline).try_into().ok()
     }
 
     /// Visits every live item with its rank, in the same way each time.
-    pub fn export<E>(
+    pub fn try_for_each<E>(
         &self,
         mut visit: impl FnMut(usize, &Record, Pieces) -> Result<(), E>,
     ) -> Result<(), E> {
-        let pieces = |item: &Item| Pieces(&self.arena, Cursor::over(item));
-        match &self.eviction {
+        let pieces = |item: &Item| Pieces(&self.items.arena, Cursor::over(item));
+        match &self.items.eviction {
             Eviction::Lru(lru) => {
-                for (place, slot) in lru.newest_first(&self.arena).enumerate() {
+                for (place, slot) in lru.newest_first(&self.items.arena).enumerate() {
                     let Some((item, mut record)) = self.record_at(slot) else { continue };
-                    let rank = place * RANKS / self.index.len();
+                    let rank = place * RANKS / self.items.index.len();
                     record.uses = u8::from(record.is_fetched && rank < RANKS / 2);
                     visit(rank, &record, pieces(&item))?;
                 }
             }
             Eviction::Adaptive(policy) => {
                 let rank_of = policy.by_recency(RANKS as u64);
-                let slots = |&page| self.arena.run(Slot::new(page, 0), u16::MAX);
-                for slot in self.arena.item_pages().iter().flat_map(slots) {
+                let slots = |&page| self.items.arena.run(Slot::new(page, 0), u16::MAX);
+                for slot in self.items.arena.item_pages().iter().flat_map(slots) {
                     let Some((item, record)) = self.record_at(slot) else { continue };
-                    visit(rank_of(&self.arena, slot), &record, pieces(&item))?;
+                    visit(rank_of(&self.items.arena, slot), &record, pieces(&item))?;
                 }
             }
         }
@@ -121,20 +126,20 @@ impl Store {
 
     #[inline(always)]
     fn record_at(&self, slot: Slot) -> Option<(Item, Record<'_>)> {
-        let item = self.arena.is_in_use(slot).then(|| self.item(slot))?;
+        let item = self.items.arena.is_in_use(slot).then(|| self.items.item(slot))?;
         let has = |bit| item.meta.marks & bit != 0;
-        if self.is_dead(&item) || has(mark::PINNED) && self.pins.is_orphan(slot) {
+        if self.items.is_dead(&item) || has(mark::PINNED) && self.items.pins.is_orphan(slot) {
             return None;
         }
-        let bytes = self.arena.bytes(slot);
+        let bytes = self.items.arena.bytes(slot);
         let record = Record {
-            key: self.key_of(slot),
-            tenant: self.tenant().as_bytes(),
-            tags: self.tags_of(&item),
+            key: self.items.key_of(slot),
+            tenant: self.items.tenant().as_bytes(),
+            tags: self.items.tags_of(&item),
             value_bytes: item.value_bytes,
             flags: item.meta.flags,
             ttl_secs: self.secs_until(item.meta.deadline),
-            idle_secs: item::idle_secs(bytes, self.clock.secs),
+            idle_secs: item::idle_secs(bytes, self.items.validity.now()),
             serial: item.meta.serial,
             chosen_cas: item.meta.own_cas,
             uses: item.meta.marks & mark::USES,
@@ -160,33 +165,35 @@ impl Record<'_> {
     }
 }
 
-/// Import, into a shard that has served nothing.
-impl Store {
-    pub fn limit_bytes(&self) -> usize {
-        self.pool.limit_bytes()
-    }
+/// Only for a shard that has served nothing.
+pub struct Import<'a> {
+    pub(super) items: &'a mut Items,
+    pub(super) balance: &'a mut Balance,
+}
 
+impl Import<'_> {
     /// Every record's serial must be below `next_serial`. The index is sized for `items` at once,
     /// since growing in steps could overshoot and take memory that the items need.
-    pub fn start_import(&mut self, next_serial: u64, items: usize) {
-        self.next_serial = self.next_serial.max(next_serial);
-        let pages = self.index.pages_for(items);
-        while self.arena.spare.len() < pages && self.draw_page() {}
-        if items > 0 && self.arena.spare.len() >= pages {
-            self.index.presize(items, &mut self.arena.spare);
+    pub fn start(&mut self, next_serial: u64, items: usize) {
+        self.items.validity.raise_next_serial(next_serial);
+        let pages = self.items.index.pages_for(items);
+        while self.items.arena.spare.len() < pages && draw_page(self.items) {}
+        if items > 0 && self.items.arena.spare.len() >= pages {
+            self.items.index.presize(items, &mut self.items.arena.spare);
         }
     }
 
     /// The item comes before all earlier imports in the eviction order.
     #[inline]
-    pub fn import(&mut self, record: &Record) -> Result<Unfilled, Refusal> {
-        let (now, value_bytes) = (self.clock.secs, record.value_bytes as usize);
-        let key = Key { bytes: record.key, hash: self.hash(record.key) };
-        self.index.prefetch(key.hash);
+    pub fn insert(&mut self, record: &Record) -> Result<Unfilled, Refusal> {
+        let items = &mut *self.items;
+        let (now, value_bytes) = (items.validity.now(), record.value_bytes as usize);
+        let key = Key { bytes: record.key, hash: items.hash(record.key) };
+        items.index.prefetch(key.hash);
         if record.ttl_secs == Some(0) {
             return Err(Refusal::Expired);
         }
-        if !item_fits(key.bytes.len(), value_bytes, record.flags, self.settings.item_bytes_max) {
+        if !item_fits(key.bytes.len(), value_bytes, record.flags, items.settings.item_bytes_max) {
             return Err(Refusal::TooLarge);
         }
         if !record.tags.len().is_multiple_of(TAG_HASH_BYTES)
@@ -197,69 +204,72 @@ impl Store {
         let meta = Meta {
             marks: record.marks(),
             flags: record.flags,
-            deadline: self.clock.deadline(record.ttl_secs.map_or(Expiry::Never, Expiry::InSecs)),
+            deadline: items
+                .validity
+                .clock()
+                .deadline(record.ttl_secs.map_or(Expiry::Never, Expiry::InSecs)),
             serial: record.serial,
             own_cas: record.chosen_cas,
             tag_count: (record.tags.len() / TAG_HASH_BYTES) as u8,
         };
-        let fixed_bytes = self.key_at + key.bytes.len() + meta.encoded_bytes(now);
-        let plan = self.pool.geometry.plan(fixed_bytes, value_bytes);
-        if !self.draw_room(&Need { plan: Some(plan), entry: true, keep: None }) {
+        let fixed_bytes = items.key_at + key.bytes.len() + meta.encoded_bytes(now);
+        let plan = items.pool.geometry.plan(fixed_bytes, value_bytes);
+        if !draw_room(items, &Need { plan: Some(plan), entry: true, keep: None }) {
             return Err(Refusal::NoRoom);
         }
-        let is_known = self.index.find(key.hash, |slot| self.key_of(slot) == key.bytes).is_some();
+        let is_known = items.index.find(key.hash, |slot| items.key_of(slot) == key.bytes).is_some();
         if is_known {
             return Err(Refusal::Unusable);
         }
 
-        let slot = self.arena.allocate(plan.head);
+        let slot = items.arena.allocate(plan.head);
         let chain = plan.is_chained().then(|| {
-            (chain::allocate(&mut self.arena, &self.pool.geometry, &plan, slot), record.value_bytes)
+            (
+                chain::allocate(&mut items.arena, &items.pool.geometry, &plan, slot),
+                record.value_bytes,
+            )
         });
-        let bytes = self.arena.bytes_mut(slot, 0..self.pool.geometry.slot_bytes(plan.head));
+        let bytes = items.arena.bytes_mut(slot, 0..items.pool.geometry.slot_bytes(plan.head));
         let head_value_bytes = plan.head_value_bytes as usize;
-        Item::encode(bytes, (self.key_at, key.bytes), &meta, head_value_bytes, chain, now);
+        Item::encode(bytes, (items.key_at, key.bytes), &meta, head_value_bytes, chain, now);
         item::set_idle(&mut bytes[..HEADER_BYTES], record.idle_secs, now);
-        let item = Item::decode(slot, bytes, self.key_at, now);
+        let item = Item::decode(slot, bytes, items.key_at, now);
         bytes[item.tag_range()].copy_from_slice(record.tags);
-        self.tally.item_added(item.size(), item.stored_bytes());
-        self.tally.bump(Counter::TotalItems);
-        self.note_written(&item);
-        self.index.insert(key.hash, slot);
-        self.eviction.imported(
-            &mut self.arena,
-            &item,
-            self.pool.limit_bytes() / self.pool.shards(),
-        );
-        self.resize_index_after_insert();
+        items.tally.item_added(item.size(), item.stored_bytes());
+        items.tally.bump(Counter::TotalItems);
+        items.note_written(&item);
+        items.index.insert(key.hash, slot);
+        let shard_bytes = items.shard_bytes();
+        items.eviction.imported(&mut items.arena, &item, shard_bytes);
+        resize_index_after_insert(items);
         Ok(Unfilled { item, hash: key.hash, cursor: Cursor::over(&item) })
     }
 
     #[inline]
     pub fn fill(&mut self, unfilled: &mut Unfilled, piece: &[u8]) {
-        unfilled.cursor.write(&mut self.arena, piece);
+        unfilled.cursor.write(&mut self.items.arena, piece);
     }
 
     pub fn abandon(&mut self, unfilled: Unfilled) {
-        self.remove(&unfilled.item, unfilled.hash);
+        self.items.remove(&unfilled.item, unfilled.hash);
     }
 
-    pub fn finish_import(&mut self, flush_delay_secs: Option<u32>) {
+    pub fn finish(&mut self, flush_delay_secs: Option<u32>) {
         if let Some(secs) = flush_delay_secs {
-            self.flush(Some(self.clock.deadline(Expiry::InSecs(secs))));
+            self.items.flush(Some(self.items.clock().deadline(Expiry::InSecs(secs))));
         }
-        self.publish_lendable();
+        self.balance.publish_lendable(self.items);
     }
+}
 
-    /// Takes pages from the pool only. What a failure has drawn goes back for the other shards.
-    #[inline]
-    fn draw_room(&mut self, need: &Need) -> bool {
-        while !self.has_room(need) {
-            if !self.give_page_to_entry() && !self.draw_page() {
-                self.arena.spare.drain(..).for_each(|page| self.pool.give_back(self.shard, page));
-                return false;
-            }
+/// Takes pages from the pool only. What a failure has drawn goes back for the other shards.
+#[inline]
+fn draw_room(items: &mut Items, need: &Need) -> bool {
+    while !need.is_met(items) {
+        if !give_page_to_entry(items) && !draw_page(items) {
+            items.arena.spare.drain(..).for_each(|page| items.pool.give_back(items.shard, page));
+            return false;
         }
-        true
     }
+    true
 }

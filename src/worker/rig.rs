@@ -72,7 +72,8 @@ impl Rig {
 
     /// Over all spaces of a core's clients, and of its shard if that is free.
     pub fn count(worker: &mut Worker, counter: Counter) -> u64 {
-        let sum = |stores: Vec<&mut Store>| stores.iter().map(|it| it.tally.get(counter)).sum();
+        let sum =
+            |stores: Vec<&mut Store>| stores.iter().map(|it| it.items.tally.get(counter)).sum();
         let own: u64 =
             worker.clients.meters.reach(None).iter().map(|it| it.counters.get(counter)).sum();
         own + Self::with_stores(&worker.shared, worker.core, sum).unwrap_or(0)

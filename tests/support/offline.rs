@@ -31,8 +31,8 @@ pub fn play(
     for step in steps {
         let bytes = &u64::from(step.key).to_le_bytes();
         let store = &mut stores[xxhash_rust::xxh3::xxh3_64(bytes) as usize % SHARDS];
-        let key = Key { bytes, hash: store.hash(bytes) };
-        let is_hit = step.action != Action::Write && store.get(key).is_some();
+        let key = Key { bytes, hash: store.items.hash(bytes) };
+        let is_hit = step.action != Action::Write && store.items.get(key).is_some();
         reads += u32::from(step.counts);
         hits += u32::from(step.counts && is_hit);
         if !is_hit && step.action != Action::Read {

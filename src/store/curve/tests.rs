@@ -12,7 +12,7 @@ fn replay(policy: Policy, limit_bytes: usize) -> Store {
         (Store::new(0, Arc::new(pool), Clock::default()), fastrand::Rng::with_seed(1));
     for _ in 0..120_000 {
         let bytes = &((rng.f64().powi(3) * 30_000.0) as u32).to_le_bytes();
-        let key = Key { bytes, hash: store.hash(bytes) };
+        let key = Key { bytes, hash: store.items.hash(bytes) };
         for op in [Op::Get(Get::default()), Op::Put(Put::default())] {
             let (outcome, _) = store.execute(key, &op, &[0; 950], false).unwrap();
             if store.is_sampled(key.hash) {

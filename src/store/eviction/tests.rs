@@ -20,8 +20,8 @@ fn store(policy: Policy) -> Store {
 /// Reads a key and stores it on a miss. Returns whether it missed.
 fn request(store: &mut Store, number: u64, value_bytes: usize) -> bool {
     let bytes = &number.to_le_bytes();
-    let key = Key { bytes, hash: store.hash(bytes) };
-    let missed = store.get(key).is_none();
+    let key = Key { bytes, hash: store.items.hash(bytes) };
+    let missed = store.items.get(key).is_none();
     if missed {
         store.execute(key, &Op::Put(Put::default()), &vec![0; value_bytes], false).unwrap();
     }
@@ -55,8 +55,9 @@ fn a_first_scan_and_a_hot_set_share_the_memory_three_to_two() {
     let mut store = with_hot_set(0..ITEMS / 2);
     misses_of(&mut store, ITEMS..10 * ITEMS);
     let hot = (0..ITEMS / 2).map(u64::to_le_bytes);
-    let kept =
-        hot.filter(|bytes| store.get(Key { bytes, hash: store.hash(bytes) }).is_some()).count();
+    let kept = hot
+        .filter(|bytes| store.items.get(Key { bytes, hash: store.items.hash(bytes) }).is_some())
+        .count();
     assert!(kept as u64 >= ITEMS * 38 / 100, "{kept}");
 
     let mut store = with_hot_set(0..ITEMS / 2);
@@ -108,11 +109,15 @@ fn a_hit_changes_two_bytes_of_the_item_and_later_ones_none() {
     let mut store = store(Policy::Adaptive);
     misses_of(&mut store, 0..1000);
     let bytes = &7u64.to_le_bytes();
-    let slot = store.index.find(store.hash(bytes), |slot| store.key_of(slot) == bytes).unwrap();
+    let slot = store
+        .items
+        .index
+        .find(store.items.hash(bytes), |slot| store.items.key_of(slot) == bytes)
+        .unwrap();
     let changes = [(); 3].map(|()| {
-        let before = store.arena.bytes(slot).to_vec();
+        let before = store.items.arena.bytes(slot).to_vec();
         assert!(!request(&mut store, 7, VALUE_BYTES));
-        store.arena.bytes(slot).iter().zip(before).filter(|(now, was)| *now != was).count()
+        store.items.arena.bytes(slot).iter().zip(before).filter(|(now, was)| *now != was).count()
     });
     assert_eq!(changes, [2, 1, 0]);
 }
@@ -149,7 +154,7 @@ fn items_past_the_greatest_age_go_in_the_order_of_their_idle_times() {
     let (mut store, busy) = (store(Policy::Adaptive), ITEMS..ITEMS * 14 / 10);
     let (older, newer) = (0..ITEMS * 3 / 10, 2 * ITEMS..ITEMS * 23 / 10);
     for (secs, keys, passes) in [(0, older, 3), (500, newer.clone(), 1), (600, busy, 200)] {
-        store.set_clock(Clock { secs, ..Clock::default() });
+        store.items.set_clock(Clock { secs, ..Clock::default() });
         (0..passes).for_each(|_| _ = misses_of(&mut store, keys.clone()));
     }
     misses_of(&mut store, 3 * ITEMS..ITEMS * 32 / 10);
@@ -185,7 +190,10 @@ fn a_value_just_stored_outlasts_the_next_write_of_any_size() {
         let value_bytes = if rng.u8(..) == 0 { 300_000 } else { rng.usize(..2000) };
         request(&mut store, key, value_bytes);
         let bytes = &(key - 1).to_le_bytes();
-        assert!(key == ITEMS || store.peek(Key { bytes, hash: store.hash(bytes) }).is_some());
+        assert!(
+            key == ITEMS
+                || store.items.peek(Key { bytes, hash: store.items.hash(bytes) }).is_some()
+        );
         request(&mut store, rng.u64(..ITEMS), 100);
     }
 }
@@ -195,8 +203,9 @@ fn keys_that_are_read_long_after_their_write_displace_those_never_read() {
     let mut store = store(Policy::Adaptive);
     (0..3 * ITEMS).for_each(|key| _ = request(&mut store, key, VALUE_BYTES));
     let recent = (3 * ITEMS - ITEMS / 2..3 * ITEMS).map(u64::to_le_bytes);
-    let misses =
-        recent.filter(|bytes| store.get(Key { bytes, hash: store.hash(bytes) }).is_none()).count();
+    let misses = recent
+        .filter(|bytes| store.items.get(Key { bytes, hash: store.items.hash(bytes) }).is_none())
+        .count();
     assert_eq!(misses, 0);
 }
 
@@ -208,7 +217,7 @@ fn misses_that_are_never_filled_win_room_from_items_that_are_no_longer_read() {
     for number in 10 * ITEMS..20 * ITEMS {
         request(&mut store, number, VALUE_BYTES);
         let bytes = &(number - ITEMS / 3).to_le_bytes();
-        let missed = store.get(Key { bytes, hash: store.hash(bytes) }).is_none();
+        let missed = store.items.get(Key { bytes, hash: store.items.hash(bytes) }).is_none();
         late_misses += u64::from(missed && number > 19 * ITEMS);
     }
     assert!(late_misses < ITEMS / 100, "{late_misses}");
@@ -219,10 +228,10 @@ fn the_age_is_that_of_what_goes_next_and_not_the_uptime() {
     for policy in [Policy::Adaptive, Policy::Lru] {
         let mut store = store(policy);
         let mut age_after = |secs: u32| {
-            store.set_clock(Clock { secs, ..Clock::default() });
+            store.items.set_clock(Clock { secs, ..Clock::default() });
             misses_of(&mut store, u64::from(secs) * ITEMS / 10..u64::from(secs + 1) * ITEMS / 10);
             store.measure_ages();
-            store.tally.bands.iter().map(|band| band.age_secs).max().unwrap()
+            store.items.tally.bands.iter().map(|band| band.age_secs).max().unwrap()
         };
         let ages: Vec<_> = (0..100).map(&mut age_after).collect();
         assert_eq!(ages[..8], [0, 1, 2, 3, 4, 5, 6, 7], "{policy:?}");
@@ -237,7 +246,10 @@ fn unread_small_items_outstay_the_large_ones_written_with_them() {
     (0..ITEMS * 3 / 2).for_each(|key| _ = request(&mut store, key, value_bytes(key)));
     let mut held = |keys: Range<u64>, step| {
         let keys = keys.step_by(step).map(u64::to_le_bytes);
-        keys.filter(|bytes| store.peek(Key { bytes, hash: store.hash(bytes) }).is_some()).count()
+        keys.filter(|bytes| {
+            store.items.peek(Key { bytes, hash: store.items.hash(bytes) }).is_some()
+        })
+        .count()
     };
     let (small, newest) = (held(0..ITEMS * 3 / 2, 2), held(ITEMS * 7 / 10..ITEMS * 3 / 2, 1));
     assert!(small as u64 >= ITEMS * 65 / 100, "{small}");

@@ -44,7 +44,7 @@ pub fn memory_file(data: &[u8]) {
 
 fn items_of(store: &Store) -> Items {
     let mut items = Items::new();
-    let exported = store.export(|_, record, pieces| {
+    let exported = store.export().try_for_each(|_, record, pieces| {
         let value = pieces.collect::<Vec<_>>().concat();
         items.insert(record.key.to_vec(), (record.flags, value)).map_or(Ok(()), Err)
     });
@@ -59,20 +59,20 @@ fn check_it_works(mut store: Store) {
     let mut items: Vec<_> = items_of(&store).into_iter().collect();
     items.sort();
     for ((bytes, (_, value)), change) in items.iter().zip(changes.iter().cycle()) {
-        let (key, mut found) = (Key { bytes, hash: store.hash(bytes) }, Vec::new());
-        let item = store.get(key).expect("a loaded item is in the index");
-        store.copy_value(&item, &mut found);
+        let (key, mut found) = (Key { bytes, hash: store.items.hash(bytes) }, Vec::new());
+        let item = store.items.get(key).expect("a loaded item is in the index");
+        store.items.copy_value(&item, &mut found);
         assert!(found == *value, "{} reads back differently", bytes.escape_ascii());
         store.execute(key, change, b"7", false).unwrap();
     }
     if items.is_empty() {
         return;
     }
-    let large = vec![b'v'; store.limit_bytes() / 8];
+    let large = vec![b'v'; store.items.limit_bytes() / 8];
     for number in 0..10 {
-        let key = Key { bytes: &[number], hash: store.hash(&[number]) };
+        let key = Key { bytes: &[number], hash: store.items.hash(&[number]) };
         store.execute(key, &Op::Put(Put::default()), &large, false).unwrap();
-        assert!(store.get(key).is_some(), "the loaded items leave no room");
+        assert!(store.items.get(key).is_some(), "the loaded items leave no room");
     }
 }
 

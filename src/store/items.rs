@@ -1,56 +1,32 @@
-//! A [`Store`] holds the state of one shard, and finds and reads its items.
+//! [`Items`] holds the items of one shard: it finds, reads, lends and removes them.
 
-use std::hash::Hasher;
 use std::sync::Arc;
 
-use foldhash::SharedSeed;
-use foldhash::quality::FoldHasher;
-
-use super::ages;
 use super::arena::{Arena, Slot};
-use super::chain::Cursor;
+use super::chain::{self, Cursor};
 use super::curve::Curve;
 use super::demand::Demand;
 use super::eviction::{self, ADAPTIVE_KEY_AT, Eviction, Miss};
 use super::index::Index;
-use super::invalidations::Invalidations;
 use super::item::{self, HEADER_BYTES, Item, MARKS_AT, Meta, mark};
-use super::pins::Pins;
+use super::key::{Key, KeyHasher};
+use super::pins::{Lent, Pin, Pins};
 use super::pool::Pool;
 use super::settings::Settings;
 use super::sweep::Sweep;
+use super::validity::Validity;
 use crate::protocol::op::Outcome;
 use crate::protocol::time::{Clock, Deadline};
-use crate::protocol::{Form, route_hash};
-use crate::stats::{Bands, Counter, ShardGauges, Tally};
+use crate::protocol::{Form, Tags, route_hash};
+use crate::stats::{Bands, Counter, Tally};
 
 /// The bits of a CAS token that come from the key's routing hash.
 const CAS_ROUTE_BITS: u32 = 10;
 /// Decades of writes at the fastest, and half of what a token has room for.
 pub const SERIAL_MAX: u64 = 1 << (63 - CAS_ROUTE_BITS);
+const UNSHARED_PAGES_MAX: usize = 8;
 
-/// A key and its hash from [`Store::hash`].
-#[derive(Clone, Copy)]
-pub struct Key<'a> {
-    pub bytes: &'a [u8],
-    pub hash: u64,
-}
-
-pub(super) struct KeyHasher {
-    seed: u64,
-    shared: SharedSeed,
-}
-
-impl KeyHasher {
-    #[inline]
-    pub(super) fn hash(&self, key: &[u8]) -> u64 {
-        let mut hasher = FoldHasher::with_seed(self.seed, &self.shared);
-        hasher.write(key);
-        hasher.finish()
-    }
-}
-
-pub struct Store {
+pub struct Items {
     pub(super) shard: usize,
     pub(super) pool: Arc<Pool>,
     pub(super) settings: Settings,
@@ -60,65 +36,38 @@ pub struct Store {
     pub(super) eviction: Eviction,
     pub(super) pins: Pins,
     pub(super) sweep: Sweep,
-    /// Items and their hashes, between the two stages of a sweep.
-    pub(super) doomed: Vec<(Slot, u64)>,
     /// Where the key starts in every item.
     pub(super) key_at: usize,
-    pub(super) clock: Clock,
-    pub(super) next_serial: u64,
-    /// Items with a lower serial have been flushed.
-    pub(super) first_live_serial: u64,
-    /// Items with a lower serial may have been flushed or invalidated.
-    pub(super) first_sure_serial: u64,
-    pub(super) invalidations: Invalidations,
+    pub(super) validity: Validity,
     pub(super) curve: Curve,
-    pub(super) delayed_flush: Deadline,
-    /// What the pool was last told: pages that could be lent, and pinned ones.
-    pub(super) published_pages: [u32; 2],
     pub(super) demand: Demand,
     pub tally: Tally,
-    /// Evicted keys and what they held, collected only while this is set.
-    pub evicted: Option<Vec<(Vec<u8>, Outcome)>>,
 }
 
-impl Store {
-    pub fn new(shard: usize, pool: Arc<Pool>, clock: Clock) -> Self {
+impl Items {
+    pub(super) fn new(shard: usize, pool: Arc<Pool>, clock: Clock) -> Self {
         let settings = pool.settings;
         let shard_bytes = pool.limit_bytes() / pool.shards();
         let eviction = Eviction::new(settings.policy, pool.geometry.page_bytes, shard_bytes);
-        let seed = settings.hash_seed;
         Self {
             shard,
             settings,
-            hasher: KeyHasher { seed, shared: SharedSeed::from_u64(seed.rotate_left(32)) },
+            hasher: KeyHasher::new(settings.hash_seed),
             arena: Arena::new(&pool.geometry),
             index: Index::new(pool.geometry.page_bytes),
             key_at: HEADER_BYTES + eviction::link_bytes(settings.policy),
             eviction,
             pins: Pins::default(),
             sweep: Sweep::default(),
-            doomed: Vec::new(),
-            clock,
-            next_serial: 1,
-            first_live_serial: 1,
-            first_sure_serial: 1,
-            invalidations: Default::default(),
+            validity: Validity::new(clock),
             curve: Curve::new(settings.policy, clock.secs),
-            delayed_flush: Deadline::NEVER,
-            published_pages: [0; 2],
             demand: Demand::default(),
             tally: Tally::new(
                 Bands::new(settings.growth_factor, settings.smallest_item_bytes),
                 settings.tracks_sizes,
             ),
-            evicted: None,
             pool,
         }
-    }
-
-    /// Its fresh pages will come from the address range of this NUMA node.
-    pub fn join_node(&self, node: usize) {
-        self.pool.join(self.shard, node);
     }
 
     pub fn shard(&self) -> usize {
@@ -130,26 +79,38 @@ impl Store {
         &self.pool.tenant
     }
 
-    /// Whether an operation on the key should be followed by [`Self::note_for_curve`].
-    #[inline(always)]
-    pub fn is_sampled(&self, hash: u64) -> bool {
-        self.curve.is_sampled(hash)
+    pub fn limit_bytes(&self) -> usize {
+        self.pool.limit_bytes()
     }
 
+    pub(super) fn shard_bytes(&self) -> usize {
+        self.pool.limit_bytes() / self.pool.shards()
+    }
+
+    pub(super) fn held_pages(&self) -> usize {
+        self.arena.pages_in_use()
+            + self.arena.spare.len()
+            + self.index.pages()
+            + self.eviction.pages()
+    }
+
+    #[inline]
     pub fn clock(&self) -> Clock {
-        self.clock
+        self.validity.clock()
     }
 
     /// A clock that is behind the last one is ignored, so nothing comes back to life.
     #[inline]
     pub fn set_clock(&mut self, clock: Clock) {
-        if clock.secs < self.clock.secs {
+        let before = self.validity.now();
+        if clock.secs < before {
             return;
         }
-        if std::mem::replace(&mut self.clock, clock).secs < clock.secs {
+        self.validity.set_clock(clock);
+        if before < clock.secs {
             self.curve.age(clock.secs, &self.tally, &self.settings);
         }
-        if clock.has_passed(self.delayed_flush) {
+        if clock.has_passed(self.validity.delayed_flush()) {
             self.flush(None);
         }
         if self.sweep.is_too_late(clock.secs) {
@@ -159,18 +120,17 @@ impl Store {
 
     /// Takes constant time. As in memcached, a flush cancels an earlier delayed one.
     pub fn flush(&mut self, at: Option<Deadline>) {
-        self.delayed_flush = at.filter(|&at| !self.clock.has_passed(at)).unwrap_or(Deadline::NEVER);
-        if self.delayed_flush == Deadline::NEVER {
+        if !self.validity.delay_flush(at) {
             self.flush_now();
         }
     }
 
     /// Leaves a delayed flush in place.
     pub fn flush_now(&mut self) {
-        (self.first_live_serial, self.first_sure_serial) = (self.next_serial, self.next_serial);
+        self.validity.flush_now();
         self.curve.forget_all();
         self.eviction.adaptive().into_iter().for_each(|policy| policy.forget_all());
-        self.sweep.restart(self.clock.secs);
+        self.sweep.restart(self.validity.now());
     }
 
     #[inline]
@@ -246,7 +206,7 @@ impl Store {
         {
             return false;
         }
-        let item = Item::decode(slot, bytes, ADAPTIVE_KEY_AT, self.clock.secs);
+        let item = Item::decode(slot, bytes, ADAPTIVE_KEY_AT, self.validity.now());
         let Meta { marks, flags, deadline, serial, .. } = item.meta;
         let has_news = marks & (mark::STALE | mark::WON | mark::BASE64_KEY) != 0;
         if self.is_dead(&item) || form.shows_marks() && has_news {
@@ -257,7 +217,7 @@ impl Store {
             deadline,
             value_bytes: item.value_bytes,
             cas: if form.wants_cas() { self.token(key.bytes, serial) } else { 0 },
-            idle_secs: item::idle_secs(bytes, self.clock.secs),
+            idle_secs: item::idle_secs(bytes, self.validity.now()),
             fetched: marks & mark::FETCHED != 0,
             ..Outcome::default()
         };
@@ -267,7 +227,7 @@ impl Store {
             && let Eviction::Adaptive(policy) = &mut self.eviction
             && policy.used_again(front)
         {
-            item::note_use(front, 0, self.clock.secs);
+            item::note_use(front, 0, self.validity.now());
         } else {
             self.note_plain_use(slot, key.hash);
         }
@@ -276,8 +236,34 @@ impl Store {
 
     #[inline(never)]
     fn note_plain_use(&mut self, slot: Slot, hash: u64) {
-        let item = Item::decode(slot, self.arena.bytes(slot), ADAPTIVE_KEY_AT, self.clock.secs);
+        let item = Item::decode(slot, self.arena.bytes(slot), ADAPTIVE_KEY_AT, self.validity.now());
         self.note_use(&item, hash, mark::FETCHED);
+    }
+
+    pub fn peek(&mut self, key: Key) -> Option<Outcome> {
+        self.find_live(key).map(|item| self.describe_fully(&item))
+    }
+
+    #[inline]
+    pub fn describe(&self, item: &Item) -> Outcome {
+        let has = |bit| item.meta.marks & bit != 0;
+        Outcome {
+            flags: item.meta.flags,
+            value_bytes: item.value_bytes,
+            cas: self.cas(item),
+            deadline: item.meta.deadline,
+            idle_secs: item::idle_secs(self.arena.bytes(item.slot), self.validity.now()),
+            fetched: has(mark::FETCHED),
+            stale: has(mark::STALE),
+            already_won: has(mark::WON),
+            base64_key: has(mark::BASE64_KEY),
+            ..Outcome::default()
+        }
+    }
+
+    pub(super) fn describe_fully(&self, item: &Item) -> Outcome {
+        let size_class = self.tally.limits.of(item.size()) as u8;
+        Outcome { size_class, stored_bytes: item.stored_bytes() as u32, ..self.describe(item) }
     }
 
     #[inline]
@@ -291,7 +277,7 @@ impl Store {
     /// Of the plain set that has just run.
     #[inline]
     pub fn latest_cas(&self, key: &[u8]) -> u64 {
-        self.token(key, self.next_serial - 1)
+        self.token(key, self.validity.next_serial() - 1)
     }
 
     /// The hash tells the shards' tokens apart, as their numbers would, but outlasts a change of `-t`.
@@ -310,38 +296,41 @@ impl Store {
         }
     }
 
-    /// Whether any item is in one of the bands of this mask.
-    pub fn holds_bands(&self, mask: u64) -> bool {
-        self.tally.bands.iter().enumerate().any(|(id, band)| band.items > 0 && mask >> id & 1 != 0)
+    /// Passes the value's pieces to `take`, in order. They are valid until the pin is returned.
+    pub fn lend_value(&mut self, item: &Item, mut take: impl FnMut(Lent)) -> Pin {
+        let mut cursor = Cursor::over(item);
+        let spans = std::iter::from_fn(|| cursor.advance(&self.arena, usize::MAX))
+            .map(|(slot, range)| self.arena.lend(slot, range));
+        let is_long =
+            item.value_bytes as usize > UNSHARED_PAGES_MAX * self.pool.geometry.page_bytes;
+        match self.pins.shared_spans(item.slot).filter(|_| is_long) {
+            Some(shared) => take(Lent::All(shared.get_or_insert_with(|| spans.collect()).clone())),
+            None => spans.map(Lent::One).for_each(take),
+        }
+        self.pin(item)
     }
 
-    /// Brings the ages in the tally up to date.
-    pub fn measure_ages(&mut self) {
-        let slots = ages::sample(&self.arena, self.index.len());
-        let held = slots.filter(|&slot| self.arena.is_in_use(slot) && !self.pins.is_orphan(slot));
-        let live: Vec<_> = held.map(|it| self.item(it)).filter(|it| !self.is_dead(it)).collect();
-        let (order, now) = ((&self.arena, &self.eviction), self.clock.secs);
-        ages::note(&mut self.tally, order, live.into_iter(), now);
+    pub(super) fn pin(&mut self, item: &Item) -> Pin {
+        if self.pins.add(item.slot) {
+            *self.marks_mut(item.slot) |= mark::PINNED;
+            chain::for_each_slot(&mut self.arena, item, Arena::pin);
+        }
+        Pin(item.slot)
     }
 
-    pub fn gauges(&self) -> ShardGauges {
-        let page_bytes = self.pool.geometry.page_bytes as u64;
-        let (hits_over_lru, departs_from_lru) = self.eviction.score();
-        ShardGauges {
-            hits_over_lru,
-            learning_shards: departs_from_lru.into(),
-            items: self.index.len() as u64,
-            invalidations: self.invalidations.len() as u64,
-            index_bytes: (self.index.pages() + self.eviction.pages()) as u64 * page_bytes,
-            index_capacity: self.index.capacity() as u64,
-            indexes_resizing: self.index.is_resizing().into(),
-            slab_bytes: (self.arena.pages_in_use() + self.arena.spare.len()) as u64 * page_bytes,
+    pub fn unpin(&mut self, Pin(slot): Pin) {
+        let Some(orphaned) = self.pins.release(slot) else { return };
+        *self.marks_mut(slot) &= !mark::PINNED;
+        let item = self.item(slot);
+        chain::for_each_slot(&mut self.arena, &item, Arena::unpin);
+        if orphaned {
+            chain::for_each_slot(&mut self.arena, &item, Arena::free);
         }
     }
 
     #[inline(always)]
     pub(super) fn item(&self, slot: Slot) -> Item {
-        Item::decode(slot, self.arena.bytes(slot), self.key_at, self.clock.secs)
+        Item::decode(slot, self.arena.bytes(slot), self.key_at, self.validity.now())
     }
 
     #[inline]
@@ -349,11 +338,25 @@ impl Store {
         item::key(self.arena.bytes(slot), self.key_at)
     }
 
+    pub(super) fn tags_of(&self, item: &Item) -> &[u8] {
+        &self.arena.bytes(item.slot)[item.tag_range()]
+    }
+
+    pub(super) fn copy_tags(&self, item: &Item) -> Tags {
+        Tags::default().with(self.tags_of(item)).unwrap_or_default()
+    }
+
     #[inline]
     pub(super) fn is_dead(&self, item: &Item) -> bool {
         // The call is given the slot alone, so that the item can stay in registers.
-        self.clock.has_passed(item.meta.deadline)
-            || item.meta.serial < self.first_sure_serial && self.is_flushed(item.slot)
+        self.validity.clock().has_passed(item.meta.deadline)
+            || self.validity.is_in_doubt(item.meta.serial) && self.is_flushed(item.slot)
+    }
+
+    #[inline(never)]
+    fn is_flushed(&self, slot: Slot) -> bool {
+        let item = &self.item(slot);
+        self.validity.is_flushed(self.key_of(item.slot), self.tags_of(item), item.meta.serial)
     }
 
     #[inline(always)]
@@ -383,7 +386,7 @@ impl Store {
         item::note_use(
             self.arena.bytes_mut(item.slot, 0..HEADER_BYTES),
             new_marks,
-            self.clock.secs,
+            self.validity.now(),
         );
         self.advance_eviction();
     }
@@ -391,8 +394,14 @@ impl Store {
     #[inline]
     pub(super) fn note_miss(&mut self, hash: u64, miss: Miss) {
         if let Some(policy) = self.eviction.adaptive() {
-            policy.missed(hash, miss, self.clock);
+            policy.missed(hash, miss, self.validity.clock());
         }
+    }
+
+    #[inline]
+    pub(super) fn note_written(&mut self, item: &Item) {
+        self.validity.raise_next_serial(item.meta.serial + 1);
+        self.sweep.schedule(item.slot.page(), item.meta.deadline, self.validity.now());
     }
 
     /// After a use or a write, which move the policy's clock.
@@ -400,12 +409,31 @@ impl Store {
     pub(super) fn advance_eviction(&mut self) {
         if let Some(policy) = self.eviction.adaptive().filter(|policy| policy.is_step_due()) {
             let free_bytes = self.pool.unused_share() * self.pool.geometry.page_bytes;
-            policy.step(&mut self.arena, free_bytes as u64, self.clock);
+            policy.step(&mut self.arena, free_bytes as u64, self.validity.clock());
         }
     }
 
     #[inline]
     pub(super) fn marks_mut(&mut self, slot: Slot) -> &mut u8 {
         &mut self.arena.bytes_mut(slot, 0..HEADER_BYTES)[MARKS_AT]
+    }
+
+    #[inline]
+    pub(super) fn remove(&mut self, item: &Item, hash: u64) {
+        self.index.remove(hash, item.slot);
+        self.eviction.removed(&mut self.arena, item, hash);
+        self.discard(item);
+    }
+
+    /// Frees an item that has left the index and the eviction order. A pinned one waits for its
+    /// last loan to end.
+    #[inline]
+    pub(super) fn discard(&mut self, item: &Item) {
+        self.tally.item_removed(item.size(), item.stored_bytes());
+        if item.meta.marks & mark::PINNED == 0 {
+            chain::for_each_slot(&mut self.arena, item, Arena::free);
+        } else {
+            self.pins.orphan(item.slot);
+        }
     }
 }
