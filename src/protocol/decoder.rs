@@ -3,7 +3,7 @@
 use super::event::Event;
 use super::limits::KeyBuffer;
 use super::read::Read;
-use super::request::Unfinished;
+use super::request::{Request, Unfinished};
 use super::{binary, text};
 use crate::config::Protocols;
 
@@ -55,6 +55,19 @@ impl Decoder {
             Dialect::Text(decoder) => decoder.decode_read(input),
             Dialect::Binary(decoder) => decoder.decode_read(input),
             Dialect::Undecided => None,
+        }
+    }
+
+    /// The same for a whole plain set.
+    #[inline(always)]
+    pub fn decode_set<'a>(
+        &self,
+        input: &'a [u8],
+        item_bytes_max: usize,
+    ) -> Option<(usize, Request<'a>)> {
+        match &self.dialect {
+            Dialect::Text(decoder) if !self.is_locked => decoder.decode_set(input, item_bytes_max),
+            _ => None,
         }
     }
 

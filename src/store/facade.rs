@@ -14,7 +14,7 @@ use super::reclaim::{Reclaimer, Room, STEPS_PER_TURN, is_sweep_due};
 use super::reservation::Reservation;
 use super::room::{Need, resize_index};
 use super::transfer::{Export, Import};
-use super::write::{Value, set_aside};
+use super::write::{Value, set_aside, try_overwrite};
 use super::{ages, check};
 use crate::protocol::op::{Op, Outcome, Put, PutMode};
 use crate::protocol::time::Clock;
@@ -146,21 +146,31 @@ impl Store {
     /// take over.
     #[inline(always)]
     pub fn try_set(&mut self, key: Key, put: &Put, bytes: &[u8]) -> bool {
+        let meta = self.items.validity.meta_for(put);
+        if !try_overwrite(&mut self.items, key, meta, bytes) && !self.try_write(key, put, bytes) {
+            return false;
+        }
+        let tally = &mut self.items.tally;
+        tally.bump(Counter::TotalItems);
+        tally.bump_for(item_size(key.bytes.len(), bytes.len(), put.flags), Counter::CmdSet);
+        true
+    }
+
+    #[inline(never)]
+    fn try_write(&mut self, key: Key, put: &Put, bytes: &[u8]) -> bool {
         let Self { items, reclaimer, .. } = self;
         let meta = items.validity.meta_for(put);
         loop {
             let old = items.find_live(key);
-            match Value::of(bytes).write_inline(items, key, old.as_ref(), meta) {
-                Ok(_) => break,
-                Err(need)
-                    if reclaimer.make_room(items, &Need { keep: None, ..need }, STEPS_PER_TURN)
-                        == Room::Made => {}
-                Err(_) => return false,
+            let Err(need) = Value::of(bytes).write_inline(items, key, old.as_ref(), meta) else {
+                return true;
+            };
+            if reclaimer.make_room(items, &Need { keep: None, ..need }, STEPS_PER_TURN)
+                != Room::Made
+            {
+                return false;
             }
         }
-        items.tally.bump(Counter::TotalItems);
-        items.tally.bump_for(item_size(key.bytes.len(), bytes.len(), put.flags), Counter::CmdSet);
-        true
     }
 
     pub fn invalidate(&mut self, invalidation: Invalidation) {

@@ -298,7 +298,14 @@ impl Item {
             && needed & WIDE <= self.shape & WIDE
     }
 
+    /// Whether an item with `meta` would have just the fields that this one has.
+    #[inline(always)]
+    pub fn has_fields_of(&self, meta: &Meta, now: u32) -> bool {
+        meta.shape(now) == self.shape & (3 << FLAGS_SHIFT | 3 << SERIAL_SHIFT | WIDE | CHAINED)
+    }
+
     /// Overwrites the metadata in `front`, the slot up to the value. It must have room.
+    #[inline(always)]
     pub fn amend(&mut self, front: &mut [u8], key_at: usize, meta: Meta, now: u32) {
         let fields_at = key_at + usize::from(front[0]);
         let deadline = meta.encode(&mut front[fields_at..], self.shape, now);

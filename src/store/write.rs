@@ -3,7 +3,7 @@
 use super::arena::Slot;
 use super::chain::{self, Cursor};
 use super::classes::Plan;
-use super::eviction::History;
+use super::eviction::{ADAPTIVE_KEY_AT, History};
 use super::item::{self, Item, Meta, mark};
 use super::items::Items;
 use super::key::Key;
@@ -99,6 +99,33 @@ impl<'a> Value<'a> {
         enter(items, key, &item, replaced, self.needs_old);
         Ok(item)
     }
+}
+
+/// Writes a plain value over one of the same length, which was prefetched. That needs no plan, no
+/// room and no new layout. For any other item, it does nothing.
+#[inline(always)]
+pub fn try_overwrite(items: &mut Items, key: Key, meta: Meta, value: &[u8]) -> bool {
+    let Some(slot) = items.index.guess(key.hash).filter(|_| items.key_at == ADAPTIVE_KEY_AT) else {
+        return false;
+    };
+    let (bytes, now) = (items.arena.bytes(slot), items.validity.now());
+    if !item::is_plain(bytes) || item::key(bytes, ADAPTIVE_KEY_AT) != key.bytes {
+        return false;
+    }
+    let old = Item::decode(slot, bytes, ADAPTIVE_KEY_AT, now);
+    let is_alike = old.value_bytes as usize == value.len() && old.has_fields_of(&meta, now);
+    if !is_alike || old.meta.marks & mark::PINNED != 0 || items.is_dead(&old) {
+        return false;
+    }
+    let (history, mut item) = (items.eviction.replacing(&mut items.arena, &old), old);
+    let bytes = items.arena.bytes_mut(slot, 0..old.stored_bytes() as usize);
+    item.amend(bytes, ADAPTIVE_KEY_AT, meta, now);
+    item::note_use(bytes, 0, now);
+    bytes[old.head_value_at as usize..].copy_from_slice(value);
+    items.note_written(&item);
+    items.eviction.replaced(&mut items.arena, (&item, key.hash), (&old, history), false);
+    items.advance_eviction();
+    true
 }
 
 /// Sets aside an item for a value that has yet to come, or says what room it needs.

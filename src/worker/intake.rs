@@ -104,6 +104,15 @@ impl Intake<'_> {
                 }
                 break;
             }
+            if !is_traced
+                && let Some((used, set)) = connection.decoder.decode_set(rest, item_bytes_max)
+            {
+                decoded.bytes += used;
+                if self.start_request((&set, used), may_frame.then_some(input), &mut decoded) {
+                    continue;
+                }
+                break;
+            }
             let (used, event) = connection.decoder.decode(rest, &mut key_buffer, item_bytes_max);
             decoded.bytes += used;
             if is_traced {
@@ -117,15 +126,8 @@ impl Intake<'_> {
                     }
                 }
                 Event::Request(request) => {
-                    let lane = self.route(request.key, &mut decoded);
-                    let value_in_frame = (may_frame && request.value.len() >= FRAME_BYTES_MIN)
-                        .then(|| request.value.as_ptr().addr() - input.as_ptr().addr());
-                    let Client { id, connection, flights, .. } = &mut self.client;
-                    let charge = (Some(command_of(&request.op)), used);
-                    let requests = flights.enqueue(lane, (*id, &mut connection.queue), charge);
-                    requests.push_request(&request, value_in_frame);
-                    decoded.frame_for = value_in_frame.map(|_| lane);
-                    if value_in_frame.is_some() || !connection.has_byte_allowance(is_tight) {
+                    let frame = may_frame.then_some(input);
+                    if !self.start_other_request((&request, used), frame, &mut decoded) {
                         break;
                     }
                 }
@@ -173,6 +175,35 @@ impl Intake<'_> {
         }
         let of_core = client.flights.allowance(client.connection.space);
         allowance.min(client.connection.allowance(client.holdings.is_tight())).min(of_core)
+    }
+
+    #[inline(never)]
+    fn start_other_request(
+        &mut self,
+        request: (&Request, usize),
+        frame: Option<&[u8]>,
+        decoded: &mut Decoded,
+    ) -> bool {
+        self.start_request(request, frame, decoded)
+    }
+
+    /// A large value is left in `frame`, if there is one. Returns whether decoding may go on.
+    #[inline(always)]
+    fn start_request(
+        &mut self,
+        (request, bytes): (&Request, usize),
+        frame: Option<&[u8]>,
+        decoded: &mut Decoded,
+    ) -> bool {
+        let lane = self.route(request.key, decoded);
+        let value_in_frame = (frame.filter(|_| request.value.len() >= FRAME_BYTES_MIN))
+            .map(|frame| request.value.as_ptr().addr() - frame.as_ptr().addr());
+        let Client { id, connection, flights, holdings, .. } = &mut self.client;
+        let charge = (Some(command_of(&request.op)), bytes);
+        let requests = flights.enqueue(lane, (*id, &mut connection.queue), charge);
+        requests.push_request(request, value_in_frame);
+        decoded.frame_for = value_in_frame.map(|_| lane);
+        value_in_frame.is_none() && connection.has_byte_allowance(holdings.is_tight())
     }
 
     #[inline(never)]

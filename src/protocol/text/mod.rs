@@ -97,24 +97,19 @@ impl Decoder {
         list_bytes + line_end_bytes
     }
 
-    #[inline]
-    pub fn decode<'a>(
-        &mut self,
+    #[inline(always)]
+    pub fn decode_set<'a>(
+        &self,
         input: &'a [u8],
-        key_buffer: &'a mut KeyBuffer,
         item_bytes_max: usize,
-    ) -> (usize, Event<'a>) {
-        if let State::Line { searched: 0 } = self.state
-            && let Some((request, used)) = shortcut::set(input)
-            && let Ok(request) = check_size(request, request.value.len(), item_bytes_max)
-        {
-            return (used, Event::Request(request));
-        }
-        self.decode_any(input, key_buffer, item_bytes_max)
+    ) -> Option<(usize, Request<'a>)> {
+        let State::Line { searched: 0 } = self.state else { return None };
+        let (request, used) = shortcut::set(input)?;
+        Some((used, check_size(request, request.value.len(), item_bytes_max).ok()?))
     }
 
     #[inline]
-    fn decode_any<'a>(
+    pub fn decode<'a>(
         &mut self,
         input: &'a [u8],
         key_buffer: &'a mut KeyBuffer,

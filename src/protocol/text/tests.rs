@@ -113,18 +113,13 @@ fn the_shortcuts_agree_with_the_general_parser() {
         let (mut quick, mut general, mut rest) = (Decoder::default(), Decoder::default(), &*input);
         loop {
             let [mut one, mut other] = [[0; KEY_BYTES_MAX]; 2];
-            let get = quick.decode_read(rest);
-            shortcuts += usize::from(get.is_some() || shortcut::set(rest).is_some());
-            let found = match get {
-                Some((used, read)) => (used, read.into()),
-                None => quick.decode(rest, &mut one, 1024),
-            };
-            assert_eq!(
-                found,
-                general.decode_any(rest, &mut other, 1024),
-                "{}",
-                input.escape_ascii()
-            );
+            let read = quick.decode_read(rest).map(|(used, read)| (used, read.into()));
+            let set =
+                || quick.decode_set(rest, 1024).map(|(used, set)| (used, Event::Request(set)));
+            let shortcut = read.or_else(set);
+            shortcuts += usize::from(shortcut.is_some());
+            let found = shortcut.unwrap_or_else(|| quick.decode(rest, &mut one, 1024));
+            assert_eq!(found, general.decode(rest, &mut other, 1024), "{}", input.escape_ascii());
             if matches!(found.1, Event::Incomplete { .. }) {
                 break;
             }

@@ -45,9 +45,13 @@ fn decode(input: &[u8], mut decoder: Decoder, logins: Logins, mut reads: Reads) 
     loop {
         let (arrived, mut scratch) = (&input[start..end], [0; KEY_BYTES_MAX]);
         // Only one of the two runs takes the shortcut, which compares it with the long way.
-        let shortcut = matches!(reads, Reads::Whole).then(|| decoder.decode_read(arrived));
+        let shortcut = matches!(reads, Reads::Whole).then(|| {
+            let read = decoder.decode_read(arrived).map(|(used, read)| (used, read.into()));
+            let set = || decoder.decode_set(arrived, ITEM_BYTES_MAX);
+            read.or_else(|| set().map(|(used, set)| (used, Event::Request(set))))
+        });
         let (used, event) = match shortcut.flatten() {
-            Some((used, read)) => (used, read.into()),
+            Some(found) => found,
             None => decoder.decode(arrived, &mut scratch, ITEM_BYTES_MAX),
         };
         assert!(used <= arrived.len(), "it used bytes that have not arrived");
