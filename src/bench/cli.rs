@@ -10,6 +10,7 @@ use super::conversation::Protocol;
 use super::cpus::Cpus;
 use super::error::Error;
 use super::failover::FailoverArgs;
+use super::flash::FlashArgs;
 use super::floor::FloorArgs;
 use super::load::{DEFAULT_SPIN, Plan};
 use super::login::LoginArgs;
@@ -45,6 +46,8 @@ pub enum Mode {
     Replay(ReplayArgs),
     /// Start corecache and memcached, and compare their density and misses
     Memory(MemoryArgs),
+    /// Start corecache and memcached with a flash file each, and compare what they hold and serve
+    Flash(FlashArgs),
     /// Start corecache, check every reply to mixed traffic, and print the trend of its memory
     Soak(SoakArgs),
     /// Start three nodes, take one away under load, and print hits and latency for each client setup

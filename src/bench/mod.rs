@@ -5,7 +5,7 @@
 //! against servers that it starts itself, `floor` among them, and `tail` times corecache's chores.
 //! `replay` plays a trace cache-aside, and `memory` uses it to measure
 //! what servers make of their memory. `soak` looks for wrong values and leaks over a long run.
-//! `failover` measures the client library while a node dies.
+//! `failover` measures the client library while a node dies, and `flash` the second tier.
 
 mod cli;
 mod compare;
@@ -13,17 +13,20 @@ mod conversation;
 mod cpus;
 mod error;
 mod failover;
+mod flash;
 mod floor;
 mod load;
 mod login;
 mod machine;
 mod markdown;
 mod memory;
+mod numbered;
 mod progress;
 mod replay;
 mod report;
 mod server;
 mod soak;
+mod table;
 mod tail;
 mod tally;
 mod transport;
@@ -49,6 +52,7 @@ pub fn main() -> ExitCode {
         Some(Mode::Compare(args)) => compare::run(&args),
         Some(Mode::Replay(args)) => replay::run(&args),
         Some(Mode::Memory(args)) => memory::run(&args),
+        Some(Mode::Flash(args)) => flash::run(&args),
         Some(Mode::Floor(args)) => floor::run(&args),
         Some(Mode::Tail(args)) => tail::run(&args),
         Some(Mode::Soak(args)) => soak::run(&args),

@@ -17,7 +17,7 @@ use std::{env, fs};
 
 pub use args::CompareArgs;
 pub use placement::Placement;
-pub use results::median;
+pub use results::{median, spread};
 
 use super::error::{Error, shown_path};
 use super::machine::describe_machine;

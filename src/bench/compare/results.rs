@@ -157,7 +157,7 @@ pub fn median(sorted: &[f64]) -> f64 {
 }
 
 /// Half the range, relative to the median.
-fn spread(sorted: &[f64]) -> f64 {
+pub fn spread(sorted: &[f64]) -> f64 {
     (sorted[sorted.len() - 1] - sorted[0]) / 2.0 / median(sorted)
 }
 

@@ -7,11 +7,12 @@ use std::time::{Duration, Instant};
 
 use socket2::SockRef;
 
-use super::lab::{DAY_S, Lab, MIB, THREADS, keys};
-use super::table::{Row, Table};
+use super::lab::{DAY_S, Lab, MIB, THREADS};
 use crate::bench::error::Error;
 use crate::bench::load::connect::raise_file_limit;
+use crate::bench::numbered::keys;
 use crate::bench::replay::Client;
+use crate::bench::table::{Row, Table};
 
 const KEY_BYTES: u8 = 20;
 /// The other client's, and how often it writes.

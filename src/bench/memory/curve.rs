@@ -4,12 +4,12 @@ use std::net::TcpStream;
 
 use super::lab::{DAY_S, Lab, MIB, THREADS};
 use super::misses::Subject;
-use super::table::{Row, Table};
 use crate::bench::error::Error;
 use crate::bench::load::Control;
 use crate::bench::load::connect::Link;
 use crate::bench::replay::{Options, play};
 use crate::bench::server::Server;
+use crate::bench::table::{Row, Table};
 use crate::bench::workload::ValueSizes;
 
 const MEMORY_MIB: u32 = 16;

@@ -3,9 +3,10 @@
 use std::thread;
 use std::time::Duration;
 
-use super::lab::{DAY_S, Lab, THREADS, count_readable, keys};
-use super::table::{Row, Table};
+use super::lab::{DAY_S, Lab, THREADS};
 use crate::bench::error::Error;
+use crate::bench::numbered::{count_readable, keys};
+use crate::bench::table::{Row, Table};
 
 const KEY_BYTES: u8 = 20;
 const VALUE_BYTES: u32 = 1000;

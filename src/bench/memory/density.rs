@@ -2,10 +2,11 @@
 
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::lab::{DAY_S, Lab, MIB, THREADS, count_readable, keys};
-use super::table::{Row, Table};
+use super::lab::{DAY_S, Lab, MIB, THREADS};
 use crate::bench::error::Error;
+use crate::bench::numbered::{count_readable, keys};
 use crate::bench::replay::Client;
+use crate::bench::table::{Row, Table};
 
 /// No server spends less on an item beyond its key and value.
 const LEAST_OVERHEAD_BYTES: u64 = 8;

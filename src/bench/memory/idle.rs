@@ -1,10 +1,10 @@
 //! What a connection costs while it does nothing.
 
 use super::lab::{DAY_S, Lab, TIMEOUT};
-use super::table::{Row, Table};
 use crate::bench::error::Error;
 use crate::bench::load::connect::raise_file_limit;
 use crate::bench::replay::Client;
+use crate::bench::table::{Row, Table};
 
 pub fn measure(lab: &mut Lab) -> Result<Table, Error> {
     let count: u32 = if lab.quick { 200 } else { 10_000 };

@@ -1,7 +1,6 @@
 //! Runs one experiment on a fresh server of each kind.
 
 use std::collections::BTreeMap;
-use std::ops::Range;
 use std::time::Duration;
 
 use crate::bench::cpus::Cpus;
@@ -9,13 +8,11 @@ use crate::bench::error::Error;
 use crate::bench::progress::Progress;
 use crate::bench::replay::Client;
 use crate::bench::server::{Program, Server};
-use crate::bench::workload::{Key, KeyFormat};
 
 pub const THREADS: usize = 2;
 pub const MIB: u64 = 1 << 20;
 pub const DAY_S: u32 = 24 * 3600;
 pub const TIMEOUT: Duration = Duration::from_secs(10);
-const MAX_KEYS_PER_GET: u64 = 100;
 
 pub struct Lab {
     pub quick: bool,
@@ -91,31 +88,4 @@ impl Lab {
     pub fn finish(self) -> BTreeMap<&'static str, String> {
         self.versions
     }
-}
-
-/// Spells numbered keys at one length.
-pub fn keys(key_bytes: u8) -> impl Fn(u32) -> Vec<u8> {
-    let format = KeyFormat::new(key_bytes);
-    move |number| {
-        let mut key = Vec::with_capacity(key_bytes.into());
-        format.write(Key::new(number), &mut key);
-        key
-    }
-}
-
-/// Reads the keys back and counts those found, about a MiB at a time to spare the server's buffers.
-pub fn count_readable(
-    client: &mut Client,
-    numbers: Range<u32>,
-    key: impl Fn(u32) -> Vec<u8>,
-    value_bytes: u32,
-) -> Result<u64, Error> {
-    let step = (MIB / u64::from(value_bytes)).clamp(1, MAX_KEYS_PER_GET) as usize;
-    let mut readable = 0;
-    for first in numbers.clone().step_by(step) {
-        let keys: Vec<_> = (first..numbers.end).take(step).map(&key).collect();
-        let found = client.get(&keys)?.into_iter().flatten();
-        readable += found.filter(|&length| length > 0).count() as u64;
-    }
-    Ok(readable)
 }

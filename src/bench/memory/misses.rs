@@ -8,9 +8,9 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::lab::{DAY_S, Lab, THREADS};
 use super::room::Room;
 use super::synthetic;
-use super::table::{Row, Table, geometric_mean};
 use crate::bench::error::{Error, shown_path};
 use crate::bench::replay::{Options, Record, Trace, play};
+use crate::bench::table::{Row, Table, geometric_mean};
 use crate::bench::workload::ValueSizes;
 
 const PERCENTS: [u64; 3] = [1, 10, 30];

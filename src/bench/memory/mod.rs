@@ -12,7 +12,6 @@ mod room;
 mod shapes;
 mod shift;
 mod synthetic;
-mod table;
 
 use std::path::PathBuf;
 
@@ -21,10 +20,10 @@ use clap::{Args, ValueEnum, value_parser};
 use super::error::Error;
 use super::machine::describe_machine;
 use super::server::ProgramArgs;
+use super::table::Tables;
 use super::workload::shapes::Sizes;
 use lab::Lab;
 use misses::Subject;
-use table::Tables;
 
 #[derive(Args)]
 pub struct MemoryArgs {

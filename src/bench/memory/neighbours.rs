@@ -4,10 +4,11 @@ use std::io::Write;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use super::lab::{DAY_S, Lab, THREADS, TIMEOUT, keys};
-use super::table::{Row, Table};
+use super::lab::{DAY_S, Lab, THREADS, TIMEOUT};
 use crate::bench::error::Error;
+use crate::bench::numbered::keys;
 use crate::bench::replay::Client;
+use crate::bench::table::{Row, Table};
 use crate::client::wire::Login;
 
 const SMALL_BYTES: u32 = 30;

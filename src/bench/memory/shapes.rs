@@ -1,9 +1,10 @@
 //! Hit ratios on scripted shapes of traffic, beside memcached and our own LRU.
 
-use super::lab::{DAY_S, Lab, MIB, THREADS, keys};
-use super::table::{Row, Table};
+use super::lab::{DAY_S, Lab, MIB, THREADS};
 use crate::bench::error::Error;
+use crate::bench::numbered::keys;
 use crate::bench::replay::Client;
+use crate::bench::table::{Row, Table};
 use crate::bench::workload::shapes::{Action, Case, Sizes, Step};
 
 const KEY_BYTES: u8 = 16;

@@ -1,10 +1,11 @@
 //! Whether memory moves to a new size of value.
 
 use super::density::overfill_with;
-use super::lab::{DAY_S, Lab, THREADS, keys};
-use super::table::{Row, Table};
+use super::lab::{DAY_S, Lab, THREADS};
 use crate::bench::error::Error;
+use crate::bench::numbered::keys;
 use crate::bench::replay::{Options, Record, play};
+use crate::bench::table::{Row, Table};
 use crate::bench::workload::ValueSizes;
 
 const KEY_BYTES: u8 = 20;

@@ -7,7 +7,7 @@ use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
 use std::time::Duration;
 
-use super::values;
+use super::values::{Pieces, ValueFormat};
 use crate::bench::error::{Error, Failure, Quoted};
 use crate::bench::load::connect::connect_all;
 use crate::bench::login;
@@ -31,7 +31,7 @@ pub struct Client {
     queued: Vec<&'static [&'static [u8]]>,
     line: Vec<u8>,
     value: Vec<u8>,
-    scratch: Vec<u8>,
+    format: Box<dyn ValueFormat>,
     /// Writes answered with `SERVER_ERROR`: too large, or out of memory.
     pub refused: u64,
 }
@@ -54,9 +54,13 @@ impl Client {
             queued: Vec::new(),
             line: Vec::new(),
             value: Vec::new(),
-            scratch: Vec::new(),
+            format: Box::new(Pieces::default()),
             refused: 0,
         })
+    }
+
+    pub fn with_values(self, format: impl ValueFormat + 'static) -> Self {
+        Self { format: Box::new(format), ..self }
     }
 
     /// Before any other command.
@@ -75,7 +79,7 @@ impl Client {
         let (ttl, length) = (ttl.format(ttl_s.min(MAX_TTL_S)), length.format(bytes));
         self.write(&[command.as_bytes(), b" ", key, b" 0 "]);
         self.write(&[ttl.as_bytes(), b" ", length.as_bytes(), b"\r\n"]);
-        values::write(key, bytes as usize, &mut self.out);
+        self.format.write(key, bytes as usize, &mut self.out);
         self.queue(if command == "set" { &[b"STORED"] } else { &[b"STORED", b"NOT_STORED"] })
     }
 
@@ -158,7 +162,7 @@ impl Client {
             self.value.resize(length + 2, 0);
             self.socket.read_exact(&mut self.value)?;
             let value = self.value.strip_suffix(b"\r\n");
-            if !value.is_some_and(|value| values::is_intact(key, value, &mut self.scratch)) {
+            if !value.is_some_and(|value| self.format.is_intact(key, value)) {
                 return Err(Failure::WrongValue(Quoted::new(key)));
             }
             found[index] = Some(length);

@@ -18,6 +18,7 @@ pub use client::Client;
 pub use player::{Options, play};
 pub use record::Record;
 pub use trace::Trace;
+pub use values::ValueFormat;
 
 use super::error::Error;
 use super::login::LoginArgs;

@@ -11,7 +11,28 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 const LABELLED_BYTES: usize = 8;
 
-pub fn write(key: &[u8], length: usize, out: &mut Vec<u8>) {
+/// How a client makes values, and knows them again.
+pub trait ValueFormat: Send {
+    fn write(&self, key: &[u8], length: usize, out: &mut Vec<u8>);
+    fn is_intact(&mut self, key: &[u8], value: &[u8]) -> bool;
+}
+
+#[derive(Default)]
+pub struct Pieces {
+    scratch: Vec<u8>,
+}
+
+impl ValueFormat for Pieces {
+    fn write(&self, key: &[u8], length: usize, out: &mut Vec<u8>) {
+        write(key, length, out);
+    }
+
+    fn is_intact(&mut self, key: &[u8], value: &[u8]) -> bool {
+        is_intact(key, value, &mut self.scratch)
+    }
+}
+
+fn write(key: &[u8], length: usize, out: &mut Vec<u8>) {
     let start = out.len();
     out.resize(start + length, 0);
     let piece = &mut out[start..];
@@ -21,7 +42,7 @@ pub fn write(key: &[u8], length: usize, out: &mut Vec<u8>) {
     }
 }
 
-pub fn is_intact(key: &[u8], value: &[u8], scratch: &mut Vec<u8>) -> bool {
+fn is_intact(key: &[u8], value: &[u8], scratch: &mut Vec<u8>) -> bool {
     let mut is_piece = |bytes: &[u8]| {
         scratch.clear();
         write(key, bytes.len(), scratch);

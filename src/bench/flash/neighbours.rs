@@ -1,0 +1,86 @@
+//! Whether reads from flash delay another client's hits in RAM.
+
+use std::thread;
+use std::time::Duration;
+
+use super::columns::{Column, rows};
+use super::lab::Lab;
+use super::rounds::{Runs, run_load, take_turns};
+use super::stock::{Stock, random_reads};
+use super::subject::{Items, KEY_BYTES, Subject};
+use crate::bench::error::Error;
+use crate::bench::load::{Load, Plan};
+use crate::bench::report::Percentiles;
+use crate::bench::table::Table;
+use crate::bench::workload::Workload;
+
+const SMALL: Items = Items { count: 1000, value_bytes: 100 };
+const LIGHT_RATE: u32 = 2000;
+const LIGHT_CONNECTIONS: u32 = 4;
+/// Keeps the seeds apart from those of the reads table, which uses the same servers.
+const FIRST_SEED: u64 = 1 << 32;
+
+struct Run {
+    alone_us: f64,
+    beside_us: f64,
+    misses: f64,
+    heavy_per_s: f64,
+}
+
+const COLUMNS: [Column<Runs<Run>>; 7] = [
+    Column::plain("p99 alone µs", 0, |runs| runs.median(|it| it.alone_us)),
+    Column::plain("spread alone ±%", 1, |runs| runs.spread_percent(|it| it.alone_us)),
+    Column::plain("p99 beside µs", 0, |runs| runs.median(|it| it.beside_us)),
+    Column::plain("spread beside ±%", 1, |runs| runs.spread_percent(|it| it.beside_us)),
+    Column::plain("ratio", 2, |runs| {
+        runs.median(|it| it.beside_us) / runs.median(|it| it.alone_us)
+    }),
+    Column::plain("misses", 0, |runs| runs.sum(|it| it.misses)),
+    Column::plain("flash requests/s", 0, |runs| runs.median(|it| it.heavy_per_s)),
+];
+
+pub fn measure(lab: &Lab, stock: &mut Stock) -> Result<Table, Error> {
+    let entrants: Vec<_> = stock.subjects.iter().map(|subject| subject.server.name).collect();
+    let results = take_turns(lab, "neighbours", &entrants, |index, round| {
+        let seed = FIRST_SEED + round;
+        stock.subjects[index].run(|subject| alone_and_beside(subject, stock.run_time, seed))
+    })?;
+    let notes = vec![format!(
+        "{LIGHT_RATE} gets a second of {}-byte values, for {:?} alone and then beside the load of \
+         the reads table. Runs: {}.",
+        SMALL.value_bytes, stock.run_time, lab.settings.runs
+    )];
+    Ok(Table { title: "Neighbours", heading: "server", rows: rows(&COLUMNS, &results), notes })
+}
+
+fn alone_and_beside(subject: &Subject, duration: Duration, seed: u64) -> Result<Run, Error> {
+    // Keys of another length are other keys.
+    let workload = Workload { key_size: KEY_BYTES - 1, ..SMALL.workload() };
+    let light = Plan {
+        workload,
+        rate: Some(LIGHT_RATE),
+        connections: LIGHT_CONNECTIONS,
+        seed,
+        ..subject.plan.clone()
+    };
+    // Anew for each run, since items that came up from flash may have pushed them out.
+    Load::connect(&light)?.preload()?;
+    subject.file.drop_from_cache()?;
+    let alone = run_load(&light, duration)?;
+
+    let heavy = random_reads(subject, seed);
+    let (beside, heavy) = thread::scope(|scope| {
+        // It starts earlier and ends later, so that no light request finds the server idle.
+        let margin = duration / 20;
+        let heavy = scope.spawn(move || run_load(&heavy, duration + 2 * margin));
+        thread::sleep(margin);
+        (run_load(&light, duration), heavy.join().expect("the load does not panic"))
+    });
+    let (beside, heavy) = (beside?, heavy?);
+    Ok(Run {
+        alone_us: Percentiles::in_micros(&alone.latency_ns).p99,
+        beside_us: Percentiles::in_micros(&beside.latency_ns).p99,
+        misses: (alone.misses + beside.misses) as f64,
+        heavy_per_s: heavy.requests as f64 / heavy.elapsed.as_secs_f64(),
+    })
+}
