@@ -80,6 +80,16 @@ plant tenant-flushes-all worker/commands/admin.rs \
     'if client.is_admin() { all }' 'if client.is_admin() || BUG { all }'
 plant pass-not-returned worker/buffers/rooms.rs \
     'account.is_passed.store(false, Relaxed);' 'if !BUG { OLD }'
+plant old-record-taken-for-new store/ascent.rs \
+    'items.stub(item).place == place' '(OLD || BUG)'
+plant checksum-ignores-reuse flash/record.rs \
+    'nonce[..8].copy_from_slice(&version.to_le_bytes());' 'if !BUG { OLD }'
+plant checksum-unchecked flash/record.rs \
+    'checksum(salt, at, front) == tag' 'OLD || BUG'
+plant read-overtakes-write flash/log.rs \
+    '(at as usize) < block.as_bytes().len()' 'OLD && !BUG'
+plant prepended-bytes-come-last store/write.rs \
+    'self.front.len() as u32' 'if BUG { 0 } else { OLD }'
 
 cargo test --quiet --test simulation --no-run
 simulate() { BUG="$1" cargo test --quiet --test simulation promises 2>&1; }

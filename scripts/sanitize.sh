@@ -23,7 +23,7 @@ run() {
 
 run "$@" --lib
 # The tests left out measure memory or time, or are about flags and wording.
-run "$@" --test server -- closing:: concurrency:: lifecycle:: pipelines:: steering:: tls:: udp:: \
+run "$@" --test server -- closing:: concurrency:: flash::every_ lifecycle:: pipelines:: steering:: tls:: udp:: \
     unix:: values:: watch:: write_order::
 run "$@" --test bench --test bench_server
 

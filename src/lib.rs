@@ -19,6 +19,8 @@ mod ctl;
 #[cfg(feature = "server")]
 mod exchange;
 #[cfg(feature = "server")]
+mod flash;
+#[cfg(feature = "server")]
 mod fleet;
 #[cfg(feature = "server")]
 mod io;
@@ -69,6 +71,10 @@ pub mod internal {
         pub use crate::exchange::*;
     }
 
+    pub mod flash {
+        pub use crate::flash::*;
+    }
+
     pub mod protocol {
         pub use crate::protocol::*;
     }
@@ -79,6 +85,7 @@ pub mod internal {
 
     pub mod stats {
         pub use crate::stats::Counter;
+        pub use crate::stats::flash::FlashCount;
     }
 
     pub mod store {

@@ -163,9 +163,12 @@ pub struct Flags {
     /// Also give core i its own port, BASE + i; 0 picks free ports
     #[arg(long, value_name = "BASE")]
     pub shard_ports: Option<u16>,
-    /// Memory for the buffers of all connections, in MiB or with a unit [default: 32, or -I + 24]
+    /// Memory for the buffers of all connections, in MiB or with a unit [default: 32, or -I + 24; half as much again with flash]
     #[arg(long, value_name = "SIZE", value_parser = values::mebibytes)]
     pub buffer_budget: Option<usize>,
+    /// The most to write to flash in a day, such as 500g; the items most likely to be read go first
+    #[arg(long, value_name = "SIZE", value_parser = values::write_budget)]
+    pub flash_write_budget: Option<u64>,
     /// Which items to evict; adaptive learns what gets read, and takes less memory
     #[arg(long, value_name = "POLICY", default_value = "adaptive")]
     pub eviction: Policy,

@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 
+use super::flash::{FlashKnob, FlashOptions};
 use super::values;
 use Treatment::{Honoured, Ignored, Refused};
 
@@ -82,6 +83,41 @@ pub const TABLE: &[(&[&str], Treatment)] = &[
             Ok(())
         }),
     ),
+    (
+        &["ext_path"],
+        Honoured(
+            "Keep large values on flash, in FILE:SIZE[:BUCKET]; may be repeated",
+            |options, value| options.flash.add_path(value),
+        ),
+    ),
+    (
+        &["ext_item_size"],
+        Honoured(
+            "Only items of this many bytes or more move to flash (default 512)",
+            |options, value| options.turn(FlashKnob::ItemSize, value),
+        ),
+    ),
+    (
+        &["ext_item_age"],
+        Honoured(
+            "Move items that were idle for this many seconds, even with memory free",
+            |options, value| options.turn(FlashKnob::ItemAge, value),
+        ),
+    ),
+    (
+        &["ext_low_ttl"],
+        Honoured(
+            "Items with fewer seconds to live share segments of their own",
+            |options, value| options.turn(FlashKnob::LowTtl, value),
+        ),
+    ),
+    (
+        &["ext_recache_rate"],
+        Honoured(
+            "One in so many repeated reads brings a value up; 0 is never (default 1)",
+            |options, value| options.turn(FlashKnob::RecacheRate, value),
+        ),
+    ),
     (&["modern", "no_modern"], Ignored("corecache has one set of defaults")),
     (
         &["hashpower", "hash_algorithm", "no_hashexpand"],
@@ -147,24 +183,19 @@ pub const TABLE: &[(&[&str], Treatment)] = &[
             "ext_wbuf_size",
             "ext_threads",
             "ext_io_depth",
-            "ext_item_size",
-            "ext_item_age",
-            "ext_low_ttl",
-            "ext_recache_rate",
             "ext_compact_under",
             "ext_drop_under",
             "ext_drop_unread",
             "ext_max_frag",
             "ext_max_sleep",
         ],
-        Ignored("it tunes external storage, which is off"),
+        Ignored("the flash tier sizes and cleans its segments by itself"),
     ),
     (
         &["proxy_arg", "proxy_uring", "proxy_memprofile"],
         Ignored("it tunes the proxy, which is off"),
     ),
     (&["-N"], Ignored("the kernel spreads connections over the threads")),
-    (&["ext_path"], Refused("there is no external storage, so the cache would hold only -m")),
     (&["proxy_config"], Refused("there is no proxy, so requests would not reach your backends")),
     (&["sock_cookie_id"], Refused("sockets are not marked, so firewall rules would not match")),
     (
@@ -183,6 +214,7 @@ pub struct Options {
     pub verify_mode: u8,
     pub tls_minor_min: Option<u8>,
     pub resumes_sessions: bool,
+    pub flash: FlashOptions,
     /// A log line for each that was ignored.
     pub ignored: Vec<String>,
 }
@@ -205,6 +237,10 @@ impl Options {
             true => Err(format!("{name} belongs to -o, whose list must have no spaces")),
             false => Ok(()),
         }
+    }
+
+    fn turn(&mut self, knob: FlashKnob, value: &str) -> Result<(), String> {
+        values::number(value, 0..=u32::MAX).map(|it| self.flash.knobs[knob as usize] = Some(it))
     }
 
     pub fn add(&mut self, name: &str, value: &str) -> Result<(), String> {

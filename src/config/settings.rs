@@ -12,6 +12,7 @@ use super::driver::Driver;
 use super::error::ConfigError;
 use super::file::ConfigFile;
 use super::flags::{Flags, Policy};
+use super::flash::Flash;
 use super::fleet::Fleet;
 use super::limits::{
     GROWTH_FACTOR_MIN, REQUESTS_PER_TURN_MAX, SHARD_BYTES_MAX, SHARD_BYTES_MIN, THREADS_MAX,
@@ -62,7 +63,7 @@ pub struct Config {
     /// `stats detail` is on from the start, with this delimiter.
     pub(crate) detail_delimiter: Option<u8>,
     pub(crate) memory_bytes: usize,
-    /// For the buffers of all connections.
+    /// For the buffers of all connections, and those of the flash tier.
     pub(crate) buffer_bytes: usize,
     pub(crate) threads: usize,
     /// The CPU of each thread, if they are pinned.
@@ -77,6 +78,7 @@ pub struct Config {
     /// How long to poll before sleeping. `None` leaves it to each core.
     pub(crate) busy_poll: Option<Duration>,
     pub(crate) restart: Option<Restart>,
+    pub(crate) flash: Option<Flash>,
     pub(crate) metrics: Option<Metrics>,
     pub(crate) fleet: Option<Fleet>,
     pub(crate) process: Process,
@@ -124,15 +126,9 @@ impl Config {
         if flags.max_item_size > memory_bytes / 2 {
             return Err("-I (max-item-size) must be at most half of -m".into());
         }
-        let buffer_bytes =
-            flags.buffer_budget.unwrap_or((32 << 20).max(flags.max_item_size + (24 << 20)));
-        if buffer_bytes < (8 << 20).max(flags.max_item_size.min(24 << 20) + flags.max_item_size) {
-            return Err(
-                "--buffer-budget must be at least 8m, and twice -I or 24m more than it".into()
-            );
-        }
         let mut options = Options::default();
         flags.extended.iter().try_for_each(|list| options.add_list(list))?;
+        let (buffer_bytes, flash_buffer_bytes) = buffer_budget(&flags, options.flash.is_on())?;
         flags.stray_words.iter().try_for_each(|word| Options::refuse_stray(word))?;
         flags.napi_ids.iter().try_for_each(|value| options.add("-N", value))?;
         let mut access = Access::check(&flags, &options)?;
@@ -166,8 +162,11 @@ impl Config {
         let files = [&flags.auth_file, &flags.tenants, &flags.memory_file, &flags.memory_file_key];
         let keys_files = [&flags.cluster_key_file, &options.chain, &options.key];
         let files = files.into_iter().chain(keys_files).chain([&options.client_authorities]);
-        let unchecked: Vec<_> = files.flatten().filter(|it| flags.skips(it)).cloned().collect();
+        let files = files.flatten().chain(options.flash.paths());
+        let unchecked: Vec<_> = files.filter(|it| flags.skips(it)).cloned().collect();
         let mut remarks = options.ignored;
+        let budgets = (flags.flash_write_budget, flash_buffer_bytes);
+        let flash = options.flash.check(budgets, threads, &mut remarks)?;
         remarks.extend(unchecked.iter().map(|path| {
             format!("{path:?} is not checked: systemd provides its place only at the start")
         }));
@@ -211,6 +210,7 @@ impl Config {
             driver: flags.io.driver(),
             busy_poll: flags.busy_poll.map(Duration::from_micros),
             restart: flags.memory_file.map(|path| Restart { path, keys, has_all_keys }),
+            flash,
             metrics,
             fleet,
             process: Process {
@@ -229,6 +229,11 @@ impl Config {
         })
     }
 
+    /// Whether the memory file and the records on flash are.
+    pub(crate) fn is_encrypted(&self) -> bool {
+        self.restart.as_ref().is_some_and(|it| it.keys.for_saving().is_some())
+    }
+
     /// Makes the paths that are used later absolute, so that the working directory may change.
     pub(crate) fn anchor_paths(&mut self) -> std::io::Result<()> {
         let sockets =
@@ -243,6 +248,8 @@ impl Config {
         let memory_file = self.restart.iter_mut().map(|restart| &mut restart.path);
         let files = files.chain(self.tenants.iter_mut().map(|(path, _)| path));
         let files = files.chain(self.passwords.paths_mut());
+        let files =
+            files.chain(self.flash.iter_mut().flat_map(|it| &mut it.paths).map(|it| &mut it.path));
         for path in sockets.chain(certificates).chain(files).chain(memory_file) {
             *path = std::path::absolute(&path)?;
         }
@@ -279,6 +286,21 @@ impl Process {
         ];
         flags.into_iter().filter_map(|(is_given, flag)| is_given.then_some(flag))
     }
+}
+
+/// All of it, and the flash tier's third.
+fn buffer_budget(flags: &Flags, has_flash: bool) -> Result<(usize, usize), String> {
+    let (item_bytes, halves) = (flags.max_item_size, 2 + usize::from(has_flash));
+    let bytes =
+        flags.buffer_budget.unwrap_or((32 << 20).max(item_bytes + (24 << 20)).div_ceil(2) * halves);
+    let flash_bytes = if has_flash { bytes / 3 } else { 0 };
+    if bytes - flash_bytes < (8 << 20).max(item_bytes.min(24 << 20) + item_bytes) {
+        let more = if has_flash { ", and half as much again with ext_path" } else { "" };
+        return Err(format!(
+            "--buffer-budget must be at least 8m, and twice -I or 24m more than it{more}"
+        ));
+    }
+    Ok((bytes, flash_bytes))
 }
 
 /// How many threads there are, and the CPU of each if they are pinned.

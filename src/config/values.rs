@@ -71,6 +71,11 @@ pub fn mebibytes(text: &str) -> Result<usize, String> {
     size(text, 20)
 }
 
+pub fn write_budget(text: &str) -> Result<u64, String> {
+    let bytes = Some(parse_size(text, 1 << 20)?).filter(|&bytes| bytes >= 1 << 20);
+    bytes.ok_or_else(|| "expected a size of at least 1m".into())
+}
+
 pub fn slab_bytes(text: &str) -> Result<usize, String> {
     let bytes = Some(size(text, 0)?).filter(|bytes| (1..=1 << 20).contains(bytes));
     bytes.ok_or_else(|| "expected a size from 1 to 1m".into())

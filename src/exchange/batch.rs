@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use bytes::BytesMut;
 
+use super::fetch::{DiskNote, Fetch};
 use super::hub::Ticketed;
 use super::mailbox::Letter;
 use super::order::Ticket;
@@ -35,6 +36,9 @@ pub struct Batch {
     pub senders: Vec<i32>,
     /// Loans that have ended.
     pub pins: Vec<Pin>,
+    pub disk_notes: Vec<DiskNote>,
+    /// The entries whose values are on flash, in their order. Those have no reply in `replies`.
+    pub fetches: Vec<(usize, Option<Fetch>)>,
     /// The answer to each [`Upload::Reserve`], with its tag.
     pub reservations: Vec<(u32, Option<Reservation>)>,
     pub replies: Output,
@@ -224,6 +228,9 @@ impl Batch {
         uploads.clear();
         (*keyless, self.ticket, self.starved_since) = Default::default();
         self.senders = Vec::new();
+        if !self.fetches.is_empty() {
+            self.fetches = Vec::new();
+        }
         self.replies.clear();
         self.reply_ends.clear();
     }

@@ -6,6 +6,7 @@
 
 mod batch;
 mod claim;
+mod fetch;
 mod hub;
 pub mod mailbox;
 mod order;
@@ -16,6 +17,7 @@ mod task;
 use std::sync::atomic;
 
 pub use batch::{Batch, Entry, Kind, Parcel, Requests, Upload};
+pub use fetch::{DiskNote, Fetch};
 pub use hub::{Hub, Turn};
 pub use order::Ticket;
 pub use output::{Lane, Output, SpaceId};

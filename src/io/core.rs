@@ -169,9 +169,17 @@ impl Core {
         if self.now.as_secs() != before.as_secs() {
             self.worker.clients.notice_hang_ups(sys::has_hung_up);
         }
-        let doorbells = &self.wiring.doorbells;
+        let (doorbells, disk_pool) = (&self.wiring.doorbells, self.wiring.disk_pool.as_ref());
+        while let Some((job, result)) = disk_pool.and_then(|pool| pool.next_done(self.number)) {
+            self.worker.clients.finish_job(job, result);
+        }
         if self.worker.tick(self.timebase.clock_at(self.now), |core| doorbells[core].ring()) {
             self.polling.note_work(self.woke_at);
+        }
+        while let Some(pool) = disk_pool
+            && let Some(job) = self.worker.clients.next_job()
+        {
+            pool.submit(self.number, job);
         }
         while let Some(fd) = self.worker.clients.next_cut_off() {
             log::debug!("a client that holds memory which others need is cut off");

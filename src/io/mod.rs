@@ -1,8 +1,9 @@
-//! Listeners, and the drivers that move bytes between sockets and a worker.
+//! Listeners, disks, and the drivers that move bytes between sockets and a worker.
 
 mod admission;
 mod core;
 mod datagrams;
+pub mod disk;
 mod epoll;
 #[cfg(feature = "glommio")]
 mod glommio;

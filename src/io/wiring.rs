@@ -7,9 +7,11 @@ use std::time::Duration;
 use crossbeam_queue::SegQueue;
 
 use super::admission::Dealt;
+use super::disk::{DiskPool, Disks};
 use super::polling::Mode;
 use super::tls::Certificates;
 use super::{Doorbell, Timebase};
+use crate::config::Driver;
 use crate::protocol::StatsPage;
 use crate::worker::Shared;
 
@@ -17,7 +19,10 @@ pub struct Wiring {
     pub shared: Arc<Shared>,
     pub certificates: Arc<Certificates>,
     pub timebase: Timebase,
-    pub(super) doorbells: Vec<Doorbell>,
+    pub(super) doorbells: Arc<[Doorbell]>,
+    pub(super) disks: Option<Arc<Disks>>,
+    /// With disks, unless the driver has a ring.
+    pub(super) disk_pool: Option<DiskPool>,
     pub(super) polling: Mode,
     /// By core: the connections on their way to it.
     pub(super) dealt: Vec<SegQueue<Dealt>>,
@@ -25,8 +30,21 @@ pub struct Wiring {
 }
 
 impl Wiring {
-    pub fn new(shared: Shared, certificates: Arc<Certificates>, doorbells: Vec<Doorbell>) -> Self {
-        Self {
+    pub fn new(
+        shared: Shared,
+        certificates: Arc<Certificates>,
+        doorbells: Vec<Doorbell>,
+        disks: Option<Arc<Disks>>,
+    ) -> std::io::Result<Self> {
+        let doorbells: Arc<[_]> = doorbells.into();
+        let start_pool = |disks| {
+            let doorbells = doorbells.clone();
+            DiskPool::start(disks, doorbells.len(), move |core| doorbells[core].ring())
+        };
+        let has_ring = shared.facts.driver == Driver::Uring;
+        Ok(Self {
+            disk_pool: disks.as_ref().filter(|_| !has_ring).map(start_pool).transpose()?,
+            disks,
             polling: Mode::choose(&shared.facts.config),
             dealt: doorbells.iter().map(|_| SegQueue::new()).collect(),
             shared: Arc::new(shared),
@@ -34,7 +52,7 @@ impl Wiring {
             timebase: Timebase::start(),
             doorbells,
             stopping: AtomicBool::new(false),
-        }
+        })
     }
 
     pub fn wake_cores(&self) {

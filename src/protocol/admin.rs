@@ -7,6 +7,7 @@ use super::binary::header::Tag;
 use super::binary::reply;
 use super::invalidation::Invalidation;
 use super::time::Expiry;
+use crate::config::FlashKnob;
 
 /// Older discovery clients get the list of nodes under this key.
 pub const NODES_KEY: &[u8] = b"AmazonElastiCache:cluster";
@@ -35,6 +36,8 @@ pub enum Admin {
         is_well_formed: bool,
     },
     RefreshCertificates,
+    /// `extstore`. An error names a setting that corecache lacks.
+    TuneFlash(Result<(FlashKnob, u32), &'static str>),
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -52,6 +55,7 @@ pub enum StatsPage {
     Tenants,
     Cluster,
     Detail,
+    Flash,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]

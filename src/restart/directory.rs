@@ -4,14 +4,15 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::Moment;
+use super::flash::SavedFlash;
 use super::header::HEADER_BYTES;
 use super::record::{Fields, TENANT_BYTES_MAX, put_delay, put_number, put_string};
 use super::stream::Extent;
 use crate::store::{RANKS, SERIAL_MAX, TOKEN_BASE_MAX};
 
 pub const FLEET_BYTES_MAX: usize = 64 << 20;
-/// Well above what the most threads need, and the fleet's part.
-pub const DIRECTORY_BYTES_MAX: u64 = (1 << 20) + FLEET_BYTES_MAX as u64;
+/// Well above what the most threads and segments need, and the fleet's part.
+pub const DIRECTORY_BYTES_MAX: u64 = (32 << 20) + FLEET_BYTES_MAX as u64;
 const BOOT_ID_BYTES_MAX: usize = 64;
 
 #[derive(Debug, PartialEq)]
@@ -22,6 +23,8 @@ pub struct Directory {
     /// 0 in version 1, which lacks it.
     pub token_base: u64,
     pub flush_delay_secs: Option<u32>,
+    /// Just in version 3.
+    pub flash: Option<SavedFlash>,
     /// By shard. Never empty.
     pub sections: Vec<Section>,
     /// The tenants that have a delayed flush.
@@ -51,6 +54,7 @@ impl Directory {
         put_number(&mut out, self.next_serial);
         put_number(&mut out, self.token_base);
         put_delay(&mut out, self.flush_delay_secs);
+        self.flash.iter().for_each(|flash| flash.encode(&mut out));
         put_number(&mut out, self.sections.len() as u64);
         for section in &self.sections {
             put_number(&mut out, section.items);
@@ -81,6 +85,7 @@ impl Directory {
         let token_base =
             if version == 1 { 0 } else { fields.number().filter(|&base| base < TOKEN_BASE_MAX)? };
         let flush_delay_secs = fields.delay()?;
+        let flash = if version < 3 { None } else { Some(SavedFlash::decode(&mut fields)?) };
         let (mut sections, mut covered) = (Vec::new(), HEADER_BYTES as u64);
         for _ in 0..fields.number().filter(|&count: &usize| count > 0)? {
             let (items, item_bytes) = (fields.number()?, fields.number()?);
@@ -103,6 +108,7 @@ impl Directory {
         (covered == own_offset).then_some(Self {
             tenant_flush_delays,
             fleet,
+            flash,
             saved_at,
             next_serial,
             token_base,

@@ -16,7 +16,8 @@ use super::stream::{BLOCK_BYTES, Extent, Source};
 use crate::config::{MasterKey, MasterKeys};
 
 const MAGIC: &[u8; 16] = b"corecache memory";
-pub const VERSION: u32 = 2;
+/// The latest. A file without flash stays at the one before, which more releases can read.
+pub const VERSION: u32 = 3;
 const VERSION_AT: usize = 16;
 const CIPHER_AT: usize = 20;
 const BLOCK_BYTES_AT: usize = 24;

@@ -4,12 +4,14 @@ use std::path::Path;
 use std::sync::{Arc, Barrier, Mutex, OnceLock, PoisonError};
 
 use super::directory::{DIRECTORY_BYTES_MAX, Directory, Section};
+use super::flash::SavedFlash;
 use super::header::Header;
 use super::progress::Progress;
 use super::seal::Seal;
 use super::stream::{Blocks, Extent, Reader, Source};
 use super::{Fault, Moment, record};
 use crate::config::MasterKeys;
+use crate::flash::Transfer;
 use crate::protocol::shard_of;
 use crate::protocol::time::Clock;
 use crate::store::{Pool, RANKS, Refusal, Settings, Store};
@@ -49,6 +51,10 @@ impl Snapshot {
         self.directory.token_base
     }
 
+    pub fn take_flash(&mut self) -> Option<SavedFlash> {
+        self.directory.flash.take()
+    }
+
     pub fn take_fleet(&mut self) -> Vec<u8> {
         std::mem::take(&mut self.directory.fleet)
     }
@@ -61,8 +67,12 @@ pub struct Counts {
     pub expired: u64,
     pub too_large: u64,
     pub no_room: u64,
+    pub flash_is_gone: u64,
     pub unusable: u64,
 }
+
+/// Carries out a transfer, and blocks until it is done.
+type Disk = dyn Fn(&mut Transfer) -> std::io::Result<()> + Send + Sync;
 
 /// One load, shared by the cores.
 pub struct Load {
@@ -76,6 +86,8 @@ pub struct Load {
     progress: Progress,
     counts: Mutex<Counts>,
     first_fault: OnceLock<Fault>,
+    /// For the values that have to move down to flash.
+    pub disk: Option<Box<Disk>>,
 }
 
 impl Load {
@@ -89,6 +101,7 @@ impl Load {
             progress: Progress::start("loading", snapshot.items()),
             counts: Mutex::default(),
             first_fault: OnceLock::new(),
+            disk: None,
             snapshot,
         }
     }
@@ -191,6 +204,9 @@ impl Load {
                         import.abandon(item);
                         return Err(fault);
                     }
+                    if let Some(disk) = &self.disk {
+                        stores[owner].lower().write_now(|it| disk(it).is_err());
+                    }
                     &mut counts.loaded
                 }
                 Some(Err(refusal)) => {
@@ -199,6 +215,7 @@ impl Load {
                         Refusal::Expired => &mut counts.expired,
                         Refusal::TooLarge => &mut counts.too_large,
                         Refusal::NoRoom => &mut counts.no_room,
+                        Refusal::FlashIsGone => &mut counts.flash_is_gone,
                         Refusal::Unusable => &mut counts.unusable,
                     }
                 }
@@ -215,6 +232,7 @@ impl Load {
         all.expired += part.expired;
         all.too_large += part.too_large;
         all.no_room += part.no_room;
+        all.flash_is_gone += part.flash_is_gone;
         all.unusable += part.unusable;
     }
 
@@ -240,6 +258,7 @@ impl Load {
             (counts.expired, "had expired"),
             (counts.too_large, "are over -I"),
             (counts.no_room, "did not fit -m"),
+            (counts.flash_is_gone, "were on flash that is not there now"),
             (counts.unusable, "belong to no tenant here, or are malformed"),
         ] {
             if count > 0 {

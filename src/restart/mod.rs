@@ -9,6 +9,7 @@
 
 mod directory;
 mod downtime;
+mod flash;
 mod header;
 mod load;
 mod place;
@@ -23,8 +24,10 @@ mod tests;
 use std::io;
 
 pub use downtime::Moment;
+pub use flash::SavedFlash;
 pub use load::{Load, parse};
 pub use place::MemoryFile;
+pub use seal::random;
 
 /// Why a file, or a part of it, cannot be read. It displays as the end of a sentence about the file.
 #[derive(Debug, thiserror::Error)]

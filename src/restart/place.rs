@@ -11,6 +11,7 @@ use std::path::{Path, PathBuf};
 use rustix::fs::{CWD, RenameFlags, renameat_with, statvfs};
 
 use super::directory::FLEET_BYTES_MAX;
+use super::flash::SavedFlash;
 use super::header::{self, Header};
 use super::load::{Load, Snapshot};
 use super::progress::Progress;
@@ -30,6 +31,8 @@ pub struct MemoryFile {
     snapshot: Option<Snapshot>,
     /// What the node knows of its fleet. A run outside the fleet saves it again unchanged.
     pub fleet: Vec<u8>,
+    /// What the last run left on flash, and later what this one does.
+    pub flash: Option<SavedFlash>,
     _lock: File,
 }
 
@@ -48,6 +51,7 @@ impl MemoryFile {
             snapshot => snapshot.map_err(|fault| refusal(&this.path, &fault))?,
         };
         this.fleet = this.snapshot.as_mut().map(Snapshot::take_fleet).unwrap_or_default();
+        this.flash = this.snapshot.as_mut().and_then(Snapshot::take_flash);
         Ok(this)
     }
 
@@ -91,6 +95,7 @@ impl MemoryFile {
             keys: settings.keys.clone(),
             snapshot: None,
             fleet: Vec::new(),
+            flash: None,
             _lock: lock,
         })
     }
@@ -143,8 +148,16 @@ impl MemoryFile {
             log::warn!("the fleet's log is too large to save, so the next start may flush itself");
             fleet.clear();
         }
+        let flash = self.flash.take();
         let saved = self.create_draft().and_then(|draft| {
-            let sizes = save::write(&draft, stores, now, fleet, self.keys.for_saving(), &progress)?;
+            let sizes = save::write(
+                &draft,
+                stores,
+                now,
+                (fleet, flash),
+                self.keys.for_saving(),
+                &progress,
+            )?;
             draft.sync_all()?;
             self.publish_draft()?;
             self.sync_directory().map(|()| sizes)

@@ -3,8 +3,11 @@
 //! ```text
 //! marks | flags | TTL | idle time | serial | chosen CAS | value length | tenant | tags | key | value
 //! ```
+//!
+//! A stub has five more numbers before the tenant, and only its parts in memory as the value.
 
-use crate::store::Record;
+use crate::flash::Place;
+use crate::store::{Record, Stub};
 
 const KEY_BYTES_MAX: usize = 250;
 pub const TENANT_BYTES_MAX: usize = 255;
@@ -12,7 +15,7 @@ const TAGS_BYTES_MAX: usize = 4096;
 const NUMBER_BYTES_MAX: usize = 10;
 /// All that precedes the value.
 pub const HEAD_BYTES_MAX: usize =
-    10 * NUMBER_BYTES_MAX + TENANT_BYTES_MAX + TAGS_BYTES_MAX + KEY_BYTES_MAX;
+    15 * NUMBER_BYTES_MAX + TENANT_BYTES_MAX + TAGS_BYTES_MAX + KEY_BYTES_MAX;
 
 const USES: u8 = 0b11;
 const PROVEN: u8 = 1 << 2;
@@ -20,6 +23,7 @@ const FETCHED: u8 = 1 << 3;
 const STALE: u8 = 1 << 4;
 const LEASED: u8 = 1 << 5;
 const BASE64_KEY: u8 = 1 << 6;
+const STUB: u8 = 1 << 7;
 
 #[inline]
 pub fn put_number(out: &mut Vec<u8>, mut number: u64) {
@@ -80,20 +84,24 @@ impl<'a> Fields<'a> {
 pub fn encode(record: &Record, out: &mut Vec<u8>) {
     debug_assert!(record.tenant.len() <= TENANT_BYTES_MAX && record.tags.len() <= TAGS_BYTES_MAX);
     let bit = |is_set: bool, bit: u8| if is_set { bit } else { 0 };
-    out.push(
-        record.uses & USES
-            | bit(record.is_proven, PROVEN)
-            | bit(record.is_fetched, FETCHED)
-            | bit(record.is_stale, STALE)
-            | bit(record.is_leased, LEASED)
-            | bit(record.has_base64_key, BASE64_KEY),
-    );
+    let marks = record.uses & USES
+        | bit(record.is_proven, PROVEN)
+        | bit(record.is_fetched, FETCHED)
+        | bit(record.is_stale, STALE)
+        | bit(record.is_leased, LEASED)
+        | bit(record.has_base64_key, BASE64_KEY)
+        | bit(record.stub.is_some(), STUB);
+    put_number(out, marks.into());
     put_number(out, record.flags.into());
     put_delay(out, record.ttl_secs);
     put_number(out, record.idle_secs.into());
     put_number(out, record.serial);
     put_number(out, record.chosen_cas);
     put_number(out, record.value_bytes.into());
+    if let Some(Stub { place, flash_bytes, front_bytes, reads }) = record.stub {
+        let numbers = [flash_bytes, front_bytes, place.segment, place.offset, reads.into()];
+        numbers.into_iter().for_each(|number| put_number(out, number.into()));
+    }
     put_string(out, record.tenant);
     put_string(out, record.tags);
     put_string(out, record.key);
@@ -103,7 +111,7 @@ pub fn encode(record: &Record, out: &mut Vec<u8>) {
 #[inline]
 pub fn decode(bytes: &[u8]) -> Option<(Record<'_>, usize)> {
     let mut fields = Fields(bytes);
-    let marks = fields.number().filter(|&marks: &u8| marks < 0x80)?;
+    let marks = fields.number::<u8>()?;
     let record = Record {
         uses: marks & USES,
         is_proven: marks & PROVEN != 0,
@@ -117,9 +125,20 @@ pub fn decode(bytes: &[u8]) -> Option<(Record<'_>, usize)> {
         serial: fields.number()?,
         chosen_cas: fields.number()?,
         value_bytes: fields.number()?,
+        stub: if marks & STUB == 0 { None } else { Some(decode_stub(&mut fields)?) },
         tenant: fields.string(TENANT_BYTES_MAX)?,
         tags: fields.string(TAGS_BYTES_MAX)?,
         key: fields.string(KEY_BYTES_MAX).filter(|key| !key.is_empty())?,
     };
-    Some((record, bytes.len() - fields.0.len()))
+    let is_sound = record.stub.is_none_or(|stub| stub.front_bytes <= record.value_bytes);
+    is_sound.then_some((record, bytes.len() - fields.0.len()))
+}
+
+fn decode_stub(fields: &mut Fields) -> Option<Stub> {
+    Some(Stub {
+        flash_bytes: fields.number().filter(|&bytes| bytes > 0)?,
+        front_bytes: fields.number()?,
+        place: Place { segment: fields.number()?, offset: fields.number()? },
+        reads: fields.number()?,
+    })
 }

@@ -8,6 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::{io, thread};
 
 use super::directory::{Directory, Section};
+use super::flash::SavedFlash;
 use super::header::{HEADER_BYTES, Header, VERSION};
 use super::progress::Progress;
 use super::seal::{self, Seal};
@@ -32,7 +33,7 @@ pub fn write(
     file: &File,
     stores: &mut [&mut Store],
     saved_at: Moment,
-    fleet: Vec<u8>,
+    (fleet, flash): (Vec<u8>, Option<SavedFlash>),
     master: Option<&MasterKey>,
     progress: &Progress,
 ) -> io::Result<(u64, u64)> {
@@ -64,6 +65,7 @@ pub fn write(
             .filter_map(|store| store.export().flush_delay_secs())
             .min(),
         sections,
+        flash,
         fleet,
         tenant_flush_delays: (stores.iter().filter(|store| !store.items.tenant().is_empty()))
             .filter_map(|store| {
@@ -76,8 +78,8 @@ pub fn write(
     writer.write(&bytes)?;
     let file_bytes = writer.finish()?;
     let extent = Extent { offset, bytes: bytes.len() as u64 };
-    let header =
-        Header { version: VERSION, is_encrypted, data_key, block_bytes, directory: extent };
+    let version = VERSION - u32::from(directory.flash.is_none());
+    let header = Header { version, is_encrypted, data_key, block_bytes, directory: extent };
     file.write_all_at(&header.encode(master)?, 0)?;
     Ok((directory.items(), file_bytes))
 }

@@ -4,6 +4,7 @@ mod announce;
 mod control;
 mod daemon;
 mod endpoints;
+mod flash;
 mod limits;
 mod program;
 mod restart;
@@ -28,6 +29,7 @@ use crate::worker::{Shared, Worker};
 use crate::{store, sys};
 use control::Control;
 use endpoints::{Endpoints, Share};
+use flash::FlashRun;
 use restart::Release;
 use toucher::Toucher;
 
@@ -58,6 +60,7 @@ pub struct Server {
     socket_files: Vec<SocketFile>,
     /// Set once the load is complete.
     memory_file: Option<MemoryFile>,
+    flash: Option<FlashRun>,
 }
 
 /// Why a server did not start. It displays as one line.
@@ -91,6 +94,9 @@ impl Server {
         }
         let memory_file = config.restart.as_ref().map(MemoryFile::claim);
         let mut memory_file = memory_file.transpose().map_err(StartError)?;
+        let saved_flash = memory_file.as_mut().and_then(|file| file.flash.take());
+        let flash = config.flash.as_ref().map(|it| FlashRun::prepare(&config, it, saved_flash));
+        let flash = flash.transpose().map_err(StartError)?;
         let socket_files = endpoints.bind_paths(&config)?;
         if let Some(line) =
             config.restart.as_ref().and_then(|it| MemoryFile::lack_of_room(it, config.memory_bytes))
@@ -102,7 +108,8 @@ impl Server {
         let cpus = thread::available_parallelism().map_or(config.threads, usize::from);
         let launch = |driver| {
             let facts = ServerFacts::new(config.clone(), driver, store::Settings::random_seed());
-            Self::launch(facts.with_token_base(token_base).on_cpus(cpus), &endpoints, &certificates)
+            let facts = facts.with_token_base(token_base).on_cpus(cpus);
+            Self::launch(facts, &endpoints, &certificates, flash.clone())
         };
         let (mut server, cores) = match config.driver {
             Some(driver) => launch(driver)?,
@@ -112,8 +119,11 @@ impl Server {
         };
         server.socket_files = socket_files;
         // No core serves until all can, or a client's request could wait for one that never comes.
-        let loaded = restart::load_cores(&server.wiring, cores, memory_file.as_mut());
+        let loaded =
+            restart::load_cores(&server.wiring, cores, memory_file.as_mut(), flash.as_ref());
         let loaded = loaded.map_err(StartError)?;
+        let begun = flash.as_ref().map_or(Ok(()), FlashRun::begin);
+        begun.inspect_err(|_| server.wiring.stop_cores()).map_err(StartError)?;
         if let Some(socket) = gossip_socket {
             let saved = memory_file.as_mut().map(|file| std::mem::take(&mut file.fleet));
             let saved = saved.unwrap_or_default();
@@ -189,7 +199,7 @@ impl Server {
         let Some(file) = file else { return Ok(()) };
         let workers = workers.into_iter().collect::<Option<_>>();
         let workers = workers.ok_or("the cache is not saved: a core failed")?;
-        restart::save(&self.wiring, workers, fleet, file)
+        restart::save(&self.wiring, workers, (fleet, self.flash.as_ref()), file)
     }
 
     /// The cores wait for their release.
@@ -197,16 +207,20 @@ impl Server {
         facts: ServerFacts,
         endpoints: &Endpoints,
         certificates: &Arc<Certificates>,
+        flash: Option<FlashRun>,
     ) -> Result<(Self, Vec<mpsc::Sender<Release>>), StartError> {
         let (threads, driver) = (facts.config.threads, facts.driver);
         let (orders, inbox) = control::channel();
-        let shared =
-            Shared::new(facts, orders.clone()).map_err(cannot("reserve the memory of -m"))?;
+        let (device, disks) =
+            flash.as_ref().map(|it| (it.device.clone(), it.disks.clone())).unzip();
+        let shared = Shared::new(facts, device, orders.clone())
+            .map_err(cannot("reserve the memory of -m"))?;
         let (doorbells, bells): (_, Vec<_>) = (0..threads)
             .map(|_| Doorbell::new(driver))
             .collect::<Result<_, _>>()
             .map_err(cannot("make a descriptor"))?;
-        let wiring = Arc::new(Wiring::new(shared, certificates.clone(), doorbells));
+        let wiring = Wiring::new(shared, certificates.clone(), doorbells, disks);
+        let wiring = Arc::new(wiring.map_err(cannot("start a thread"))?);
         let control = Control::start(&wiring, orders, inbox).map_err(cannot("start a thread"))?;
         let mut server = Self {
             _toucher: Toucher::start(&wiring.shared.cache).map_err(cannot("start a thread"))?,
@@ -217,6 +231,7 @@ impl Server {
             fleet: None,
             socket_files: Vec::new(),
             memory_file: None,
+            flash,
         };
         let mut releases = Vec::new();
         for (number, bell) in bells.into_iter().enumerate() {

@@ -9,6 +9,7 @@ use super::announce::{self, PidFile};
 use super::daemon::{self, Daemon, Side};
 use super::{Server, limits};
 use crate::config::{Config, Tls};
+use crate::io::disk::Disks;
 use crate::io::tls;
 use crate::logging;
 use crate::restart::MemoryFile;
@@ -71,12 +72,15 @@ fn run() -> Result<u8, Failure> {
 }
 
 fn check(config: &Config) -> Result<(), Failure> {
-    let is_there = |path| !config.process.unchecked.contains(path);
+    let is_there = |path: &std::path::PathBuf| !config.process.unchecked.contains(path);
     if config.tls.iter().flat_map(Tls::files).all(is_there) {
         tls::check(config).map_err(usage)?;
     }
     let restart = config.restart.as_ref().filter(|restart| is_there(&restart.path));
     restart.filter(|it| it.has_all_keys).map(MemoryFile::check).transpose().map_err(usage)?;
+    let mut flash = config.flash.clone();
+    flash.iter_mut().for_each(|flash| flash.paths.retain(|it| is_there(&it.path)));
+    flash.as_ref().map(Disks::check).transpose().map_err(usage)?;
     start_log(config)?;
     if let Some(line) = restart.and_then(|it| MemoryFile::lack_of_room(it, config.memory_bytes)) {
         log::warn!("{line}");

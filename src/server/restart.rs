@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::Duration;
 
+use super::flash::FlashRun;
 use crate::fleet::Fleet;
 use crate::io::Wiring;
 use crate::protocol::time::Clock;
@@ -43,12 +44,17 @@ pub fn load_cores(
     wiring: &Wiring,
     cores: Vec<Sender<Release>>,
     mut file: Option<&mut MemoryFile>,
+    flash: Option<&FlashRun>,
 ) -> Result<Loaded, String> {
     let take = |file: &mut &mut MemoryFile| {
         let (now, clock) = present(wiring);
         file.take(cores.len(), &now, clock)
     };
-    let load = file.as_mut().map(take).transpose()?.flatten().map(Arc::new);
+    let mut load = file.as_mut().map(take).transpose()?.flatten();
+    if let Some((load, disks)) = load.as_mut().zip(flash.map(|it| it.disks.clone())) {
+        load.disk = Some(Box::new(move |transfer| disks.carry_out(transfer)));
+    }
+    let load = load.map(Arc::new);
     let (under_way, all_done) = mpsc::channel();
     let release = |core: Sender<Release>| {
         let (opener, gate) = mpsc::channel();
@@ -67,7 +73,7 @@ pub fn load_cores(
 pub fn save(
     wiring: &Wiring,
     mut workers: Vec<Worker>,
-    fleet: Option<Fleet>,
+    (fleet, flash): (Option<Fleet>, Option<&FlashRun>),
     mut file: MemoryFile,
 ) -> Result<(), String> {
     // In this order, the log has every flush that the cores took, and they all that it counts.
@@ -82,6 +88,7 @@ pub fn save(
     turns.iter_mut().for_each(|turn| _ = turn.shard().follow_fleet(clock, usize::MAX));
     let mut stores: Vec<_> = turns.iter_mut().flat_map(|turn| turn.shard().stores()).collect();
     stores.iter_mut().for_each(|store| store.items.set_clock(clock));
+    file.flash = flash.map(|flash| flash.finish(&mut stores));
     file.save(&mut stores, now)
 }
 

@@ -11,12 +11,14 @@ use super::inboxes::Inboxes;
 use super::tenants::Tenants;
 use crate::config::Roster;
 use crate::exchange::SpaceId;
+use crate::flash::Device;
 use crate::stats::ServerFacts;
 use crate::store::{Pool, Settings};
 
 pub struct Cache {
     pub facts: Arc<ServerFacts>,
     pub tenants: Tenants,
+    pub flash: Option<Arc<Device>>,
     /// For the clients that are no tenant.
     pool: Arc<Pool>,
     /// By space, in a fleet.
@@ -31,7 +33,7 @@ struct Signs {
 }
 
 impl Cache {
-    pub fn new(facts: Arc<ServerFacts>) -> io::Result<Self> {
+    pub fn new(facts: Arc<ServerFacts>, flash: Option<Arc<Device>>) -> io::Result<Self> {
         let (config, shards) = (&facts.config, facts.config.threads);
         let settings = Settings {
             item_bytes_max: config.item_bytes_max,
@@ -58,12 +60,21 @@ impl Cache {
             inboxes: (0..fleet_spaces).map(|_| Inboxes::new(shards)).collect(),
             signs: (0..shards).map(|_| CachePadded::default()).collect(),
             tenants,
+            flash,
             facts,
         })
     }
 
     pub fn pool(&self, space: SpaceId) -> &Arc<Pool> {
         self.tenants.get(space).map_or(&self.pool, |tenant| &tenant.pool)
+    }
+
+    /// A space's part of the flash tier, which is its part of `-m`.
+    pub fn flash_share(&self, space: SpaceId) -> f64 {
+        let Some(_) = self.facts.config.tenants else { return 1.0 };
+        let quota_bytes = self.tenants.get(space).map(|tenant| tenant.quota_bytes.load(SeqCst));
+        quota_bytes.unwrap_or(self.pool.limit_bytes()) as f64
+            / self.facts.config.memory_bytes as f64
     }
 
     /// Has the shard's next holder look at the tenants, the inboxes and every space's pool.

@@ -4,8 +4,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::lookahead::Lookahead;
 use super::observer::{Observer, dead_finds};
-use crate::exchange::{Batch, DumpJob, Entry, Kind, Lane, Output, Requests, Task, Upload};
-use crate::protocol::op::{Op, Outcome};
+use crate::exchange::{Batch, DumpJob, Entry, Fetch, Kind, Lane, Output, Requests, Task, Upload};
+use crate::protocol::op::{Op, Outcome, Status};
 use crate::protocol::{Form, Read, Request, Tags, reply};
 use crate::stats::Counter;
 use crate::store::{Content, Item, Key, Patience, Reservation, Starved, Store, scan};
@@ -21,6 +21,7 @@ pub struct Run<'a> {
     requests: &'a Requests,
     out: &'a mut Output,
     reservations: &'a mut Vec<(u32, Option<Reservation>)>,
+    fetches: &'a mut Vec<(usize, Option<Fetch>)>,
     copy_bytes_left: &'a mut usize,
     /// The descriptors that the entries came from, if known.
     senders: &'a [i32],
@@ -38,8 +39,16 @@ impl Run<'_> {
         patience: Patience,
     ) -> Result<(), Starved> {
         observer.top_keys.set_time(store.items.clock().secs);
-        let Batch { requests, replies, reply_ends, senders, reservations, copy_bytes_left, .. } =
-            batch;
+        let Batch {
+            requests,
+            replies,
+            reply_ends,
+            senders,
+            reservations,
+            fetches,
+            copy_bytes_left,
+            ..
+        } = batch;
         let (first, lane) = (reply_ends.len(), Lane::new(batch.space, store.items.shard()));
         let mut lookahead = Lookahead::new(store, requests, first);
         let mut run = Run {
@@ -48,6 +57,7 @@ impl Run<'_> {
             requests,
             out: replies,
             reservations,
+            fetches,
             copy_bytes_left,
             senders,
             lane,
@@ -75,9 +85,11 @@ impl Run<'_> {
             }
             Kind::Read(Form::Meta(_) | Form::Binary(_) | Form::Values { with_cas: true, .. })
                 if self.try_other_read(key, entry) => {}
-            Kind::Read(form) => self.read(key, entry, form)?,
+            Kind::Read(form) => self.read(key, (entry, index), form)?,
             Kind::Request { detail } if self.try_set(key, entry, detail) => {}
-            Kind::Request { .. } => _ = self.request(key, &self.requests.request(*entry), None)?,
+            Kind::Request { .. } => {
+                _ = self.request(key, (&self.requests.request(*entry), index), None)?
+            }
             Kind::Upload { index: upload, .. } => match &self.requests.uploads[usize::from(upload)]
             {
                 &Upload::Reserve { value_bytes, tag } => {
@@ -115,13 +127,23 @@ impl Run<'_> {
     }
 
     #[inline(never)]
-    fn read(&mut self, key: Key, entry: &Entry, form: Form) -> Result<(), Starved> {
+    fn read(
+        &mut self,
+        key: Key,
+        (entry, index): (&Entry, usize),
+        form: Form,
+    ) -> Result<(), Starved> {
         let read = self.requests.read(*entry, form);
         let Form::Values { with_cas, last } = form else {
-            return self.request(key, &read.request(), None).map(drop);
+            return self.request(key, (&read.request(), index), None).map(drop);
         };
         let item = self.store.items.get(key);
         if let Some(item) = &item {
+            if item.is_stub() {
+                let (request, outcome) = (&read.request(), self.store.items.describe(item));
+                self.reply(key, (request, index), &outcome, Some(item));
+                return Ok(());
+            }
             let cas = with_cas.then(|| self.store.items.cas(item));
             reply::value_line(
                 &mut self.out.bytes,
@@ -153,20 +175,58 @@ impl Run<'_> {
     fn request(
         &mut self,
         key: Key,
-        request: &Request,
+        (request, index): (&Request, usize),
         reservation: Option<&Reservation>,
     ) -> Result<Outcome, Starved> {
         let tags = request.op.has_tags().then(|| Tags::in_flags(request.echo));
         let tags = tags.as_ref().map_or(&[][..], Tags::as_bytes);
         let content = Content { value: request.value, tags, reservation };
         let (outcome, item) = self.store.execute_with(key, &request.op, content, self.patience)?;
-        let with_value =
-            reply::head(&mut self.out.bytes, request, &outcome, self.store.items.clock());
-        if let Some(item) = item.filter(|_| with_value) {
-            self.value(&item);
+        self.reply(key, (request, index), &outcome, item.as_ref());
+        Ok(outcome)
+    }
+
+    #[inline(always)]
+    fn reply(
+        &mut self,
+        key: Key,
+        (request, index): (&Request, usize),
+        outcome: &Outcome,
+        item: Option<&Item>,
+    ) {
+        let (start, clock) = (self.out.bytes.len(), self.store.items.clock());
+        let with_value = reply::head(&mut self.out.bytes, request, outcome, clock);
+        match item.filter(|_| with_value) {
+            Some(item) if item.is_stub() => {
+                return self.leave_to_fetch((key, item), (request, index), start);
+            }
+            Some(item) => self.value(item),
+            None => {}
         }
         reply::tail(&mut self.out.bytes, request.style, with_value);
-        Ok(outcome)
+    }
+
+    /// Takes back the head of a reply, from `start` on, until its value has been read.
+    #[inline(never)]
+    fn leave_to_fetch(
+        &mut self,
+        (key, item): (Key, &Item),
+        (request, index): (&Request, usize),
+        start: usize,
+    ) {
+        let (distant, clock) =
+            (self.store.lower().hand_out(item, key.hash), self.store.items.clock());
+        let fetch = Fetch::new(
+            (self.lane, distant, item.whole_bytes() as usize),
+            (key.bytes, &self.out.bytes[start..]),
+            |out| reply::tail(out, request.style, true),
+            |out| {
+                reply::head(out, request, &Status::NotFound.into(), clock);
+                reply::tail(out, request.style, false);
+            },
+        );
+        self.out.bytes.truncate(start);
+        self.fetches.push((index, Some(fetch)));
     }
 
     /// A request that a watcher, the top keys or the miss-ratio curve may want to know of.
@@ -185,13 +245,16 @@ impl Run<'_> {
         }
         let (dead_before, bytes_before) = (dead_finds(self.store), self.out.len());
         let written_bytes = reservation.map_or(request.value.len(), |it| it.value_bytes);
-        let outcome = self.request(key, request, reservation)?;
+        let outcome = self.request(key, (request, index), reservation)?;
         if self.observer.is_active() {
             self.observer.saw((request, written_bytes), &outcome, sender, dead_before, self.store);
         }
         if is_sample {
             let is_read = matches!(request.op, Op::Get(_));
-            let read_bytes = (self.out.len() - bytes_before).min(outcome.value_bytes as usize);
+            let read_bytes = match self.fetches.last() {
+                Some(&(at, _)) if at == index => outcome.value_bytes as usize,
+                _ => (self.out.len() - bytes_before).min(outcome.value_bytes as usize),
+            };
             let bytes = if is_read { read_bytes } else { written_bytes };
             self.observer.top_keys.count(key.bytes, key.hash, bytes);
         }

@@ -6,7 +6,7 @@ use super::cache::Cache;
 use super::execute::Run;
 use super::observer::Observer;
 use super::visit::Visit;
-use crate::exchange::{Lane, Parcel, SpaceId};
+use crate::exchange::{DiskNote, Lane, Parcel, SpaceId};
 use crate::protocol::time::Clock;
 use crate::store::{Patience, Starved, Store};
 
@@ -43,8 +43,10 @@ impl Space {
     pub fn new(cache: &Cache, lane: Lane, clock: Clock) -> Self {
         let pool = cache.pool(lane.space);
         let tenant_bytes = (lane.space != 0).then(|| pool.limit_bytes());
+        let mut store = Store::new(lane.shard(), pool.clone(), clock);
+        cache.flash.iter().for_each(|device| store.add_tier(device.clone()));
         Self {
-            store: Store::new(lane.shard(), pool.clone(), clock),
+            store,
             observer: Observer::new(&cache.facts, tenant_bytes),
             queue: VecDeque::new(),
             epoch: 0,
@@ -126,6 +128,30 @@ impl Space {
             self.observer.report_evictions(&mut self.store);
         }
         upkeep.unfinished
+    }
+
+    /// The same for the flash tier, by any holder.
+    #[inline(never)]
+    pub fn keep_up_flash(&mut self, cache: &Cache, id: SpaceId, visit: &mut Visit) -> bool {
+        self.store.items.set_clock(visit.clock);
+        let lane = Lane::new(id, self.store.items.shard());
+        self.store.lower().upkeep(cache.flash_share(id), |it| visit.transfers.push((lane, it)))
+    }
+
+    #[inline(never)]
+    pub fn take_notes(&mut self, notes: Vec<DiskNote>) {
+        for note in notes {
+            let lower = self.store.lower();
+            match note {
+                DiskNote::Finished(transfer, has_failed) => lower.finish(transfer, has_failed),
+                DiskNote::Got(fetch, buffer, value) => {
+                    lower.raise(fetch.key(), &fetch.distant, &buffer.as_bytes()[value])
+                }
+                DiskNote::Missed { fetch, was_read } => {
+                    lower.forget(fetch.key(), &fetch.distant, was_read)
+                }
+            }
+        }
     }
 
     pub fn reset_stats(&mut self) {

@@ -88,6 +88,9 @@ impl Shard {
         let space = &mut self.spaces[usize::from(id)];
         // At once, since a starved batch ahead of this one may need the memory.
         parcel.content.pins.drain(..).for_each(|pin| space.store.items.unpin(pin));
+        if !parcel.content.disk_notes.is_empty() {
+            space.take_notes(std::mem::take(&mut parcel.content.disk_notes));
+        }
         if space.queue.is_empty() {
             self.busy.push_back(id);
         }
@@ -139,6 +142,9 @@ impl Shard {
             let Some(id) = self.stirred.pop_front() else { break };
             let space = &mut self.spaces[usize::from(id)];
             space.is_stirred = space.keep_up(is_owner, visit);
+            if self.cache.flash.is_some() {
+                space.is_stirred |= space.keep_up_flash(&self.cache, id, visit);
+            }
             self.upkeep_at = self.upkeep_at.min(space.store.upkeep_due_at());
             if space.is_stirred {
                 self.stirred.push_back(id);
@@ -244,6 +250,9 @@ impl Shard {
             report.tally.merge(&store.items.tally);
             report.gauges.merge(store.gauges());
         }
+        spaces
+            .iter_mut()
+            .for_each(|it| it.store.lower().report(&mut report.flash, page == StatsPage::Flash));
         let Space { store, observer, .. } = &mut spaces[0];
         match page {
             StatsPage::Detail => report.prefixes.extend(observer.prefixes.clone()),

@@ -1,6 +1,7 @@
 //! What a core brings to the shards that it claims in a tick, and what it takes away.
 
-use crate::exchange::{Parcel, SpaceId};
+use crate::exchange::{Lane, Parcel, SpaceId};
+use crate::flash::Transfer;
 use crate::protocol::time::Clock;
 
 #[derive(Default)]
@@ -16,6 +17,8 @@ pub struct Visit {
     pub done: Vec<Parcel>,
     /// Shards that were left work outside their mailboxes.
     pub calls: Vec<usize>,
+    /// For the disks. Each goes back to its lane when it has ended.
+    pub transfers: Vec<(Lane, Transfer)>,
     /// A space in which a write waits for items on loan.
     pub wants_loans: Option<SpaceId>,
 }

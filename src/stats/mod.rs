@@ -3,6 +3,7 @@
 mod bands;
 mod curve;
 mod facts;
+pub mod flash;
 pub mod fleet;
 mod hot_keys;
 pub mod latency;
@@ -154,6 +155,7 @@ pub struct Report {
     pub tally: Tally,
     pub gauges: ShardGauges,
     pub connection_slots: usize,
+    pub flash: flash::FlashReport,
     /// The rest are filled only for their own pages.
     pub connections: Vec<ConnectionReport>,
     pub prefixes: Vec<(Box<[u8]>, PrefixCounts)>,
@@ -172,6 +174,7 @@ impl Report {
             tally,
             gauges,
             connection_slots,
+            flash: flash::FlashReport::default(),
             connections,
             prefixes,
             latency,

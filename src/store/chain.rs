@@ -56,6 +56,27 @@ impl Cursor {
         }
     }
 
+    pub fn skip(mut self, arena: &Arena, mut bytes: usize) -> Self {
+        while bytes > 0
+            && let Some((_, range)) = self.advance(arena, bytes)
+        {
+            bytes -= range.len();
+        }
+        self
+    }
+
+    /// Fills as much of `out` as the value has left, and says how much that was.
+    pub fn read(&mut self, arena: &Arena, out: &mut [u8]) -> usize {
+        let mut at = 0;
+        while at < out.len()
+            && let Some((slot, range)) = self.advance(arena, out.len() - at)
+        {
+            out[at..at + range.len()].copy_from_slice(&arena.bytes(slot)[range.clone()]);
+            at += range.len();
+        }
+        at
+    }
+
     pub fn copy_from(&mut self, arena: &mut Arena, item: &Item) {
         let mut buffer = [0; 4096];
         let mut source = Self::over(item);

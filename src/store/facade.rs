@@ -8,14 +8,17 @@ use super::chain::Cursor;
 use super::curve::Held;
 use super::items::Items;
 use super::key::Key;
+use super::lower::Lower;
 use super::ops::{Done, Operation};
 use super::pool::{Plea, Pool};
 use super::reclaim::{Reclaimer, Room, STEPS_PER_TURN, is_sweep_due};
 use super::reservation::Reservation;
 use super::room::{Need, resize_index};
+use super::tier::Tier;
 use super::transfer::{Export, Import};
 use super::write::{Value, set_aside, try_overwrite};
 use super::{ages, check};
+use crate::flash::Device;
 use crate::protocol::op::{Op, Outcome, Put, PutMode};
 use crate::protocol::time::Clock;
 use crate::protocol::{Invalidation, item_size};
@@ -54,6 +57,15 @@ impl Store {
     pub fn new(shard: usize, pool: Arc<Pool>, clock: Clock) -> Self {
         let items = Items::new(shard, pool, clock);
         Self { items, reclaimer: Reclaimer::default(), balance: Balance::default() }
+    }
+
+    /// Before it holds any item.
+    pub fn add_tier(&mut self, device: Arc<Device>) {
+        self.items.tier = Some(Tier::new(device, self.items.shard_bytes()).into());
+    }
+
+    pub fn lower(&mut self) -> Lower<'_> {
+        Lower { items: &mut self.items, reclaimer: &mut self.reclaimer }
     }
 
     /// Its fresh pages will come from the address range of this NUMA node.
@@ -227,8 +239,10 @@ impl Store {
 
     /// The server second at which upkeep next has work.
     pub fn upkeep_due_at(&self) -> u32 {
-        let Items { sweep, validity, .. } = &self.items;
-        sweep.due_at().min(validity.delayed_flush().0).min(validity.invalidations().due_at())
+        let Items { sweep, validity, tier, .. } = &self.items;
+        let due_at =
+            sweep.due_at().min(validity.delayed_flush().0).min(validity.invalidations().due_at());
+        tier.as_ref().map_or(due_at, |tier| due_at.min(tier.due_at(validity.now())))
     }
 
     pub fn has_plea(&self) -> bool {
@@ -241,7 +255,11 @@ impl Store {
 
     #[inline]
     pub fn import(&mut self) -> Import<'_> {
-        Import { items: &mut self.items, balance: &mut self.balance }
+        Import {
+            items: &mut self.items,
+            balance: &mut self.balance,
+            reclaimer: &mut self.reclaimer,
+        }
     }
 
     /// Whether an operation on the key should be followed by [`Self::note_for_curve`].
@@ -256,7 +274,7 @@ impl Store {
         let size = (items.pool.limit_bytes(), items.pool.shards());
         let slot = items.index.find(key.hash, |slot| items.key_of(slot) == key.bytes);
         let held = slot.map(|slot| items.item(slot)).map(|item| Held {
-            bytes: key.bytes.len() + item.value_bytes as usize,
+            bytes: key.bytes.len() + item.whole_bytes() as usize,
             deadline: item.meta.deadline,
             is_trusted: items.eviction.is_unasked(&items.arena, &item),
         });
@@ -276,6 +294,7 @@ impl Store {
         self.items.tally.reset();
         self.items.eviction.adaptive().into_iter().for_each(|policy| policy.reset_score());
         self.items.curve.reset_report();
+        self.items.tier.iter_mut().for_each(|tier| tier.log.counts = Default::default());
     }
 
     /// Whether any item is in one of the bands of this mask.

@@ -8,7 +8,9 @@
 //! flags     0 to 4
 //! wide      0 or 13   a CAS token that the client chose, a deadline beyond 30 days, the number of tags
 //! tags      0 to 64   their hashes
-//! chain     0 or 8    the first chunk, and the length of the whole value
+//! chain     0 or 8    the first chunk, and the length of the whole value, or of its part on flash
+//! stub      0 to 16   the record's segment and offset, and how often it was read. If parts of the
+//!                     value are in memory: their length, and how much of that comes first
 //! length    0 or 2    of the value in this slot, if over 2 bytes of the slot are left
 //! value
 //! ```
@@ -18,6 +20,7 @@
 
 use super::arena::{Slot, array};
 use super::classes::CHAIN_FIELD_BYTES;
+use crate::flash::Place;
 use crate::protocol::TAG_HASH_BYTES;
 use crate::protocol::time::{Deadline, RELATIVE_SECS_MAX};
 
@@ -54,6 +57,14 @@ const SERIAL_BYTES: [usize; 4] = [4, 5, 6, 8];
 const WIDE: u32 = 1 << 29;
 const CHAINED: u32 = 1 << 30;
 
+/// Above the length in the chain field. No value is long enough to need these bits.
+const IS_STUB: u32 = 1 << 31;
+const HAS_NEAR_PARTS: u32 = 1 << 30;
+const PLACE_BYTES: usize = 8;
+const NEAR_PARTS_BYTES: usize = 8;
+/// The bits of a record's offset. Its reads are counted above them.
+const OFFSET_BITS: u32 = 28;
+
 /// For this long after its deadline, an item is still read as expired.
 pub const EXPIRED_SECS_MAX: u32 = DEADLINE_MASK - RELATIVE_SECS_MAX;
 
@@ -75,13 +86,35 @@ pub struct Meta {
     pub tag_count: u8,
 }
 
+/// What an item whose value is on flash knows of that.
+#[derive(Debug, Clone, Copy, PartialEq, Default)]
+pub struct Stub {
+    pub place: Place,
+    /// Never 0.
+    pub flash_bytes: u32,
+    /// Of the item's bytes in memory, so many come before those on flash.
+    pub front_bytes: u32,
+    /// Up to 15. A rescue halves it.
+    pub reads: u8,
+}
+
+impl Stub {
+    /// What it adds to an item without chunks that has `value_bytes` in memory.
+    pub fn encoded_bytes(value_bytes: usize) -> usize {
+        CHAIN_FIELD_BYTES + PLACE_BYTES + if value_bytes > 0 { NEAR_PARTS_BYTES } else { 0 }
+    }
+}
+
 /// A decoded item.
 #[derive(Debug, Clone, Copy)]
 pub struct Item {
     pub slot: Slot,
     pub meta: Meta,
     pub key_bytes: u8,
+    /// In memory.
     pub value_bytes: u32,
+    /// The rest of the value, if the item is a stub.
+    pub flash_bytes: u32,
     /// The part of the value in this slot.
     pub head_value_at: u32,
     pub head_value_bytes: u32,
@@ -206,11 +239,18 @@ impl Item {
             at += WIDE_BYTES + usize::from(tag_count) * TAG_HASH_BYTES;
         }
         let chain_field_at = at;
-        let mut chain = None;
+        let (mut chain, mut flash_bytes) = (None, 0);
         if shape & CHAINED != 0 {
             let field = |at| u32::from_le_bytes(array(bytes, at));
-            chain = Some((Slot(field(at)), field(at + 4)));
+            let (first_chunk, mut length) = (Slot(field(at)), field(at + 4));
             at += CHAIN_FIELD_BYTES;
+            if length & IS_STUB != 0 {
+                let has_near_parts = length & HAS_NEAR_PARTS != 0;
+                flash_bytes = length & !(IS_STUB | HAS_NEAR_PARTS);
+                length = if has_near_parts { field(at + PLACE_BYTES) } else { 0 };
+                at += PLACE_BYTES + if has_near_parts { NEAR_PARTS_BYTES } else { 0 };
+            }
+            chain = Some((first_chunk, length));
         }
         let head_value_bytes = match (shape >> PADDING_SHIFT & 3) as usize {
             PADDING_IS_EXPLICIT => {
@@ -225,6 +265,7 @@ impl Item {
             meta: Meta { marks: header[MARKS_AT], flags, deadline, serial, own_cas, tag_count },
             key_bytes: header[0],
             value_bytes,
+            flash_bytes,
             head_value_at: at as u32,
             head_value_bytes,
             first_chunk,
@@ -234,14 +275,14 @@ impl Item {
     }
 
     /// Writes all but the links, the tags and the value into the whole slot `bytes`, and returns where
-    /// the value goes. `chain` is the first chunk and the length of the whole value.
+    /// the value goes. `chain` is the first chunk and the length of the value in memory.
     #[inline(always)]
     pub fn encode(
         bytes: &mut [u8],
         (key_at, key): (usize, &[u8]),
         meta: &Meta,
         head_value_bytes: usize,
-        chain: Option<(Slot, u32)>,
+        (chain, stub): (Option<(Slot, u32)>, Option<Stub>),
         now: u32,
     ) -> usize {
         let mut shape = meta.shape(now);
@@ -249,11 +290,13 @@ impl Item {
         bytes[key_at..at].copy_from_slice(key);
         shape |= meta.encode(&mut bytes[at..], shape, now);
         at += field_bytes(shape) + meta.tag_bytes();
-        if let Some((first_chunk, value_bytes)) = chain {
+        let lone_head = stub.map(|_| (Slot::NONE, head_value_bytes as u32));
+        if let Some((first_chunk, value_bytes)) = chain.or(lone_head) {
             shape |= CHAINED;
             bytes[at..at + 4].copy_from_slice(&first_chunk.0.to_le_bytes());
             bytes[at + 4..at + 8].copy_from_slice(&value_bytes.to_le_bytes());
-            at += CHAIN_FIELD_BYTES;
+            stub.inspect(|stub| encode_stub(&mut bytes[at..], stub, value_bytes));
+            at += stub.map_or(CHAIN_FIELD_BYTES, |_| Stub::encoded_bytes(value_bytes as usize));
         }
         let padding = (bytes.len() - at - head_value_bytes).min(PADDING_IS_EXPLICIT);
         if padding == PADDING_IS_EXPLICIT {
@@ -265,6 +308,34 @@ impl Item {
         bytes[ACCESS_AT..SHAPE_AT].copy_from_slice(&access_stamp(now));
         bytes[SHAPE_AT..HEADER_BYTES].copy_from_slice(&shape.to_le_bytes());
         at
+    }
+
+    #[inline(always)]
+    pub fn is_stub(&self) -> bool {
+        self.flash_bytes != 0
+    }
+
+    /// The length of the value, as clients see it.
+    #[inline(always)]
+    pub fn whole_bytes(&self) -> u32 {
+        self.value_bytes + self.flash_bytes
+    }
+
+    /// `bytes` is the slot of a stub.
+    pub fn stub(&self, bytes: &[u8]) -> Stub {
+        let at = usize::from(self.chain_field_at) + CHAIN_FIELD_BYTES;
+        let field = |number: usize| u32::from_le_bytes(array(bytes, at + 4 * number));
+        Stub {
+            place: Place { segment: field(0), offset: field(1) & ((1 << OFFSET_BITS) - 1) },
+            flash_bytes: self.flash_bytes,
+            front_bytes: if self.value_bytes > 0 { field(3) } else { 0 },
+            reads: (field(1) >> OFFSET_BITS) as u8,
+        }
+    }
+
+    /// `front` is the slot of a stub, up to the value.
+    pub fn set_stub(&self, front: &mut [u8], stub: &Stub) {
+        encode_stub(&mut front[self.chain_field_at.into()..], stub, self.value_bytes);
     }
 
     /// Where in the slot its tags are.
@@ -314,6 +385,21 @@ impl Item {
         front[MARKS_AT] = meta.marks;
         front[SHAPE_AT..HEADER_BYTES].copy_from_slice(&self.shape.to_le_bytes());
     }
+}
+
+/// `fields` starts with the chain field, whose first chunk stays.
+fn encode_stub(fields: &mut [u8], stub: &Stub, value_bytes: u32) {
+    let length = stub.flash_bytes | IS_STUB | if value_bytes > 0 { HAS_NEAR_PARTS } else { 0 };
+    let reads = u32::from(stub.reads).min(u32::MAX >> OFFSET_BITS);
+    let numbers = [
+        length,
+        stub.place.segment,
+        stub.place.offset | reads << OFFSET_BITS,
+        value_bytes,
+        stub.front_bytes,
+    ];
+    let fields = fields[4..Stub::encoded_bytes(value_bytes as usize)].chunks_mut(4);
+    fields.zip(numbers).for_each(|(field, number)| field.copy_from_slice(&number.to_le_bytes()));
 }
 
 fn access_stamp(now: u32) -> [u8; 2] {
@@ -377,13 +463,19 @@ mod tests {
                 tag_count: rng.u8(..16).saturating_sub(7),
             };
             let name = vec![b'k'; rng.usize(1..=250)];
-            let chain = rng.bool().then(|| (Slot(rng.u32(..1 << 31)), rng.u32(..)));
+            let chain = rng.bool().then(|| (Slot(rng.u32(..1 << 31)), rng.u32(..1 << 30)));
             let (value_bytes, padding) = (rng.usize(..100), rng.usize(..6));
             let fixed = HEADER_BYTES + name.len() + meta.encoded_bytes(now);
             let link = chain.map_or(0, |_| CHAIN_FIELD_BYTES);
             let mut bytes = vec![0xff; fixed + link + value_bytes + padding];
-            let at =
-                Item::encode(&mut bytes, (HEADER_BYTES, &name), &meta, value_bytes, chain, now);
+            let at = Item::encode(
+                &mut bytes,
+                (HEADER_BYTES, &name),
+                &meta,
+                value_bytes,
+                (chain, None),
+                now,
+            );
 
             let item = Item::decode(Slot(0), &bytes, HEADER_BYTES, now);
             assert_eq!((item.meta, key(&bytes, HEADER_BYTES)), (meta, &name[..]));

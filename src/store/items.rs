@@ -8,13 +8,15 @@ use super::curve::Curve;
 use super::demand::Demand;
 use super::eviction::{self, ADAPTIVE_KEY_AT, Eviction, Miss};
 use super::index::Index;
-use super::item::{self, HEADER_BYTES, Item, MARKS_AT, Meta, mark};
+use super::item::{self, HEADER_BYTES, Item, MARKS_AT, Meta, Stub, mark};
 use super::key::{Key, KeyHasher};
 use super::pins::{Lent, Pin, Pins};
 use super::pool::Pool;
 use super::settings::Settings;
 use super::sweep::Sweep;
+use super::tier::Tier;
 use super::validity::Validity;
+use crate::flash::record_bytes;
 use crate::protocol::op::Outcome;
 use crate::protocol::time::{Clock, Deadline};
 use crate::protocol::{Form, Tags, route_hash};
@@ -41,6 +43,7 @@ pub struct Items {
     pub(super) validity: Validity,
     pub(super) curve: Curve,
     pub(super) demand: Demand,
+    pub(super) tier: Option<Box<Tier>>,
     pub tally: Tally,
 }
 
@@ -62,6 +65,7 @@ impl Items {
             validity: Validity::new(clock),
             curve: Curve::new(settings.policy, clock.secs),
             demand: Demand::default(),
+            tier: None,
             tally: Tally::new(
                 Bands::new(settings.growth_factor, settings.smallest_item_bytes),
                 settings.tracks_sizes,
@@ -249,7 +253,7 @@ impl Items {
         let has = |bit| item.meta.marks & bit != 0;
         Outcome {
             flags: item.meta.flags,
-            value_bytes: item.value_bytes,
+            value_bytes: item.whole_bytes(),
             cas: self.cas(item),
             deadline: item.meta.deadline,
             idle_secs: item::idle_secs(self.arena.bytes(item.slot), self.validity.now()),
@@ -351,6 +355,21 @@ impl Items {
         // The call is given the slot alone, so that the item can stay in registers.
         self.validity.clock().has_passed(item.meta.deadline)
             || self.validity.is_in_doubt(item.meta.serial) && self.is_flushed(item.slot)
+            || item.is_stub() && self.has_lost_record(item.slot)
+    }
+
+    #[inline(never)]
+    fn has_lost_record(&self, slot: Slot) -> bool {
+        !self.tier.as_ref().is_some_and(|tier| tier.log.holds(self.stub(&self.item(slot)).place))
+    }
+
+    pub(super) fn stub(&self, item: &Item) -> Stub {
+        item.stub(self.arena.bytes(item.slot))
+    }
+
+    /// Only its place and its reads may differ.
+    pub(super) fn set_stub(&mut self, item: &Item, stub: Stub) {
+        item.set_stub(self.arena.bytes_mut(item.slot, 0..item.head_value_at as usize), &stub);
     }
 
     #[inline(never)]
@@ -388,6 +407,9 @@ impl Items {
             new_marks,
             self.validity.now(),
         );
+        if let Some(tier) = &mut self.tier {
+            tier.hand.note_read(item.slot);
+        }
         self.advance_eviction();
     }
 
@@ -395,6 +417,33 @@ impl Items {
     pub(super) fn note_miss(&mut self, hash: u64, miss: Miss) {
         if let Some(policy) = self.eviction.adaptive() {
             policy.missed(hash, miss, self.validity.clock());
+        }
+    }
+
+    /// An item has been laid out, and is about to enter the index.
+    #[inline(always)]
+    pub(super) fn note_added(&mut self, item: &Item) {
+        self.tally.item_added(item.size(), item.stored_bytes());
+        self.note_written(item);
+        if self.tier.is_some() {
+            self.tell_tier(item.slot, true);
+        }
+    }
+
+    #[inline(never)]
+    fn tell_tier(&mut self, slot: Slot, is_added: bool) {
+        let item = self.item(slot);
+        let stub = item.is_stub().then(|| self.stub(&item));
+        let (Some(tier), bytes) =
+            (&mut self.tier, record_bytes(item.key_bytes.into(), item.flash_bytes as usize))
+        else {
+            return;
+        };
+        match stub {
+            Some(stub) if is_added => tier.log.retain(stub.place, bytes),
+            Some(stub) => tier.log.release(stub.place, bytes),
+            None if tier.can_take(&item) => tier.hand.mark(slot.page()),
+            None => {}
         }
     }
 
@@ -430,6 +479,9 @@ impl Items {
     #[inline]
     pub(super) fn discard(&mut self, item: &Item) {
         self.tally.item_removed(item.size(), item.stored_bytes());
+        if item.is_stub() {
+            self.tell_tier(item.slot, false);
+        }
         if item.meta.marks & mark::PINNED == 0 {
             chain::for_each_slot(&mut self.arena, item, Arena::free);
         } else {

@@ -5,15 +5,18 @@
 //!
 //! A [`Store`] has three parts. `Items` holds the data, and `Operation` applies the rules to it.
 //! `Reclaimer` frees memory within the shard, and `Balance` trades pages with the others.
+//! With a flash [tier], what would be evicted moves down instead.
 
 mod ages;
 mod arena;
+mod ascent;
 mod balance;
 mod chain;
 mod check;
 mod classes;
 mod curve;
 mod demand;
+mod descent;
 mod eviction;
 mod facade;
 mod index;
@@ -23,12 +26,15 @@ mod invalidations;
 mod item;
 mod items;
 mod key;
+mod lower;
 mod memory;
 mod nodes;
+mod number;
 mod ops;
 mod pins;
 mod pool;
 mod reclaim;
+mod rescue;
 mod reservation;
 mod room;
 mod scan;
@@ -36,15 +42,17 @@ mod settings;
 mod sweep;
 #[cfg(test)]
 mod tests;
+mod tier;
 mod transfer;
 mod validity;
 mod write;
 
 pub use arena::Slot;
+pub use ascent::Distant;
 pub use balance::{Patience, Starved};
 pub use facade::{Content, Store};
 pub use index::Index;
-pub use item::Item;
+pub use item::{Item, Stub};
 pub use items::SERIAL_MAX;
 pub use key::Key;
 pub use memory::current_node;

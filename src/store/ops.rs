@@ -1,19 +1,18 @@
 //! The rules of each operation: conditions, CAS, leases, staleness and counting.
 
+use super::ascent::start_joining;
 use super::chain::Cursor;
 use super::eviction::Miss;
 use super::item::{Item, Meta, mark};
 use super::items::Items;
 use super::key::Key;
+use super::number::{NO_DIGIT, NUMBER_BYTES_MAX, parse_like_strtoull};
 use super::room::Need;
 use super::write::{Value, amend};
 use crate::protocol::op::{Count, Delete, Get, Op, Outcome, Put, PutMode, Status};
 use crate::protocol::time::{Expiry, RELATIVE_SECS_MAX};
 use crate::protocol::{TAG_HASH_BYTES, Tags, item_fits, item_size};
 use crate::stats::Counter;
-
-/// A counter's digits must end within this much of its value.
-const NUMBER_BYTES_MAX: usize = 256;
 
 /// memcached calls other values non-numeric before it compares the CAS token.
 const COUNTABLE_BYTES: std::ops::Range<u32> = 1..512 << 10;
@@ -179,7 +178,7 @@ impl<'a> Operation<'a> {
                 if mode == PutMode::Append {
                     (value.front, value.back, value.is_appended) = (b"", value.front, true);
                 }
-                let value_bytes = old.value_bytes as usize + new_bytes;
+                let value_bytes = old.whole_bytes() as usize + new_bytes;
                 let bytes_max = items.settings.item_bytes_max;
                 joined_tags = items.copy_tags(old).with(value.tags);
                 value.tags = joined_tags.as_ref().map_or(b"", Tags::as_bytes);
@@ -193,9 +192,12 @@ impl<'a> Operation<'a> {
             None => {
                 let item = value.write(items, key, old.as_ref(), meta)?;
                 items.tally.bump(Counter::TotalItems);
+                if item.is_stub() {
+                    start_joining(items, key, &item);
+                }
                 Outcome {
                     cas: items.cas(&item),
-                    value_bytes: item.value_bytes,
+                    value_bytes: item.whole_bytes(),
                     flags: meta.flags,
                     ..Outcome::default()
                 }
@@ -244,7 +246,7 @@ impl<'a> Operation<'a> {
             items.tally.bump_for(old.size(), Counter::DeleteHits);
         }
         Ok((
-            Outcome { value_bytes: old.value_bytes, flags: old.meta.flags, ..Outcome::default() },
+            Outcome { value_bytes: old.whole_bytes(), flags: old.meta.flags, ..Outcome::default() },
             None,
         ))
     }
@@ -261,7 +263,7 @@ impl<'a> Operation<'a> {
             items.note_miss(key.hash, count.create.map_or(Miss::Read, |_| Miss::Creation));
         }
         match (&old, count.create) {
-            (Some(old), _) if !COUNTABLE_BYTES.contains(&old.value_bytes) => {
+            (Some(old), _) if !COUNTABLE_BYTES.contains(&old.whole_bytes()) => {
                 return failed(Status::NotANumber);
             }
             (Some(old), _) if count.cas != 0 && count.cas != items.cas(old) => {
@@ -293,7 +295,7 @@ impl<'a> Operation<'a> {
             Value { tags: tags.as_bytes(), ..Value::of(buffer.format(outcome.number).as_bytes()) };
         if let Some(old) = &old {
             // As in memcached, a number that fits is the same item padded, and a longer one is new.
-            let padding = (old.value_bytes as usize).checked_sub(value.front.len());
+            let padding = (old.whole_bytes() as usize).checked_sub(value.front.len());
             meta.marks |= old.meta.marks & if padding.is_some() { !0 } else { mark::BASE64_KEY };
             (value.spaces, value.needs_old) = (padding.unwrap_or(0), true);
         }
@@ -301,37 +303,20 @@ impl<'a> Operation<'a> {
         if old.is_some() {
             items.tally.bump_for(item.size(), hit);
         }
-        if old.is_none_or(|old| old.value_bytes < item.value_bytes) {
+        if old.is_none_or(|old| old.whole_bytes() < item.whole_bytes()) {
             items.tally.bump(Counter::TotalItems);
         }
-        Ok((Outcome { cas: items.cas(&item), value_bytes: item.value_bytes, ..outcome }, None))
+        Ok((Outcome { cas: items.cas(&item), value_bytes: item.whole_bytes(), ..outcome }, None))
     }
 }
 
 fn number_in(items: &Items, item: &Item) -> Option<u64> {
     let mut text = [0; NUMBER_BYTES_MAX];
-    let (mut cursor, mut at) = (Cursor::over(item), 0);
-    while at < text.len()
-        && let Some((slot, range)) = cursor.advance(&items.arena, text.len() - at)
+    Cursor::over(item).read(&items.arena, &mut text);
+    if item.is_stub()
+        && let Some(first_far) = text.get_mut(items.stub(item).front_bytes as usize)
     {
-        text[at..at + range.len()].copy_from_slice(&items.arena.bytes(slot)[range.clone()]);
-        at += range.len();
+        *first_far = NO_DIGIT;
     }
     parse_like_strtoull(&text)
-}
-
-/// Takes what memcached takes: space around the digits, anything after that, and a sign.
-fn parse_like_strtoull(text: &[u8]) -> Option<u64> {
-    let is_space = |byte: &u8| matches!(byte, b' ' | b'\t'..=b'\r');
-    let text = &text[text.iter().position(|byte| !is_space(byte))?..];
-    let word = &text[..text.iter().position(|byte| is_space(byte) || *byte == 0)?];
-    let (digits, is_negative) = match word {
-        [b'-', digits @ ..] if digits.first() != Some(&b'+') => (digits, true),
-        digits => (digits, false),
-    };
-    let number: u64 = str::from_utf8(digits).ok()?.parse().ok()?;
-    match is_negative {
-        true => Some(number.wrapping_neg()).filter(|&wrapped| wrapped <= i64::MAX as u64),
-        false => Some(number),
-    }
 }

@@ -242,6 +242,11 @@ impl Pool {
         page
     }
 
+    /// A page beyond the limit, which the shard gives back as soon as it can.
+    pub(super) fn overdraw(&self, shard: usize) -> Option<Page> {
+        self.nodes.take(self.node_of(shard)).inspect(|_| _ = self.credit.fetch_sub(1, AcqRel))
+    }
+
     /// Whether huge pages that were never used are next.
     fn is_growing(&self) -> bool {
         self.settings.has_huge_pages

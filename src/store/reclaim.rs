@@ -2,6 +2,7 @@
 
 use super::arena::{PageId, Slot};
 use super::chain::{NEXT_AT, PREVIOUS_AT};
+use super::descent::{Stay, move_down, next_victim};
 use super::item::{self, HEADER_BYTES, Item, mark};
 use super::items::Items;
 use super::room::{Need, draw_page, give_page_to_entry};
@@ -9,6 +10,7 @@ use super::sweep::STRIDE_PAGES;
 use crate::protocol::op::Outcome;
 use crate::protocol::time::Deadline;
 use crate::stats::Counter;
+use crate::stats::flash::FlashCount;
 
 /// Bounds the search for dead items before one write, in the units of `sweep_step`.
 pub const SWEEP_COST_PER_WRITE: usize = 8192;
@@ -37,10 +39,13 @@ impl Reclaimer {
         let mut sweep_budget = SWEEP_COST_PER_WRITE;
         let pin = need.keep.map(|slot| items.pin(&items.item(slot)));
         let mut room = Room::Made;
-        while room == Room::Made && !need.is_met(items) {
+        while room == Room::Made && (!need.is_met(items) || owes_pages(items)) {
             if steps_left == 0 {
                 room = Room::Unfinished;
-            } else if !(need.entry && give_page_to_entry(items) || draw_page(items)) {
+            } else if !(repay_page(items)
+                || need.entry && give_page_to_entry(items)
+                || draw_page(items))
+            {
                 let effort_before = extra_effort(items);
                 if !self.free_something(items, &mut sweep_budget) {
                     room = Room::Lacking;
@@ -49,7 +54,7 @@ impl Reclaimer {
             }
         }
         pin.into_iter().for_each(|pin| items.unpin(pin));
-        room
+        if room != Room::Made && need.is_met(items) { Room::Made } else { room }
     }
 
     /// Frees a page or some slots, the least painful way. Returns false if nothing can go.
@@ -67,7 +72,7 @@ impl Reclaimer {
             *sweep_budget = sweep_budget.saturating_sub(self.purge_step(items));
             true
         } else {
-            items.settings.evicts && self.evict(items)
+            self.evict(items)
         }
     }
 
@@ -126,17 +131,16 @@ impl Reclaimer {
     }
 
     fn evict(&mut self, items: &mut Items) -> bool {
-        let Some(slot) = items.eviction.victim(&mut items.arena, items.pins.len()) else {
-            return false;
-        };
-        if let Some(upcoming) = items.eviction.upcoming_victim(&items.arena) {
-            let hash = items.hash(items.key_of(upcoming));
-            items.index.prefetch(hash);
-            items.eviction.prefetch_history(hash);
-        }
+        let slot = items.tier.is_some().then(|| next_victim(items)).flatten();
+        let slot = slot.or_else(|| items.settings.evicts.then(|| choose_victim(items)).flatten());
+        let Some(slot) = slot else { return false };
         let (item, hash) = (items.item(slot), items.hash(items.key_of(slot)));
         if items.is_dead(&item) {
             reclaim(items, &item, hash);
+        } else if items.tier.is_some() && try_to_keep(items, slot, hash) {
+            items.demand.has_evicted = true;
+        } else if !items.settings.evicts {
+            return false;
         } else {
             self.note_eviction(items, &item);
             let is_early = items.eviction.evicted(&mut items.arena, &item, hash);
@@ -180,6 +184,7 @@ impl Reclaimer {
                 items.index.replace(hash, from, to);
                 items.eviction.moved(&mut items.arena, to);
                 items.sweep.inherit(page, to.page(), items.validity.now());
+                items.tier.iter_mut().for_each(|tier| tier.hand.inherit(from, to));
                 items.item(to).first_chunk
             };
             if let Some(chunk) = next_chunk.some() {
@@ -205,6 +210,50 @@ impl Reclaimer {
 #[inline]
 pub fn is_sweep_due(items: &Items) -> bool {
     items.sweep.due_at() <= items.validity.now()
+}
+
+#[inline(always)]
+fn choose_victim(items: &mut Items) -> Option<Slot> {
+    let slot = items.eviction.victim(&mut items.arena, items.pins.len())?;
+    if let Some(upcoming) = items.eviction.upcoming_victim(&items.arena) {
+        let hash = items.hash(items.key_of(upcoming));
+        items.index.prefetch(hash);
+        items.eviction.prefetch_history(hash);
+    }
+    Some(slot)
+}
+
+/// Moves a victim's value down, or counts why it is lost.
+#[inline(never)]
+fn try_to_keep(items: &mut Items, slot: Slot, hash: u64) -> bool {
+    let item = items.item(slot);
+    let reason = match move_down(items, &item, hash) {
+        Ok(()) => return true,
+        Err(Stay::Refused(reason)) => Some(reason),
+        Err(Stay::Unfit) => item.is_stub().then_some(FlashCount::DroppedMemory),
+    };
+    match (&mut items.tier, reason) {
+        (Some(tier), _) if !items.settings.evicts => tier.hand.mark(slot.page()),
+        (Some(tier), Some(reason)) => tier.log.counts.add(reason, 1),
+        _ => {}
+    }
+    false
+}
+
+#[inline]
+fn owes_pages(items: &Items) -> bool {
+    items.tier.as_ref().is_some_and(|tier| tier.owed_pages > 0)
+}
+
+#[inline]
+fn repay_page(items: &mut Items) -> bool {
+    let tier = items.tier.as_mut().filter(|tier| tier.owed_pages > 0);
+    let Some((tier, page)) = tier.and_then(|it| Some((it, items.arena.spare.pop()?))) else {
+        return false;
+    };
+    tier.owed_pages -= 1;
+    items.pool.give_back(items.shard, page);
+    true
 }
 
 fn reclaim(items: &mut Items, item: &Item, hash: u64) {

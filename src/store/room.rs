@@ -16,6 +16,7 @@ pub struct Need {
 }
 
 impl Need {
+    pub const NOTHING: Self = Self { plan: None, entry: false, keep: None };
     pub const ENTRY: Self = Self { plan: None, entry: true, keep: None };
 
     #[inline]

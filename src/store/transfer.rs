@@ -1,16 +1,20 @@
 //! Items out of a shard and into one, in terms that do not depend on the arena's layout.
 //!
 //! An export ranks items by their last use. An import takes the latest first and evicts nothing, so
-//! whatever does not fit is what LRU would have evicted.
+//! whatever does not fit is what LRU would have evicted. With flash, it first moves values down.
 
 use super::arena::{Arena, Slot};
 use super::balance::Balance;
-use super::chain::{self, Cursor};
+use super::chain::Cursor;
+use super::descent::has_values_to_spare;
 use super::eviction::Eviction;
-use super::item::{self, HEADER_BYTES, Item, Meta, mark};
+use super::item::{self, HEADER_BYTES, Item, Meta, Stub, mark};
 use super::items::Items;
 use super::key::Key;
+use super::reclaim::Reclaimer;
 use super::room::{Need, draw_page, give_page_to_entry, resize_index_after_insert};
+use super::write::{Value, lay_out};
+use crate::flash::record_bytes;
 use crate::protocol::time::{Deadline, Expiry};
 use crate::protocol::{TAG_HASH_BYTES, TAGS_MAX, item_fits};
 use crate::stats::Counter;
@@ -24,7 +28,9 @@ pub struct Record<'a> {
     pub key: &'a [u8],
     pub tenant: &'a [u8],
     pub tags: &'a [u8],
+    /// Of a stub, only those in memory.
     pub value_bytes: u32,
+    pub stub: Option<Stub>,
     pub flags: u32,
     /// `None` never expires.
     pub ttl_secs: Option<u32>,
@@ -70,6 +76,8 @@ pub enum Refusal {
     Expired,
     TooLarge,
     NoRoom,
+    /// Its value was on flash, which no longer has it.
+    FlashIsGone,
     /// Its tenant is unknown, its tags are malformed, or its key is there already.
     Unusable,
 }
@@ -137,6 +145,7 @@ impl Export<'_> {
             tenant: self.items.tenant().as_bytes(),
             tags: self.items.tags_of(&item),
             value_bytes: item.value_bytes,
+            stub: item.is_stub().then(|| self.items.stub(&item)),
             flags: item.meta.flags,
             ttl_secs: self.secs_until(item.meta.deadline),
             idle_secs: item::idle_secs(bytes, self.items.validity.now()),
@@ -169,6 +178,7 @@ impl Record<'_> {
 pub struct Import<'a> {
     pub(super) items: &'a mut Items,
     pub(super) balance: &'a mut Balance,
+    pub(super) reclaimer: &'a mut Reclaimer,
 }
 
 impl Import<'_> {
@@ -193,7 +203,8 @@ impl Import<'_> {
         if record.ttl_secs == Some(0) {
             return Err(Refusal::Expired);
         }
-        if !item_fits(key.bytes.len(), value_bytes, record.flags, items.settings.item_bytes_max) {
+        let whole_bytes = value_bytes + record.stub.map_or(0, |stub| stub.flash_bytes as usize);
+        if !item_fits(key.bytes.len(), whole_bytes, record.flags, items.settings.item_bytes_max) {
             return Err(Refusal::TooLarge);
         }
         if !record.tags.len().is_multiple_of(TAG_HASH_BYTES)
@@ -212,32 +223,34 @@ impl Import<'_> {
             own_cas: record.chosen_cas,
             tag_count: (record.tags.len() / TAG_HASH_BYTES) as u8,
         };
-        let fixed_bytes = items.key_at + key.bytes.len() + meta.encoded_bytes(now);
-        let plan = items.pool.geometry.plan(fixed_bytes, value_bytes);
-        if !draw_room(items, &Need { plan: Some(plan), entry: true, keep: None }) {
+        let plan =
+            Value { stub: record.stub, ..Value::default() }.plan(items, key, &meta, value_bytes);
+        let need = Need { plan: Some(plan), entry: true, keep: None };
+        if items.tier.is_some() {
+            move_down_for(items, self.reclaimer, &need, record.stub.is_some());
+        }
+        if !draw_room(items, &need) {
             return Err(Refusal::NoRoom);
         }
         let is_known = items.index.find(key.hash, |slot| items.key_of(slot) == key.bytes).is_some();
         if is_known {
             return Err(Refusal::Unusable);
         }
+        if let Some(Stub { place, flash_bytes, .. }) = record.stub {
+            let bytes = record_bytes(key.bytes.len(), flash_bytes as usize);
+            items
+                .tier
+                .as_mut()
+                .and_then(|tier| tier.log.inherit(place, bytes).then_some(()))
+                .ok_or(Refusal::FlashIsGone)?;
+        }
 
         let slot = items.arena.allocate(plan.head);
-        let chain = plan.is_chained().then(|| {
-            (
-                chain::allocate(&mut items.arena, &items.pool.geometry, &plan, slot),
-                record.value_bytes,
-            )
-        });
-        let bytes = items.arena.bytes_mut(slot, 0..items.pool.geometry.slot_bytes(plan.head));
-        let head_value_bytes = plan.head_value_bytes as usize;
-        Item::encode(bytes, (items.key_at, key.bytes), &meta, head_value_bytes, chain, now);
-        item::set_idle(&mut bytes[..HEADER_BYTES], record.idle_secs, now);
-        let item = Item::decode(slot, bytes, items.key_at, now);
-        bytes[item.tag_range()].copy_from_slice(record.tags);
-        items.tally.item_added(item.size(), item.stored_bytes());
+        let item =
+            lay_out(items, (slot, &plan), key, (&meta, record.stub), (value_bytes, record.tags));
+        item::set_idle(items.arena.bytes_mut(slot, 0..HEADER_BYTES), record.idle_secs, now);
         items.tally.bump(Counter::TotalItems);
-        items.note_written(&item);
+        items.note_added(&item);
         items.index.insert(key.hash, slot);
         let shard_bytes = items.shard_bytes();
         items.eviction.imported(&mut items.arena, &item, shard_bytes);
@@ -260,6 +273,22 @@ impl Import<'_> {
         }
         self.balance.publish_lendable(self.items);
     }
+}
+
+/// It also keeps the shard within its share, since one that lags must still find pages. If flash
+/// is full, a value may be dropped for a stub, as its memory holds many of those.
+fn move_down_for(items: &mut Items, reclaimer: &mut Reclaimer, need: &Need, is_stub: bool) {
+    let evicts = items.settings.evicts;
+    items.settings.evicts &= is_stub && has_values_to_spare(items);
+    while items.held_pages() * items.pool.geometry.page_bytes > items.shard_bytes() {
+        match items.arena.spare.pop() {
+            Some(page) => items.pool.give_back(items.shard, page),
+            None if reclaimer.free_something(items, &mut 0) => {}
+            None => break,
+        }
+    }
+    reclaimer.make_room(items, need, usize::MAX);
+    items.settings.evicts = evicts;
 }
 
 /// Takes pages from the pool only. What a failure has drawn goes back for the other shards.

@@ -4,7 +4,7 @@ use super::arena::Slot;
 use super::chain::{self, Cursor};
 use super::classes::Plan;
 use super::eviction::{ADAPTIVE_KEY_AT, History};
-use super::item::{self, Item, Meta, mark};
+use super::item::{self, Item, Meta, Stub, mark};
 use super::items::Items;
 use super::key::Key;
 use super::reservation::Reservation;
@@ -25,6 +25,8 @@ pub struct Value<'a> {
     pub is_appended: bool,
     /// Not part of the value, but written with it.
     pub tags: &'a [u8],
+    /// The rest of the value is on flash. One that keeps an old value needs none.
+    pub stub: Option<Stub>,
 }
 
 impl<'a> Value<'a> {
@@ -47,6 +49,14 @@ impl<'a> Value<'a> {
         }
     }
 
+    /// `value_bytes` are those in memory.
+    #[inline(always)]
+    pub fn plan(&self, items: &Items, key: Key, meta: &Meta, value_bytes: usize) -> Plan {
+        let stub_bytes = self.stub.map_or(0, |_| Stub::encoded_bytes(value_bytes));
+        let field_bytes = meta.encoded_bytes(items.validity.now()) + stub_bytes;
+        items.pool.geometry.plan(items.key_at + key.bytes.len() + field_bytes, value_bytes)
+    }
+
     #[inline(always)]
     pub fn write_inline(
         self,
@@ -55,7 +65,6 @@ impl<'a> Value<'a> {
         old: Option<&Item>,
         mut meta: Meta,
     ) -> Result<Item, Need> {
-        let now = items.validity.now();
         let kept = old.filter(|_| self.keeps_old);
         let reserved = self.reserved.map(|slot| items.item(slot));
         let value_bytes = self.front.len()
@@ -64,12 +73,22 @@ impl<'a> Value<'a> {
             + self.back.len()
             + self.spaces;
         meta.tag_count = (self.tags.len() / TAG_HASH_BYTES) as u8;
-        let fixed_bytes = items.key_at + key.bytes.len() + meta.encoded_bytes(now);
-        let plan = items.pool.geometry.plan(fixed_bytes, value_bytes);
+        let stub = self.stub.or_else(|| {
+            let stub = items.stub(kept.filter(|old| old.is_stub())?);
+            let reserved_front =
+                reserved.filter(|_| !self.is_appended).map_or(0, |it| it.value_bytes);
+            Some(Stub {
+                front_bytes: stub.front_bytes + self.front.len() as u32 + reserved_front,
+                ..stub
+            })
+        });
+        let plan = Self { stub, ..self }.plan(items, key, &meta, value_bytes);
         let slot_bytes = items.pool.geometry.slot_bytes(plan.head);
         let reusable = old.filter(|old| {
-            let is_simple =
-                !self.keeps_old && !plan.is_chained() && old.first_chunk.some().is_none();
+            let is_simple = !self.keeps_old
+                && !plan.is_chained()
+                && old.first_chunk.some().is_none()
+                && !old.is_stub();
             is_simple
                 && old.meta.marks & mark::PINNED == 0
                 && items.arena.slot_bytes(old.slot) == slot_bytes
@@ -82,7 +101,7 @@ impl<'a> Value<'a> {
         let slot = reusable.map_or_else(|| items.arena.allocate(plan.head), |old| old.slot);
         meta.marks &= !(mark::PINNED | mark::POLICY);
         let replaced = old.map(|old| (old, items.eviction.replacing(&mut items.arena, old)));
-        let item = lay_out(items, (slot, &plan), key, &meta, (value_bytes, self.tags));
+        let item = lay_out(items, (slot, &plan), key, (&meta, stub), (value_bytes, self.tags));
         let mut cursor = Cursor::over(&item);
         cursor.write(&mut items.arena, self.front);
         if kept.is_some() || reserved.is_some() {
@@ -135,16 +154,14 @@ pub fn set_aside(
     mut meta: Meta,
     (value_bytes, tags): (usize, &[u8]),
 ) -> Result<Reservation, Need> {
-    let now = items.validity.now();
     meta.tag_count = (tags.len() / TAG_HASH_BYTES) as u8;
-    let fixed_bytes = items.key_at + key.bytes.len() + meta.encoded_bytes(now);
-    let plan = items.pool.geometry.plan(fixed_bytes, value_bytes);
+    let plan = Value::default().plan(items, key, &meta, value_bytes);
     let need = Need { plan: Some(plan), entry: false, keep: None };
     if !need.is_met(items) {
         return Err(need);
     }
     let slot = items.arena.allocate(plan.head);
-    let item = lay_out(items, (slot, &plan), key, &meta, (value_bytes, tags));
+    let item = lay_out(items, (slot, &plan), key, (&meta, None), (value_bytes, tags));
     let pin = items.pin(&item);
     items.pins.orphan(slot);
     let (mut chunks, mut unfilled) = (Cursor::new(slot, 0..0, item.first_chunk), Vec::new());
@@ -193,11 +210,11 @@ fn adopt(
 
 /// Allocates the chunks of an item, and writes all of it but the value.
 #[inline(always)]
-fn lay_out(
+pub fn lay_out(
     items: &mut Items,
     (slot, plan): (Slot, &Plan),
     key: Key,
-    meta: &Meta,
+    (meta, stub): (&Meta, Option<Stub>),
     (value_bytes, tags): (usize, &[u8]),
 ) -> Item {
     let chain = plan.is_chained().then(|| {
@@ -205,7 +222,7 @@ fn lay_out(
     });
     let (head_value_bytes, now) = (plan.head_value_bytes as usize, items.validity.now());
     let bytes = items.arena.bytes_mut(slot, 0..items.pool.geometry.slot_bytes(plan.head));
-    Item::encode(bytes, (items.key_at, key.bytes), meta, head_value_bytes, chain, now);
+    Item::encode(bytes, (items.key_at, key.bytes), meta, head_value_bytes, (chain, stub), now);
     let item = Item::decode(slot, bytes, items.key_at, now);
     if !tags.is_empty() {
         bytes[item.tag_range()].copy_from_slice(tags);
@@ -216,8 +233,7 @@ fn lay_out(
 /// Puts a written item into the index and the eviction order, in place of the old one.
 #[inline(always)]
 fn enter(items: &mut Items, key: Key, item: &Item, old: Option<(&Item, History)>, needs_old: bool) {
-    items.tally.item_added(item.size(), item.stored_bytes());
-    items.note_written(item);
+    items.note_added(item);
     if let Some((old, history)) = old {
         items.eviction.replaced(&mut items.arena, (item, key.hash), (old, history), needs_old);
         if old.slot == item.slot {

@@ -7,6 +7,7 @@ use super::buffers::{Holdings, Rooms, URGENT_MILLIS};
 use super::commands::{Client, Waiters};
 use super::connections::{Arrival, Connection, ConnectionId, Connections, Hold, Origin, Place};
 use super::dispatch::Flights;
+use super::fetcher::{Fetcher, Job, Memory};
 use super::intake::Intake;
 use super::meters::Meters;
 use super::shared::Shared;
@@ -28,6 +29,7 @@ pub struct Clients {
     pub(super) holdings: Holdings,
     pub(super) rooms: Rooms,
     pub(super) waiters: Waiters,
+    pub(super) fetcher: Fetcher,
     pub(super) meters: Meters,
     /// That of the last tick.
     pub(super) clock: Clock,
@@ -52,6 +54,7 @@ impl Clients {
             holdings: Holdings::new(spaces, spares),
             rooms: Rooms::default(),
             waiters: Waiters::default(),
+            fetcher: Fetcher::new(&shared),
             meters: Meters::new(),
             clock,
             millis: 0,
@@ -211,6 +214,9 @@ impl Clients {
     /// Draws the consequences of any change to a connection.
     #[inline]
     pub(super) fn settle(&mut self, id: ConnectionId) {
+        if self.connections[id].late.is_some() {
+            self.settle_late(id);
+        }
         let connection = &self.connections[id];
         let is_ending = connection.input_ended || connection.ignores_input;
         let is_reserving = matches!(connection.arrival, Arrival::Reserving);
@@ -232,6 +238,24 @@ impl Clients {
         }
         if is_changed {
             self.connections.note_change(id);
+        }
+    }
+
+    #[inline(never)]
+    fn settle_late(&mut self, id: ConnectionId) {
+        let Self { core, shared, connections, flights, holdings, meters, fetcher, .. } = self;
+        let connection = &mut connections[id];
+        fetcher.review(&mut Client {
+            core: *core,
+            id,
+            connection,
+            shared,
+            flights,
+            holdings,
+            meters,
+        });
+        if connections[id].late.as_ref().is_some_and(|late| late.ready.is_some()) {
+            connections.note_change(id);
         }
     }
 
@@ -265,8 +289,8 @@ impl Clients {
     #[inline]
     pub fn take_output(&mut self, id: ConnectionId) -> Option<Box<Output>> {
         let connection = &mut self.connections[id];
-        let output =
-            connection.output.take_if(|it| connection.sending_bytes == 0 && !it.is_empty())?;
+        let next = connection.late.as_mut().map_or(&mut connection.output, |late| &mut late.ready);
+        let output = next.take_if(|it| connection.sending_bytes == 0 && !it.is_empty())?;
         (connection.sending_bytes, connection.progressed_at) = (output.len(), self.millis);
         connection.sending_heap_bytes = output.capacity_bytes() as u32;
         Some(output)
@@ -296,6 +320,7 @@ impl Clients {
         self.recycle(output);
         let connection = &mut self.connections[id];
         let is_at_rest = connection.output.is_none()
+            && connection.late.is_none()
             && connection.hold == Hold::None
             && connection.wants_input(self.holdings.is_tight())
             && !connection.has_command();
@@ -337,6 +362,20 @@ impl Clients {
         connection.transport_bytes = bytes as u32;
         self.holdings.recount(connection);
         self.holdings.mind_growth(&self.shared.budget, self.millis);
+    }
+
+    /// A read or write that the driver must begin.
+    #[inline]
+    pub fn next_job(&mut self) -> Option<Job> {
+        self.fetcher.next_job()
+    }
+
+    pub fn finish_job(&mut self, job: Job, result: std::io::Result<()>) {
+        let (parts, now) = ((&mut self.connections, &mut self.flights), self.clock.secs);
+        self.has_worked = true;
+        if let Some(id) = self.fetcher.finish((job, result), parts, (&self.shared, now)) {
+            self.settle(id);
+        }
     }
 
     /// For what only a driver sees.
@@ -450,8 +489,31 @@ impl Clients {
         self.settle(id);
     }
 
+    /// Begins the reads from flash that can begin, a bounded number.
+    pub(super) fn start_reads(&mut self) {
+        const READS_PER_TICK: usize = 256;
+        const COPY_BYTES_PER_TICK: usize = 1 << 20;
+        let (is_tight, is_pressed) = (self.holdings.is_tight(), self.holdings.is_pressed());
+        let memory = Memory { is_tight, is_pressed, now: self.millis };
+        let mut copied_bytes = 0;
+        for _ in 0..READS_PER_TICK {
+            let (connections, shared) = (&mut self.connections, &self.shared);
+            let turn = (copied_bytes < COPY_BYTES_PER_TICK)
+                .then(|| self.fetcher.start_next(connections, shared, memory, &mut copied_bytes));
+            let Some(id) = turn.flatten() else { return };
+            if self.connections[id].late.is_some() {
+                self.settle(id);
+            }
+        }
+    }
+
     /// Runs once a second.
     pub(super) fn do_chores(&mut self) {
+        if !self.fetcher.is_idle() {
+            let overdue =
+                self.fetcher.time_out(&mut self.connections, &self.shared, self.clock.secs);
+            overdue.into_iter().for_each(|id| self.settle(id));
+        }
         self.meters.reach(None).iter_mut().for_each(|meter| meter.audience.forget_closed());
         if self.shared.facts.config.idle_timeout_secs.is_none() {
             return;

@@ -103,6 +103,9 @@ impl Worker {
             self.clients.grant_room();
         }
         self.dispatch(&mut pause);
+        if self.clients.fetcher.has_waiters() {
+            self.clients.start_reads();
+        }
         if std::mem::replace(&mut self.chores_done_at, clock.secs) != clock.secs {
             self.clients.do_chores();
         }
@@ -131,6 +134,7 @@ impl Worker {
             self.desk.collect(&self.shared);
         }
         if !self.desk.is_empty() {
+            self.clients.fetcher.hand_over_counts(&mut self.clients.meters.flash);
             self.desk.answer(
                 &self.shared,
                 (&self.clients.connections, &mut self.clients.meters),
@@ -161,6 +165,13 @@ impl Worker {
         courier.send(shared, (count, batches), pause);
         courier.make_round(shared, pause);
         meters.add(0, Counter::ShardClaims, std::mem::take(&mut courier.claims));
+        if !courier.visit.transfers.is_empty() {
+            courier
+                .visit
+                .transfers
+                .drain(..)
+                .for_each(|(lane, it)| clients.fetcher.order(lane, it));
+        }
         while let Some(parcel) = self.courier.arrived.pop() {
             self.clients.gather(parcel);
         }
@@ -199,6 +210,7 @@ impl Worker {
             || self.clients.connections.runnable() > 0
             || self.courier.has_work(&self.shared)
             || self.clients.rooms.has_askers()
+            || self.clients.fetcher.has_work()
             || self.desk.has_work()
             || self.clients.waiters.can_inquire()
             || self.clients.waiters.has_asked
@@ -228,6 +240,7 @@ impl Worker {
             return Sleep::Briefly;
         }
         let has_chores = self.shared.budget.has_borrowed()
+            || !self.clients.fetcher.is_idle()
             || !self.clients.connections.is_empty()
                 && self.shared.facts.config.idle_timeout_secs.is_some();
         Sleep::Until(if has_chores { due_at.min(self.chores_done_at + 1) } else { due_at })

@@ -7,6 +7,7 @@ use crate::exchange::SpaceId;
 use crate::protocol::time::Clock;
 use crate::protocol::watch;
 use crate::shard::Audience;
+use crate::stats::flash::FlashReport;
 use crate::stats::latency::CommandCounts;
 use crate::stats::{Counter, Counters, Latency};
 
@@ -24,11 +25,14 @@ pub struct Meters {
     /// The batches that came back in this tick: their space, their start, and what they held.
     answered: Vec<(SpaceId, Duration, CommandCounts)>,
     pub longest_tick: Duration,
+    /// The part of the flash tier's counts that no shard sees.
+    pub flash: FlashReport,
 }
 
 impl Meters {
     pub fn new() -> Self {
-        Self { spaces: vec![Meter::default()], answered: Vec::new(), longest_tick: Duration::ZERO }
+        let (answered, longest_tick, flash) = Default::default();
+        Self { spaces: vec![Meter::default()], answered, longest_tick, flash }
     }
 
     /// Makes sure that the space has a meter, which the other methods assume.
@@ -59,7 +63,7 @@ impl Meters {
     pub fn reset(&mut self, only: Option<SpaceId>) {
         self.reach(only).iter_mut().for_each(|it| (it.counters, it.latency) = Default::default());
         if only.is_none() {
-            self.longest_tick = Duration::ZERO;
+            (self.longest_tick, self.flash.counts) = Default::default();
         }
     }
 

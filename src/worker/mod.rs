@@ -8,13 +8,15 @@
 //! 3. For each connection from [`Clients::next_changed`], it sends [`Clients::take_output`], reads
 //!    only while [`Clients::wants_input`], and closes once [`Clients::is_finished`]. One with
 //!    a [`Clients::destination`] goes to that core instead.
-//! 4. It waits for sockets and wake-ups as long as [`Worker::prepare_to_sleep`] allows.
+//! 4. It has the disks begin each [`Clients::next_job`], and reports their ends in step 1.
+//! 5. It waits for sockets, disks and wake-ups as long as [`Worker::prepare_to_sleep`] allows.
 
 mod buffers;
 mod clients;
 mod commands;
 mod connections;
 mod dispatch;
+mod fetcher;
 mod intake;
 mod machine;
 mod meters;
@@ -26,6 +28,7 @@ mod tests;
 
 pub use clients::{Clients, Migrant};
 pub use connections::{ConnectionId, Origin};
+pub use fetcher::Job;
 pub use machine::{Sleep, Worker};
 pub use rig::Rig;
 pub use shared::{Answer, FleetFlush, FleetPost, Order, Shared};

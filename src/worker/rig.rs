@@ -7,10 +7,15 @@ use super::connections::{Arrival, Connection, ConnectionId, Origin};
 use super::machine::Worker;
 use super::shared::Shared;
 use crate::config::{Config, Driver};
+use crate::flash::{Device, Layout, Saved};
 use crate::protocol::time::Clock;
+use crate::stats::flash::FlashCount;
 use crate::stats::{Counter, ServerFacts};
 use crate::store::Store;
 
+const SECTOR_BYTES: usize = 512;
+
+/// With a flash tier, its user plays the disk.
 pub struct Rig {
     pub shared: Arc<Shared>,
     pub workers: Vec<Worker>,
@@ -20,8 +25,13 @@ pub struct Rig {
 impl Rig {
     pub fn new(config: Config) -> std::io::Result<Self> {
         let (cores, clock) = (config.threads, Clock { secs: 5, unix_secs: 1_800_000_000 });
+        let device = config.flash.as_ref().map(|flash| {
+            let segment_bytes = Layout::choose_segment_bytes(&config, &flash.paths);
+            let fresh = Saved { secret: [7; _], segment_bytes, segments: Vec::new() };
+            Device::new((&config, flash), fresh, 0, SECTOR_BYTES).into()
+        });
         let facts = ServerFacts::new(config, Driver::Epoll, 1);
-        let shared = Arc::new(Shared::new(facts, mpsc::sync_channel(0).0)?);
+        let shared = Arc::new(Shared::new(facts, device, mpsc::sync_channel(0).0)?);
         Ok(Self {
             workers: (0..cores).map(|core| Worker::new(core, shared.clone(), clock)).collect(),
             shared,
@@ -79,6 +89,17 @@ impl Rig {
         own + Self::with_stores(&worker.shared, worker.core, sum).unwrap_or(0)
     }
 
+    /// The same for the flash tier.
+    pub fn count_flash(worker: &mut Worker, count: FlashCount) -> u64 {
+        worker.clients.fetcher.hand_over_counts(&mut worker.clients.meters.flash);
+        let mut report = worker.clients.meters.flash.clone();
+        let add = |stores: Vec<&mut Store>| {
+            stores.into_iter().for_each(|it| it.lower().report(&mut report, false))
+        };
+        Self::with_stores(&worker.shared, worker.core, add);
+        report.counts.get(count)
+    }
+
     /// What a connection has been given and has not started, and whether it has started anything
     /// that has no reply yet.
     pub fn progress(worker: &Worker, id: ConnectionId) -> (usize, bool) {
@@ -122,6 +143,7 @@ impl Rig {
         assert_eq!(shared.residents[worker.core].load(Relaxed), 0, "a resident is left");
         assert!(shared.logins.iter().all(|it| it.load(Relaxed) == 0), "a login is still counted");
         assert!(worker.clients.flights.is_empty(), "a batch is left");
+        assert!(worker.clients.fetcher.is_idle(), "a transfer is left");
         let has_pins = |stores: Vec<&mut Store>| stores.iter().any(|store| store.has_pins());
         assert_eq!(Self::with_stores(shared, worker.core, has_pins), Some(false), "a pin is left");
         assert_eq!(worker.clients.holdings.held_bytes(), 0, "a holding is left");

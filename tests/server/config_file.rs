@@ -53,7 +53,7 @@ fn an_error_names_the_file_and_the_line() {
         ("-t 0", "threads"),
         ("-m \u{7}", "\\u{7}"),
         ("-l 127.0.0.1:port", "port"),
-        ("-o ext_path=cache.bin:1g", "external storage"),
+        ("-o proxy_config=routes.lua", "there is no proxy"),
         ("-u 'nobody", "quote"),
         ("PORT=\"11211\"", "expected a flag"),
         ("logfile", "one path"),

@@ -71,10 +71,11 @@ fn version_and_help_print_and_exit() {
 #[test]
 fn help_names_the_features_that_exist_and_no_others() {
     let help = String::from_utf8(corecache("-h").output().unwrap().stdout).unwrap();
-    for feature in ["enable-ssl", "sasl", "unix-socket", "idle_timeout", "memory-file"] {
+    for feature in ["enable-ssl", "sasl", "unix-socket", "idle_timeout", "memory-file", "ext_path"]
+    {
         assert!(help.contains(feature), "{feature}");
     }
-    for feature in ["ext_path", "proxy", "drop_privileges"] {
+    for feature in ["proxy", "drop_privileges"] {
         assert!(!help.contains(feature), "{feature}");
     }
 }
@@ -136,7 +137,7 @@ fn a_bad_flag_gives_one_line_that_names_the_fault() {
         ("-e no-such-directory/cache", "no-such-directory"),
         ("--memory-file-key key", "needs -e"),
         ("-e cache --rekey", "needs --memory-file-key"),
-        ("-o modern,ext_path=cache.bin:1g", "external storage"),
+        ("-o modern,proxy_config=routes.lua", "there is no proxy"),
         ("-o proxy_config=routes.lua", "no proxy"),
         ("-o no_such_option", "no_such_option"),
         ("-o idle_timeout=soon", "idle_timeout"),

@@ -64,8 +64,13 @@ fn check_service(good: &mut Client) {
 
 #[track_caller]
 pub fn check_peak(server: &Server) {
+    check_peak_with(server, 32);
+}
+
+#[track_caller]
+pub fn check_peak_with(server: &Server, budget_mib: usize) {
     let peak = procfs::peak_resident_bytes(server.process.pid());
-    assert!(peak <= MEMORY_MIB * MIB * 105 / 100 + (16 + 32) * MIB, "{} MiB", peak / MIB);
+    assert!(peak <= MEMORY_MIB * MIB * 105 / 100 + (16 + budget_mib) * MIB, "{} MiB", peak / MIB);
 }
 
 fn check_recovery(server: &Server, good: &mut Client) {

@@ -17,6 +17,7 @@ mod eviction;
 mod expiry;
 mod fallback;
 mod flags;
+mod flash;
 mod fleet;
 mod halt;
 mod hard_clients;

@@ -52,7 +52,7 @@ impl Site {
 }
 
 /// Returns the log.
-fn stop(mut server: Server) -> String {
+pub fn stop(mut server: Server) -> String {
     server.process.signal(libc::SIGTERM);
     assert_eq!(server.process.wait().code(), Some(0));
     log_of(&server)

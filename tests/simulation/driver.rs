@@ -9,6 +9,7 @@ use corecache::internal::store::Store;
 use corecache::internal::worker::{ConnectionId, Migrant, Origin, Rig, Sleep, Worker};
 
 use crate::client::{Client, State};
+use crate::disk::Transfers;
 use crate::faults::Fault;
 use crate::history::Moment;
 use crate::scenario::Scenario;
@@ -33,6 +34,7 @@ pub struct Core {
     number: usize,
     pub worker: Worker,
     links: Vec<Link>,
+    pub transfers: Transfers,
     pub sleep: Sleep,
     /// Its thread does not run before this step.
     pub frozen_until: u32,
@@ -40,13 +42,21 @@ pub struct Core {
 
 impl Core {
     pub fn new(number: usize, worker: Worker) -> Self {
-        Self { number, worker, links: Vec::new(), sleep: Sleep::NotAtAll, frozen_until: 0 }
+        Self {
+            number,
+            worker,
+            links: Vec::new(),
+            transfers: Transfers::default(),
+            sleep: Sleep::NotAtAll,
+            frozen_until: 0,
+        }
     }
 
     pub fn is_due(&self, world: &World) -> bool {
         let Sleep::Until(secs) = self.sleep else { return true };
         secs <= world.time.clock().secs
             || world.doorbells[self.number].get()
+            || self.transfers.has_ended(world.time.step)
             || !world.arrivals[self.number].is_empty()
             || self.links.iter().any(|link| link.can_read(world) || link.can_write(world))
     }
@@ -66,6 +76,7 @@ impl Core {
         world.faults.add(Fault::WakeUp, world.doorbells[self.number].take());
         self.worker.set_uptime(world.time.uptime());
         self.admit(world);
+        self.transfers.report(&mut self.worker, world);
         world.rng.shuffle(&mut self.links);
         for link in &mut self.links {
             link.write(&mut self.worker, world);
@@ -74,6 +85,7 @@ impl Core {
         world.pause();
         self.tick(world);
         self.attend_changed(world);
+        self.transfers.begin(&mut self.worker, world);
         world.pause();
         self.sleep = self.worker.prepare_to_sleep();
         world.nesting -= 1;

@@ -47,6 +47,19 @@ faults! {
     TenantHit,
     FlushOfAllTenants,
     WallClockJump,
+    FlashRead,
+    FlashReadOfClosedClient,
+    MoveUp,
+    Rescue,
+    MoveToSlowFlash,
+    FullFlash,
+    Prefetch,
+    ReorderedTransfer,
+    StalledDisk,
+    TornWrite,
+    BitFlip,
+    DiskError,
+    DamagedRecord,
 }
 
 pub struct Faults([u64; ALL.len()]);

@@ -4,6 +4,7 @@
 
 mod check;
 mod client;
+mod disk;
 mod driver;
 mod faults;
 mod history;

@@ -6,6 +6,7 @@ use corecache::Config;
 use corecache::internal::protocol::shard_of;
 use fastrand::Rng;
 
+use crate::disk::Flash;
 use crate::history::{Action, KeyId, Op, Scope};
 use crate::tenants::{self, Space, USERS};
 
@@ -55,6 +56,7 @@ pub struct Scenario {
     pub has_dense_pages: bool,
     pub has_small_budget: bool,
     pub has_tenants: bool,
+    pub flash: Option<Flash>,
     /// For each space.
     mebibytes: usize,
     /// The flag that says what goes when memory is full.
@@ -159,6 +161,7 @@ impl Scenario {
         };
         let filling = add_keys(&mut keys, (0..count).map(|n| format!("fill:{n:0>0$}", n % 90)));
         Self {
+            flash: Flash::choose(rng, has_pressure),
             cores,
             ops: match (has_flood, has_small_budget) {
                 (true, _) => 60_000,
@@ -217,10 +220,22 @@ impl Scenario {
             mebibytes += quota_mebibytes * (USERS.len() - 1);
         }
         flags.push(format!("-m{mebibytes}"));
-        flags.extend(
-            self.has_small_budget.then(|| format!("--buffer-budget={SMALL_BUDGET_MEBIBYTES}")),
-        );
+        // Flash takes a third.
+        let budget = SMALL_BUDGET_MEBIBYTES * if self.flash.is_some() { 3 } else { 2 } / 2;
+        flags.extend(self.has_small_budget.then(|| format!("--buffer-budget={budget}")));
+        if let Some(flash) = &self.flash {
+            flags.extend(flash.flags(cores));
+        }
         Config::from_args(flags).unwrap()
+    }
+
+    /// Whether a value on flash may turn out to be gone when it is read.
+    pub fn has_lossy_flash(&self) -> bool {
+        self.flash.as_ref().is_some_and(Flash::is_lossy)
+    }
+
+    pub fn may_forget(&self) -> bool {
+        self.has_pressure || self.has_lossy_flash()
     }
 
     pub fn space_count(&self) -> usize {

@@ -5,11 +5,12 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use corecache::internal::stats::Counter;
+use corecache::internal::stats::{Counter, FlashCount};
 use corecache::internal::worker::{Rig, Shared, Sleep};
 use fastrand::Rng;
 
 use crate::client::{Client, State};
+use crate::disk::Disk;
 use crate::driver::{Arrival, Core};
 use crate::faults::{Fault, Faults};
 use crate::history::{Action, Op, Outcome, Scope};
@@ -37,6 +38,7 @@ pub struct World {
     pub history: Vec<Op>,
     pub faults: Faults,
     pub shared: Arc<Shared>,
+    pub disk: Disk,
     /// A core is absent during its turn.
     cores: Vec<Option<Box<Core>>>,
     pub doorbells: Rc<[Cell<bool>]>,
@@ -59,6 +61,7 @@ impl World {
             history: Vec::with_capacity(2 * scenario.ops),
             faults: Faults::default(),
             shared,
+            disk: Disk::default(),
             doorbells: workers.iter().map(|_| Cell::new(false)).collect(),
             arrivals: workers.iter().map(|_| Vec::new()).collect(),
             cores: (0..).zip(workers).map(|(n, it)| Some(Core::new(n, it).into())).collect(),
@@ -214,7 +217,9 @@ impl World {
 
     fn await_sleep(&mut self) {
         let is_resting = |core: &Core, world: &Self| {
-            matches!(core.sleep, Sleep::Until(_)) && !core.is_due(world)
+            matches!(core.sleep, Sleep::Until(_))
+                && !core.is_due(world)
+                && core.transfers.is_empty()
         };
         while !self.cores.iter().flatten().all(|core| is_resting(core, self)) {
             self.step();
@@ -242,6 +247,18 @@ impl World {
                 (Fault::LoanKick, Counter::StalledKicks),
             ] {
                 self.faults.add(fault, core.count(counter));
+            }
+            for (fault, count) in [
+                (Fault::FlashRead, FlashCount::Gets),
+                (Fault::FlashReadOfClosedClient, FlashCount::GetsAborted),
+                (Fault::MoveUp, FlashCount::Recaches),
+                (Fault::Rescue, FlashCount::CompactRescues),
+                (Fault::MoveToSlowFlash, FlashCount::CompactRescuesToSlow),
+                (Fault::FullFlash, FlashCount::DroppedFull),
+                (Fault::Prefetch, FlashCount::PrefetchHits),
+                (Fault::DamagedRecord, FlashCount::BadChecksums),
+            ] {
+                self.faults.add(fault, Rig::count_flash(&mut core.worker, count));
             }
         }
         let page_bytes = self.shared.cache.pool(0).geometry.page_bytes;

@@ -48,6 +48,42 @@ const GENERAL: Table = &[
 ];
 
 #[rustfmt::skip]
+const FLASH: Table = &[
+    ("extstore_compact_lost", counter("memcached_extstore_compact_lost_total",
+        "Items that were to be rescued, and found no place.")),
+    ("extstore_compact_rescues", counter("memcached_extstore_compact_rescued_total",
+        "Records copied out of a segment before it was freed.")),
+    ("extstore_compact_skipped", counter("memcached_extstore_compact_skipped_total",
+        "Items dropped with their segment, as too seldom read.")),
+    ("extstore_page_allocs", counter("memcached_extstore_pages_allocated_total", "Segments begun.")),
+    ("extstore_page_evictions", counter("memcached_extstore_pages_evicted_total",
+        "Segments freed at the cost of live items.")),
+    ("extstore_page_reclaims", counter("memcached_extstore_pages_reclaimed_total",
+        "Segments freed once nothing in them was live.")),
+    ("extstore_pages_free", gauge("memcached_extstore_pages_free", "Free segments.")),
+    ("extstore_pages_used", gauge("memcached_extstore_pages_used", "Segments in use.")),
+    ("extstore_objects_evicted", counter("memcached_extstore_objects_evicted_total",
+        "Live items dropped from flash to make room.")),
+    ("extstore_objects_read", counter("memcached_extstore_objects_read_total",
+        "Records read for clients.")),
+    ("extstore_objects_written", counter("memcached_extstore_objects_written_total",
+        "Records appended, rescued ones too.")),
+    ("extstore_objects_used", gauge("memcached_extstore_objects_used", "Live records.")),
+    ("extstore_bytes_evicted", counter("memcached_extstore_bytes_evicted_total",
+        "Bytes of the live records that were dropped.")),
+    ("extstore_bytes_written", counter("memcached_extstore_bytes_written_total",
+        "Bytes of the records appended.")),
+    ("extstore_bytes_read", counter("memcached_extstore_bytes_read_total",
+        "Bytes of the records read for clients.")),
+    ("extstore_bytes_used", gauge("memcached_extstore_bytes_used", "Bytes of live records.")),
+    ("extstore_bytes_fragmented", gauge("memcached_extstore_bytes_fragmented",
+        "The other bytes of the segments in use.")),
+    ("extstore_limit_maxbytes", gauge("memcached_extstore_bytes_limit", "Bytes of all segments.")),
+    ("extstore_io_queue", gauge("memcached_extstore_io_queue_depth",
+        "Reads and writes under way.")),
+];
+
+#[rustfmt::skip]
 const SLABS: Table = &[
     ("chunk_size", gauge("memcached_slab_chunk_size_bytes", "The class's largest item.")),
     ("chunks_per_page", gauge("memcached_slab_chunks_per_page", "Chunks in a MiB.")),
@@ -84,6 +120,7 @@ pub fn general(out: &mut Exposition, general: &Fields) {
     out.begin(gauge("memcached_version", "The release of memcached whose protocol is spoken."));
     out.sample(&[("version", general.text("version").unwrap_or_default())], Some(1.0));
     out.table(GENERAL, general);
+    out.table(FLASH, general);
     out.begin(counter("memcached_commands_total", "Commands by outcome."));
     for (command, status, count) in commands(general) {
         out.sample(&[("command", command), ("status", status)], count);

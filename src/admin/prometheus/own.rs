@@ -17,6 +17,22 @@ const GENERAL: Table = &[
 ];
 
 #[rustfmt::skip]
+const FLASH: Table = &[
+    ("flash_bytes_moved_down", counter("corecache_flash_moved_down_bytes_total",
+        "Bytes of the records of values that left memory.")),
+    ("flash_device_bytes_written", counter("corecache_flash_device_written_bytes_total",
+        "Bytes written to the disks, with rescues and padding.")),
+    ("flash_io_errors", counter("corecache_flash_io_errors_total", "Failed reads and writes.")),
+    ("badcrc_from_extstore", counter("corecache_flash_damaged_reads_total",
+        "Reads whose record failed its check.")),
+    ("recache_from_extstore", counter("corecache_flash_recaches_total",
+        "Values that moved up into memory.")),
+    ("flash_prefetches", counter("corecache_flash_prefetches_total", "Reads ahead of clients.")),
+    ("flash_prefetch_hits", counter("corecache_flash_prefetch_hits_total",
+        "Clients' reads that those saved.")),
+];
+
+#[rustfmt::skip]
 const SHARDS: Table = &[
     ("items", gauge("corecache_shard_items", "Items in the shard.")),
     ("bytes", gauge("corecache_shard_bytes", "Bytes of the shard's pages and index.")),
@@ -77,6 +93,14 @@ pub fn general(out: &mut Exposition, general: &Fields) {
     out.begin(gauge("corecache_build_info", "The release of corecache."));
     out.sample(&[("version", env!("CARGO_PKG_VERSION"))], Some(1.0));
     out.table(GENERAL, general);
+    out.table(FLASH, general);
+    out.begin(counter(
+        "corecache_flash_dropped_total",
+        "Items that flash did not keep, by reason.",
+    ));
+    for reason in ["full", "busy", "budget", "memory", "errors"] {
+        out.sample(&[("reason", reason)], general.number(&format!("flash_dropped_{reason}")));
+    }
 }
 
 pub fn latency(out: &mut Exposition, commands: &Sheet) {

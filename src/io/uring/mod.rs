@@ -97,6 +97,11 @@ pub fn serve(core: Core, sockets: Sockets, started: impl FnOnce()) -> io::Result
         while let Some(id) = driver.core.next_changed() {
             driver.attend(&mut ring, id)?;
         }
+        while let Some(disks) = &driver.core.wiring.disks
+            && let Some(job) = driver.core.worker.clients.next_job()
+        {
+            ring.transfer(disks.descriptor(job.transfer.file), job)?;
+        }
         driver.limit_receives(&mut ring)?;
         if driver.core.resumes_accepting() {
             while let Some(listener) = driver.paused_listeners.pop() {
@@ -161,6 +166,10 @@ impl Driver {
                     Err(_) => {}
                 }
                 if more { FollowUp::Nothing } else { FollowUp::Accept(listener) }
+            }
+            Completion::Transferred { job, result } => {
+                self.core.worker.clients.finish_job(job, result);
+                FollowUp::Nothing
             }
             Completion::Readable { watch, more } => {
                 if watch != BELL {

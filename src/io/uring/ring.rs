@@ -4,7 +4,7 @@
 use std::io;
 use std::mem::ManuallyDrop;
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use io_uring::types::{CancelBuilder, Fd, SubmitArgs, Timespec};
 use io_uring::{EnterFlags, IoUring, cqueue, opcode, squeue};
@@ -12,22 +12,25 @@ use rustix::event::{EventfdFlags, PollFd, PollFlags, eventfd, poll};
 
 use super::buffers::{self, Buffers};
 use crate::exchange::Output;
+use crate::flash::Data;
 use crate::io::pieces_for_one_send;
-use crate::worker::ConnectionId;
+use crate::worker::{ConnectionId, Job};
 
 const SUBMISSIONS: u32 = 256;
 const COMPLETIONS: u32 = 4096;
 /// See [`Ring::wait_outside`].
 const INSIDE_WAIT_MAX: Duration = Duration::from_millis(1);
+const TRANSFER_WAIT: Duration = Duration::from_secs(5);
 const CANCEL_WAIT: Duration = Duration::from_secs(1);
 
-/// The upper half of a request's user data. The lower is a connection, a listener or a watch.
+/// The upper half of a request's user data. The lower is a connection, a listener, a watch or a job.
 mod kind {
     pub const RECEIVE: u64 = 0;
     pub const SEND: u64 = 1;
     pub const ACCEPT: u64 = 2;
     pub const WATCH: u64 = 3;
     pub const CANCEL: u64 = 4;
+    pub const TRANSFER: u64 = 5;
 }
 
 /// `more` says that the request stays armed.
@@ -53,6 +56,10 @@ pub enum Completion<'a> {
         watch: usize,
         more: bool,
     },
+    Transferred {
+        job: Job,
+        result: io::Result<()>,
+    },
 }
 
 /// What the kernel reads during a send in several pieces.
@@ -71,6 +78,9 @@ pub struct Ring {
     buffers: ManuallyDrop<Buffers>,
     /// By connection.
     sends: ManuallyDrop<Vec<Option<Sending>>>,
+    /// For the disks, with the places that are vacant.
+    jobs: ManuallyDrop<Vec<Option<Job>>>,
+    vacant_jobs: Vec<usize>,
     #[allow(clippy::vec_box, reason = "the kernel holds a message's address")]
     spare_messages: Vec<Box<Message>>,
     /// Before Linux 6.15, a thread that waits in the ring always counts as waiting for I/O. There,
@@ -91,7 +101,9 @@ impl Ring {
         let buffers = unsafe { Buffers::register(&ring.submitter(), buffer_bytes) }
             .map_err(|error| io::Error::new(error.kind(), format!("no buffer ring: {error}")))?;
         let (buffers, sends) = (ManuallyDrop::new(buffers), ManuallyDrop::default());
-        let mut this = Self { ring, buffers, sends, spare_messages: Vec::new(), alarm: None };
+        let (jobs, vacant_jobs, spare_messages) = Default::default();
+        let mut this =
+            Self { ring, buffers, sends, jobs, vacant_jobs, spare_messages, alarm: None };
         if !this.ring.params().is_feature_no_iowait() {
             this.set_alarm()?;
         }
@@ -183,6 +195,25 @@ impl Ring {
         unsafe { self.push(entry, kind::SEND, id.0) }
     }
 
+    pub fn transfer(&mut self, fd: BorrowedFd, mut job: Job) -> io::Result<()> {
+        let (fd, offset, len) =
+            (Fd(fd.as_raw_fd()), job.transfer.offset, job.transfer.bytes().len() as u32);
+        let entry = match &mut job.transfer.data {
+            Data::Read(buffer) => opcode::Read::new(fd, buffer.as_bytes_mut().as_mut_ptr(), len)
+                .offset(offset)
+                .build(),
+            Data::Write(buffer) => {
+                opcode::Write::new(fd, buffer.as_bytes().as_ptr(), len).offset(offset).build()
+            }
+        };
+        let number = self.vacant_jobs.pop().unwrap_or(self.jobs.len());
+        let len = self.jobs.len().max(number + 1);
+        self.jobs.resize_with(len, || None);
+        self.jobs[number] = Some(job);
+        // SAFETY: the buffer is on the heap, and its job stays in `jobs` until completion.
+        unsafe { self.push(entry, kind::TRANSFER, number as u32) }
+    }
+
     fn message_for(&mut self, output: &Output) -> Box<Message> {
         let mut message = self.spare_messages.pop().unwrap_or_else(|| {
             // SAFETY: zeros are an empty header.
@@ -272,6 +303,15 @@ impl Ring {
                 output.advance(*result.as_ref().unwrap_or(&0));
                 handle(Completion::Sent { id, output, failed: !matches!(result, Ok(1..)) })
             }
+            kind::TRANSFER => {
+                let job = self.jobs[id.index()].take().expect("a transfer");
+                self.vacant_jobs.push(id.index());
+                let is_whole = |bytes| bytes == job.transfer.bytes().len();
+                let result = result.and_then(|it| {
+                    is_whole(it).then_some(()).ok_or(io::ErrorKind::UnexpectedEof.into())
+                });
+                handle(Completion::Transferred { job, result })
+            }
             kind::ACCEPT => {
                 // SAFETY: the kernel has just made this descriptor for us.
                 let socket = result.map(|fd| unsafe { OwnedFd::from_raw_fd(fd as i32) });
@@ -293,6 +333,17 @@ fn tolerate(result: io::Result<usize>) -> io::Result<()> {
 impl Drop for Ring {
     /// If the kernel does not let go of the buffers, they are leaked.
     fn drop(&mut self) {
+        // A transfer that the disk has begun cannot be cancelled.
+        let is_transferring = |ring: &Self| ring.jobs.len() > ring.vacant_jobs.len();
+        let start = Instant::now();
+        while is_transferring(self) && start.elapsed() < TRANSFER_WAIT {
+            let _ = self.enter(INSIDE_WAIT_MAX);
+            while self.complete(|_| ()).is_some() {}
+        }
+        if !is_transferring(self) {
+            // SAFETY: the field is not used again.
+            unsafe { ManuallyDrop::drop(&mut self.jobs) };
+        }
         let cancelled = self
             .ring
             .submitter()

@@ -1,6 +1,7 @@
 //! The lines of the commands that concern the whole server.
 
 use super::commands::BAD_EXPTIME;
+use crate::config::FlashKnob;
 use crate::protocol::admin::{Admin, Dump, DumpFormat, StatsPage, Voice, watch};
 use crate::protocol::event::Event;
 use crate::protocol::invalidation::Invalidation;
@@ -84,6 +85,7 @@ fn command(name: &[u8], arguments: &[&[u8]]) -> Parsed {
             let is_graceful = matches!(arguments, [b"graceful"]);
             Ok(Admin::ShutDown { is_graceful, is_well_formed: is_graceful || arguments.is_empty() })
         }
+        (b"extstore", [name, value, rest @ ..]) => tune_flash(name, value, rest).ok_or(UNKNOWN),
         (b"refresh_certs", _) => Ok(Admin::RefreshCertificates),
         (b"lru_crawler", [b"metadump", ids]) => dump(DumpFormat::Metadata, ids),
         (b"lru_crawler", [b"mgdump", ids]) => dump(DumpFormat::Requests, ids),
@@ -95,6 +97,21 @@ fn command(name: &[u8], arguments: &[&[u8]]) -> Parsed {
         | (b"lru", [b"tune", _, _, _, _, ..] | [b"mode" | b"temp_ttl", _, ..]) => Err(OK),
         _ => Err(UNKNOWN),
     }
+}
+
+fn tune_flash(name: &[u8], value: &[u8], rest: &[&[u8]]) -> Option<Admin> {
+    const IGNORED: [&str; 6] =
+        ["compact_under", "drop_under", "drop_unread", "free_memchunks", "max_frag", "max_sleep"];
+    if let Some(knob) = FlashKnob::ALL.into_iter().find(|it| it.name().as_bytes() == name) {
+        return Some(Admin::TuneFlash(Ok((knob, unsigned(value)?))));
+    }
+    let name = IGNORED.into_iter().find(|it| it.as_bytes() == name)?;
+    let is_well_formed = match name {
+        "max_frag" => str::from_utf8(value).is_ok_and(|it| it.parse::<f64>().is_ok()),
+        "free_memchunks" => unsigned::<u32>(value).is_some() && !rest.is_empty(),
+        _ => unsigned::<u32>(value).is_some(),
+    };
+    is_well_formed.then_some(Admin::TuneFlash(Err(name)))
 }
 
 fn is_unit(word: &[u8]) -> bool {
@@ -134,6 +151,7 @@ pub fn stats(mut words: Words<'_>) -> Parsed {
         Some(b"mrc") => StatsPage::MissCurve,
         Some(b"tenants") => StatsPage::Tenants,
         Some(b"cluster") => StatsPage::Cluster,
+        Some(b"extstore") => StatsPage::Flash,
         Some(b"conns") => StatsPage::Connections,
         Some(b"reset") => return Ok(Admin::ResetStats),
         Some(b"cachedump") => return cachedump(words),
@@ -144,7 +162,7 @@ pub fn stats(mut words: Words<'_>) -> Parsed {
             _ => return Err(b"CLIENT_ERROR usage: stats detail on|off|dump\r\n"),
         },
         // Pages about parts of memcached that corecache lacks.
-        Some(b"extstore" | b"proxy" | b"proxyfuncs" | b"proxybe" | b"malloc" | b"maps") => {
+        Some(b"proxy" | b"proxyfuncs" | b"proxybe" | b"malloc" | b"maps") => {
             return Err(END);
         }
         Some(_) => return Err(UNKNOWN),

@@ -1,6 +1,7 @@
 //! The `stats` pages, with memcached's names.
 
 mod cluster;
+mod flash;
 mod general;
 mod insight;
 mod settings;
@@ -10,6 +11,7 @@ mod slabs;
 use std::collections::BTreeMap;
 use std::fmt::Display;
 
+use super::flash::DeviceReport;
 use super::fleet::FleetReport;
 use super::{PrefixCounts, Report, ServerFacts, ShardGauges, Tally};
 use crate::config::Address;
@@ -33,6 +35,7 @@ pub struct Snapshot<'a> {
     pub clock: Clock,
     /// Only for `stats cluster`, in a fleet.
     pub fleet: Option<FleetReport>,
+    pub flash: Option<DeviceReport>,
 }
 
 struct Page<'a> {
@@ -63,6 +66,13 @@ impl Snapshot<'_> {
             StatsPage::Tenants => insight::tenants(page, self),
             StatsPage::Cluster => self.fleet.iter().for_each(|it| cluster::write(page, it)),
             StatsPage::Detail => self.prefixes(page),
+            StatsPage::Flash => {}
+        }
+        match (name, &self.flash) {
+            (StatsPage::General, Some(device)) => flash::general(page, self, device),
+            (StatsPage::Settings, Some(device)) => flash::settings(page, self, device),
+            (StatsPage::Flash, Some(device)) => flash::segments(page, self, device),
+            _ => {}
         }
         out.extend(voice.answer(true, "END"));
     }

@@ -65,6 +65,18 @@ fn carry_out(client: &mut Client, command: Admin) -> Verdict {
             shared.facts.set_verbosity(level);
             None
         }
+        Admin::TuneFlash(setting) => match (setting, &shared.cache.flash) {
+            (Ok((knob, value)), Some(device)) => {
+                device.turn(knob, value);
+                shared.call_shards();
+                Some(Waiting::cores(Errand::Ping))
+            }
+            _ => {
+                let name = setting.map_or_else(|name| name, |(knob, _)| knob.name());
+                log::info!("ignoring `extstore {name}`: there is no such setting to change");
+                None
+            }
+        },
         Admin::Detail(is_on) => {
             if space == 0 {
                 shared.facts.counts_prefixes.store(is_on, Relaxed);

@@ -86,6 +86,10 @@ fn run(
             report.tally.longest_tick =
                 if inquiry.is_admin { meters.longest_tick } else { Default::default() };
             report.connection_slots = if inquiry.is_admin { connections.places() } else { 0 };
+            if inquiry.is_admin {
+                report.flash.counts.merge(&meters.flash.counts);
+                report.flash.transfers_under_way = meters.flash.transfers_under_way;
+            }
             for meter in meters.reach(only) {
                 report.tally.bands[0].counters.merge(&meter.counters);
                 if page == StatsPage::Latency {

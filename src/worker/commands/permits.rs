@@ -21,7 +21,8 @@ fn check_tenant(command: Admin, space: SpaceId, is_admin: bool) -> Result<(), &'
         Admin::Watch(kinds) if kinds & watch::CONNECTIONS != 0 && space != 0 => {
             return Err("CLIENT_ERROR connevents cannot be watched by a tenant");
         }
-        Admin::Stats(Settings | Connections | Tenants)
+        Admin::Stats(Settings | Connections | Tenants | Flash)
+        | Admin::TuneFlash(_)
         | Admin::Verbosity(_)
         | Admin::LimitMemory { .. }
         | Admin::ShutDown { .. }

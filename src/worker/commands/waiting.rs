@@ -108,7 +108,9 @@ impl Waiters {
         let mut output =
             client.connection.output.take().unwrap_or_else(|| client.holdings.outputs.take());
         let has_room = client.connection.has_output_room(output.len(), client.holdings.is_tight());
-        let is_flushed = output.is_empty() && client.connection.sending_bytes == 0;
+        let is_flushed = output.is_empty()
+            && client.connection.unsent_bytes() == 0
+            && client.connection.late.is_none();
         let step = Step { voice, clock, has_room, is_flushed };
         if self.step(client, &mut waiting, step, &mut output.bytes) {
             client.connection.hold = Hold::None;

@@ -2,6 +2,7 @@
 
 use super::affinity::Affinity;
 use super::backlog::Backlog;
+use super::late::Late;
 use super::queue::Queue;
 use super::upload::Upload;
 use crate::exchange::{Output, SpaceId};
@@ -91,6 +92,7 @@ pub struct Connection {
     pub reply_bytes: u32,
     pub hold: Hold,
 
+    pub late: Option<Box<Late>>,
     pub output: Option<Box<Output>>,
     /// The size of the output that the driver holds, if any.
     pub sending_bytes: usize,
@@ -126,12 +128,16 @@ impl Connection {
 
     #[inline]
     pub fn unsent_bytes(&self) -> usize {
-        self.sending_bytes + self.output.as_ref().map_or(0, |output| output.len())
+        self.sending_bytes
+            + self.output.as_ref().map_or(0, |output| output.len())
+            + self.late.as_ref().map_or(0, |late| late.unsent_bytes())
     }
 
     #[inline]
     pub fn has_output_room(&self, more_bytes: usize, is_tight: bool) -> bool {
-        self.unsent_bytes() + more_bytes < if is_tight { SMALL_BYTES } else { UNSENT_BYTES_MAX }
+        let awaited_bytes = self.late.as_ref().map_or(0, |late| late.awaited_bytes());
+        self.unsent_bytes() + awaited_bytes + more_bytes
+            < if is_tight { SMALL_BYTES } else { UNSENT_BYTES_MAX }
     }
 
     /// How many more requests may start now.
@@ -171,6 +177,7 @@ impl Connection {
         self.queue.len == 0
             && !matches!(self.arrival, Arrival::InArena(_))
             && self.hold == Hold::None
+            && self.late.is_none()
             && self.output.is_none()
             && self.sending_bytes == 0
     }
@@ -194,6 +201,7 @@ impl Connection {
         self.backlog.heap_bytes().max(self.room_bytes)
             + self.queue.bytes
             + self.output.as_ref().map_or(0, |output| output.capacity_bytes())
+            + self.late.as_ref().map_or(0, |late| late.heap_bytes())
             + (self.sending_heap_bytes + self.transport_bytes) as usize
     }
 
@@ -244,6 +252,7 @@ impl Connection {
             Self { hold: Hold::Watch, .. } => "conn_watch",
             Self { sending_bytes: 1.., .. } => "conn_mwrite",
             Self { arrival: Arrival::InArena(_), .. } => "conn_nread",
+            Self { late: Some(_), .. } => "conn_io_queue",
             _ if self.queue.len > 0 => "conn_parse_cmd",
             _ if self.bytes_needed > self.backlog.len() + 1 => "conn_nread",
             _ if !self.backlog.is_empty() => "conn_read",

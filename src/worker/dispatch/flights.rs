@@ -4,12 +4,13 @@
 //! however the shards answer. A link of that list is a run of entries, so a pipeline for one shard
 //! costs one link and one copy of its replies.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use crate::exchange::{Batch, Lane, Output, Parcel, Requests, SpaceId};
 use crate::stats::latency::CommandCounts;
 use crate::store::Pin;
-use crate::worker::connections::{Connection, ConnectionId, Place, Queue};
+use crate::worker::connections::{Connection, ConnectionId, Late, Place, Queue};
 use crate::worker::spares::Spares;
 
 const NO_FLIGHT: u32 = u32::MAX;
@@ -246,6 +247,7 @@ impl Flights {
         let (queue, output) = (&mut connection.queue, &mut connection.output);
         let output = output.get_or_insert_with(|| spares.take());
         let (entries_before, bytes_before) = (queue.len, output.len());
+        let mut late_bytes = 0;
         while queue.len > 0 {
             let number = queue.first.flight;
             let flight = &mut self.flights[number as usize];
@@ -254,10 +256,16 @@ impl Flights {
                 break;
             };
             let (batch, link) = (&mut parcel.content, flight.links[queue.first.link as usize]);
-            if flight.links.len() == 1 && output.is_empty() {
+            let first = link.first_entry as usize;
+            if !batch.fetches.is_empty() {
+                late_bytes += deliver_late(
+                    batch,
+                    first..first + link.entries as usize,
+                    (&mut connection.late, output),
+                );
+            } else if flight.links.len() == 1 && output.is_empty() {
                 std::mem::swap(&mut **output, &mut batch.replies);
             } else {
-                let first = link.first_entry as usize;
                 output.append(
                     &batch.replies,
                     batch.reply_range(first..first + link.entries as usize),
@@ -271,7 +279,8 @@ impl Flights {
         }
         if let entries @ 1.. = entries_before - queue.len {
             self.entries -= entries as usize;
-            connection.reply_bytes = ((output.len() - bytes_before) / entries as usize) as u32;
+            connection.reply_bytes =
+                ((output.len() + late_bytes - bytes_before) / entries as usize) as u32;
         }
     }
 
@@ -299,4 +308,26 @@ impl Flights {
         self.spare_parcels.give(parcel, bytes);
         self.vacant.push(number);
     }
+}
+
+/// For entries among which some may have their values on flash. Returns how many bytes of replies
+/// are late now, beyond those that were before.
+#[inline(never)]
+fn deliver_late(
+    batch: &mut Batch,
+    entries: Range<usize>,
+    (late, output): (&mut Option<Box<Late>>, &mut Output),
+) -> usize {
+    let (mut next, mut late_bytes) = (entries.start, 0);
+    for at in batch.fetches.partition_point(|&(entry, _)| entry < next)..batch.fetches.len() {
+        let (entry, fetch) = &mut batch.fetches[at];
+        let (end, Some(fetch)) = (*entry + 1, fetch.take_if(|_| *entry < entries.end)) else {
+            break;
+        };
+        output.append(&batch.replies, batch.reply_range(next..end));
+        (next, late_bytes) = (end, late_bytes + output.len() + fetch.value_bytes);
+        late.get_or_insert_default().push(output, fetch);
+    }
+    output.append(&batch.replies, batch.reply_range(next..entries.end));
+    late_bytes
 }

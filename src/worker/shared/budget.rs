@@ -65,7 +65,8 @@ pub struct Account {
 
 impl Budget {
     pub fn new(cache: &Arc<Cache>) -> Self {
-        let bytes = cache.facts.config.buffer_bytes;
+        let config = &cache.facts.config;
+        let bytes = config.buffer_bytes - config.flash.as_ref().map_or(0, |it| it.buffer_bytes);
         let spare_bytes = (bytes / 4).min(SPARE_BYTES_MAX);
         let eighth = spare_bytes / cache.facts.config.threads / 8;
         Self {

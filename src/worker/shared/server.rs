@@ -16,6 +16,7 @@ use super::inquiry::{Asker, Errand, Inquiry};
 use super::orders::Order;
 use crate::config::{Passwords, Roster};
 use crate::exchange::{Batch, Hub, SpaceId};
+use crate::flash::Device;
 use crate::protocol::time::Clock;
 use crate::protocol::{Invalidation, StatsPage, Voice};
 use crate::shard::{Cache, Shard, Watchers};
@@ -58,9 +59,13 @@ pub struct Desk {
 }
 
 impl Shared {
-    pub fn new(facts: ServerFacts, orders: SyncSender<Order>) -> io::Result<Self> {
+    pub fn new(
+        facts: ServerFacts,
+        flash: Option<Arc<Device>>,
+        orders: SyncSender<Order>,
+    ) -> io::Result<Self> {
         let facts = Arc::new(facts);
-        let (cache, cores) = (Arc::new(Cache::new(facts.clone())?), 0..facts.config.threads);
+        let (cache, cores) = (Arc::new(Cache::new(facts.clone(), flash)?), 0..facts.config.threads);
         let shards = cores.clone().map(|core| Shard::new(core, cache.clone(), Clock::default()));
         Ok(Self {
             hub: Hub::new(shards),
@@ -212,6 +217,7 @@ impl Shared {
             clock,
             fleet: (self.fleet.as_ref().filter(|_| page == StatsPage::Cluster))
                 .map(|post| post.report(only)),
+            flash: self.cache.flash.as_ref().map(|device| device.report()),
         };
         snapshot.write(out, page, voice);
     }

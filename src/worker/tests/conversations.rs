@@ -58,7 +58,7 @@ impl Cores {
 }
 
 /// Commands whose replies hold no CAS token, since those depend on the number of shards.
-fn random_commands(rng: &mut fastrand::Rng) -> Vec<u8> {
+pub fn random_commands(rng: &mut fastrand::Rng) -> Vec<u8> {
     let mut input = Vec::new();
     for _ in 0..300 {
         let key = format!("k{}", rng.u32(..12));

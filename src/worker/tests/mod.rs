@@ -1,4 +1,5 @@
 mod buffers;
 mod conversations;
+mod flash;
 mod hops;
 mod uploads;

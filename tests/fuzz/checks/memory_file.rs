@@ -124,14 +124,18 @@ type Written = Vec<(Vec<u8>, (u32, Vec<u8>))>;
 fn items_in(mut rest: &[u8]) -> Option<Written> {
     let mut items = Vec::new();
     while !rest.is_empty() {
-        let [_marks, flags, _ttl, _idle, _serial, _cas, value_bytes] =
+        let [marks, flags, _ttl, _idle, _serial, _cas, value_bytes] =
             [(); 7].map(|()| take_number(&mut rest));
+        let is_stub = marks? >= 0x80;
+        (0..if is_stub { 5 } else { 0 }).try_for_each(|_| take_number(&mut rest).map(drop))?;
         let [_tenant, _tags, key] = [(); 3].map(|()| {
             let bytes = take_number(&mut rest)?;
             rest.split_off(..bytes as usize)
         });
         let value = rest.split_off(..value_bytes? as usize)?;
-        items.push((key?.to_vec(), (flags?.try_into().ok()?, value.to_vec())));
+        let item = (key?.to_vec(), (flags?.try_into().ok()?, value.to_vec()));
+        // The file has no flash, so a stub must be left out.
+        items.extend((!is_stub).then_some(item));
     }
     Some(items)
 }

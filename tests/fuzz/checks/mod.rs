@@ -4,11 +4,13 @@
 mod config;
 mod conversation;
 mod decoding;
+mod flash_record;
 mod input;
 mod memory_file;
 mod udp;
 
 pub use config::{config_file, flags, password_file};
+pub use flash_record::flash_record;
 pub use memory_file::memory_file;
 pub use udp::udp;
 

@@ -19,8 +19,7 @@ pub fn check(scenario: &Scenario, time: &Time, history: &[Op]) -> usize {
         for (key, ids) in by_key(scenario, history, space).iter().enumerate() {
             let mut ops: Vec<_> = ids.iter().map(|&id| &history[id]).collect();
             ops.sort_by_key(|op| op.client);
-            let model =
-                Model { key: &scenario.keys[key], time, has_pressure: scenario.has_pressure };
+            let model = Model { key: &scenario.keys[key], time, scenario };
             match linear::check(&model, &ops) {
                 Verdict::Linearizable => {}
                 Verdict::Undecided => undecided += ops.len(),
@@ -63,5 +62,5 @@ fn by_key(scenario: &Scenario, history: &[Op], space: Space) -> Vec<Vec<usize>> 
 
 /// Whether the key has one writer, and neither expires nor is evicted.
 fn has_sole_writer(scenario: &Scenario, key: KeyId) -> bool {
-    !scenario.has_pressure && scenario.owned.iter().any(|keys| keys.contains(&key))
+    !scenario.may_forget() && scenario.owned.iter().any(|keys| keys.contains(&key))
 }

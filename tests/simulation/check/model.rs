@@ -3,7 +3,7 @@
 use corecache::internal::protocol::{TAGS_MAX, item_fits};
 
 use crate::history::{Action, Mode, Op, Outcome, Tags, Ttl};
-use crate::scenario::{ITEM_BYTES_MAX, Key};
+use crate::scenario::{ITEM_BYTES_MAX, Key, Scenario};
 use crate::time::Time;
 use crate::value::Content;
 
@@ -20,16 +20,15 @@ pub type State = Option<Item>;
 pub struct Model<'a> {
     pub key: &'a Key,
     pub time: &'a Time,
-    /// The cache may forget, and a write may find no memory.
-    pub has_pressure: bool,
+    pub scenario: &'a Scenario,
 }
 
 impl Model<'_> {
     /// Passes on each state that `op` can leave behind with its known outcome, likeliest first.
     pub fn successors(&self, state: State, op: &Op, mut take: impl FnMut(State)) {
         let may_live = state.is_some_and(|item| op.started().secs < item.deadline.1);
-        let may_be_gone =
-            state.is_none_or(|item| self.has_pressure || item.deadline.0 <= op.ended().secs);
+        let may_be_gone = state
+            .is_none_or(|item| self.scenario.may_forget() || item.deadline.0 <= op.ended().secs);
         for (is_possible, before) in [(may_live, state), (may_be_gone, None)] {
             if is_possible {
                 let (outcome, after) = self.apply(before, op);
@@ -38,7 +37,16 @@ impl Model<'_> {
                 }
             }
         }
-        if self.has_pressure && fits(op, Outcome::OutOfMemory) {
+        // The read took effect, but its value was lost. The item is forgotten only a little later.
+        let is_read = matches!(op.action, Action::Get | Action::GetAndTouch(_));
+        if self.scenario.has_lossy_flash()
+            && may_live
+            && is_read
+            && op.outcome == Some(Outcome::Failed)
+        {
+            take(self.apply(state, op).1);
+        }
+        if self.scenario.has_pressure && fits(op, Outcome::OutOfMemory) {
             match op.action {
                 Action::Put(Mode::Set, ..) => take(None),
                 Action::Put(..) | Action::Incr(_) => take(state),
@@ -118,7 +126,11 @@ fn fits(op: &Op, outcome: Outcome) -> bool {
 
 /// Whether the known outcome shows that `op` wrote nothing.
 pub fn is_read(op: &Op) -> bool {
-    op.action == Action::Get || matches!(op.outcome, Some(Outcome::Failed | Outcome::CasMismatch))
+    match op.action {
+        Action::Get => true,
+        Action::GetAndTouch(_) => false,
+        _ => matches!(op.outcome, Some(Outcome::Failed | Outcome::CasMismatch)),
+    }
 }
 
 /// The hash of the content that `op` is known to have found.

@@ -1,0 +1,55 @@
+//! Which files a start takes, and which it leaves alone.
+
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+
+use super::{Site, await_disk, fill, hits};
+use crate::support::server::refusal;
+
+#[test]
+fn the_file_is_private_and_locked_and_is_taken_again() {
+    let site = Site::new();
+    fs::write(site.path("f"), "").unwrap();
+    let server = site.start("-t 2 -o ext_path=f:8m");
+    let metadata = fs::metadata(site.path("f")).unwrap();
+    assert_eq!((metadata.permissions().mode() & 0o777, metadata.len()), (0o600, 8 << 20));
+    assert!(refusal(&mut site.command("-o ext_path=f:8m")).contains("another server uses it"));
+    assert!(site.command("--check -o ext_path=f:8m").output().unwrap().status.success());
+    drop(server);
+    site.start("-t 2 -o ext_path=f:4m");
+    assert_eq!(fs::metadata(site.path("f")).unwrap().len(), 4 << 20);
+}
+
+#[test]
+fn what_cannot_be_used_is_refused_and_nothing_is_changed() {
+    let site = Site::new();
+    fs::write(site.path("theirs"), [0; 5000]).unwrap();
+    for (flags, cause) in [
+        ("-o ext_path=new:8m,ext_path=theirs:8m", "not a corecache flash file"),
+        ("-o ext_path=new:250t", "MiB free"),
+        ("-o ext_path=.:8m", "neither a regular file nor a block device"),
+        ("-o ext_path=absent/f:8m", "No such file"),
+        ("-o ext_path=new:8m,ext_path=new:8m", "named twice"),
+        ("-o ext_path=new:8", "end in m, g or t"),
+        ("-o ext_path=new:8m:quick", "no bucket"),
+        ("-o ext_path=new:8m --buffer-budget 8", "half as much again"),
+        ("--flash-write-budget 1g", "needs -o ext_path"),
+    ] {
+        for check in ["", "--check"] {
+            let line = refusal(&mut site.command(&format!("-t 2 {check} {flags}")));
+            assert!(line.contains(cause), "{line}");
+        }
+    }
+    assert_eq!(fs::read(site.path("theirs")).unwrap(), [0; 5000]);
+    assert_eq!(fs::read_dir(&site.0).unwrap().count(), 1);
+}
+
+#[test]
+fn a_file_in_memory_works_too() {
+    let site = Site(tempfile::tempdir_in("/dev/shm").unwrap());
+    let server = site.start("-t 2 -I 64k -o ext_path=f:4m,ext_item_age=0");
+    let mut client = server.connect();
+    fill(&mut client, 0..100);
+    await_disk(&mut client, 100);
+    assert_eq!((hits(&mut client, 0..100), client.stat("get_extstore")), (100, 100));
+}
