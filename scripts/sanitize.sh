@@ -24,7 +24,7 @@ run() {
 run "$@" --lib
 # The tests left out measure memory or time, or are about flags and wording.
 run "$@" --test server -- closing:: concurrency:: flash::every_ lifecycle:: pipelines:: steering:: tls:: udp:: \
-    unix:: values:: watch:: write_order::
+    unix:: values:: watch:: write_order:: --skip stays_within_the_budget
 run "$@" --test bench --test bench_server
 
 if [ -n "$(ls -A "$reports")" ]; then

@@ -186,8 +186,11 @@ fn an_open_address_beyond_loopback_is_a_warning() {
 fn each_name_in_the_table_is_treated_as_it_says() {
     for (names, treatment) in TABLE {
         for name in *names {
-            let flag =
-                if name.starts_with('-') { format!("{name} 1") } else { format!("-o {name}=1") };
+            let flag = match *name {
+                "ext_path" => "-o ext_path=f:1g".into(),
+                _ if name.starts_with('-') => format!("{name} 1"),
+                _ => format!("-o {name}=1"),
+            };
             match treatment {
                 Treatment::Honoured(..) => assert!(try_config(&flag).is_ok(), "{flag}"),
                 Treatment::Ignored(reason) => {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use bytes::BytesMut;
 
-use super::fetch::{DiskNote, Fetch};
+use super::fetch::{Asker, DiskNote, Fetch};
 use super::hub::Ticketed;
 use super::mailbox::Letter;
 use super::order::Ticket;
@@ -14,7 +14,7 @@ use super::task::Task;
 use crate::protocol::op::Op;
 use crate::protocol::time::Clock;
 use crate::protocol::{Form, Read, Request, Style};
-use crate::store::{Pin, Reservation};
+use crate::store::{Pin, Reservation, Whereabouts};
 
 pub type Parcel = Box<Letter<Batch>>;
 
@@ -37,6 +37,8 @@ pub struct Batch {
     /// Loans that have ended.
     pub pins: Vec<Pin>,
     pub disk_notes: Vec<DiskNote>,
+    /// The answer to each [`DiskNote::Search`].
+    pub whereabouts: Vec<(Asker, Whereabouts)>,
     /// The entries whose values are on flash, in their order. Those have no reply in `replies`.
     pub fetches: Vec<(usize, Option<Fetch>)>,
     /// The answer to each [`Upload::Reserve`], with its tag.

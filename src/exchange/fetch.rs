@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use super::output::Lane;
 use crate::flash::{Buffer, Transfer};
-use crate::store::Distant;
+use crate::store::{Distant, Lost};
 
 pub struct Fetch {
     pub lane: Lane,
@@ -25,11 +25,14 @@ pub enum DiskNote {
     Finished(Transfer, bool),
     /// With where in the buffer the value is.
     Got(Fetch, Buffer, Range<usize>),
-    Missed {
-        fetch: Fetch,
-        was_read: bool,
-    },
+    /// A read has failed or timed out.
+    Missed(Fetch),
+    /// What was read for this key has failed its check. The batch takes the answer back.
+    Search(Asker, Box<[u8]>, Lost),
 }
+
+/// A connection's tag, and the number of its read.
+pub type Asker = (u32, u64);
 
 impl Fetch {
     /// The two closures write what follows the value, and the reply without one.

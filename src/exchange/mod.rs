@@ -17,7 +17,7 @@ mod task;
 use std::sync::atomic;
 
 pub use batch::{Batch, Entry, Kind, Parcel, Requests, Upload};
-pub use fetch::{DiskNote, Fetch};
+pub use fetch::{Asker, DiskNote, Fetch};
 pub use hub::{Hub, Turn};
 pub use order::Ticket;
 pub use output::{Lane, Output, SpaceId};

@@ -11,6 +11,9 @@ use crate::stats::flash::FlashCount;
 
 /// Copying a fuller segment would write more than three bytes for each that is new.
 const SPARSE_SHARE_MAX: f64 = 2.0 / 3.0;
+/// Over this part of the log before the reserve, ever fuller segments are compacted. That leaves
+/// room for a burst.
+const LEAD_SHARE: f64 = 0.25;
 /// Records that were read lie together, so some passes in a row may keep all. After this part of the
 /// log they keep at most half, or nothing would come free.
 const OVERKEPT_SHARE_MAX: f64 = 0.25;
@@ -56,6 +59,11 @@ impl Cleaner {
         self.pass.is_some() && !self.is_reading
     }
 
+    /// Whether it is making room without dropping anything.
+    pub fn is_compacting(&self) -> bool {
+        self.pass.is_some_and(|pass| pass.keeps_all)
+    }
+
     /// Starts the next read, if one is due.
     pub fn advance(&mut self, log: &mut Log, may_drop: bool) {
         self.pass.take_if(|pass| !self.is_reading && !log.holds(pass.next));
@@ -63,14 +71,13 @@ impl Cleaner {
             self.pass = self.plan(log, may_drop);
             self.idle_at = self.pass.is_none().then_some(log.changes);
         }
-        let Some(pass) = self.pass.filter(|_| !self.is_reading) else { return };
+        let Some(pass) = self.pass.filter(|_| !self.is_reading && !log.is_paused()) else { return };
         let skew = pass.next.offset as usize % BLOCK_ALIGN;
         let start = Place { offset: pass.next.offset - skew as u32, ..pass.next };
-        let bytes =
-            (skew + pass.next_bytes).next_multiple_of(BLOCK_ALIGN).max(log.device.block_bytes);
+        let bytes = (skew + pass.next_bytes).next_multiple_of(BLOCK_ALIGN).max(log.block_bytes());
         let bytes = bytes.min((pass.end - start.offset) as usize);
-        // As much again may be appended.
-        if log.device.has_buffers(2 * bytes.min(log.device.record_bytes_max()), 4) {
+        // As much again may be appended. Only the last quarter is sure to come free.
+        if log.device.has_buffers((2 * bytes).min(log.device.buffer_bytes_max / 4), 4) {
             let (data, purpose) =
                 (Data::Read(log.device.buffer(bytes)), Purpose::Clean(self.speed));
             log.transfers.push(Transfer::new(&log.device, start, data, purpose));
@@ -86,9 +93,12 @@ impl Cleaner {
         let reserve = (most / RESERVE_DIVISOR).clamp(RESERVE_SEGMENTS[0], RESERVE_SEGMENTS[1]);
         // Segments that several logs share come free only once all have cleaned them.
         let is_crowded = log.device.free_segments(self.speed) == 0 && used > most * 0.75;
-        if used + reserve <= most && !is_crowded {
+        let lack =
+            if is_crowded { 1.0 } else { (used + reserve - most) / (most * LEAD_SHARE) + 1.0 };
+        if lack <= 0.0 {
             return None;
         }
+        let may_drop = may_drop && (lack > 1.0 || is_crowded);
         let share = |it: &Held| {
             f64::from(it.live_bytes) * f64::from(it.segment.holders()) / f64::from(it.written_bytes)
         };
@@ -97,7 +107,8 @@ impl Cleaner {
         let by_share = |a: &&Held, b: &&Held| {
             share(a).total_cmp(&share(b)).then(a.segment.version.cmp(&b.segment.version))
         };
-        let sparsest = stored().min_by(by_share).filter(|it| share(it) <= SPARSE_SHARE_MAX);
+        let sparsest =
+            stored().min_by(by_share).filter(|it| share(it) <= SPARSE_SHARE_MAX * lack.min(1.0));
         let oldest = || stored().min_by_key(|it| it.segment.version).filter(|_| may_drop);
         let held = sparsest.or_else(oldest)?;
         let (records, bytes) = log.live();

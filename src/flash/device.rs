@@ -10,15 +10,15 @@ use crossbeam_queue::SegQueue;
 
 use super::buffer::Buffer;
 use super::layout::{Layout, Speed};
-use super::record::{BLOCK_ALIGN, Seal, Secret};
+use super::record::{BLOCK_ALIGN, RECORD_BYTES_MAX, Seal, Secret};
 use super::saved::{Saved, SavedSegment};
 use crate::config::{Config, Flash, FlashKnob};
 
 use crate::stats::flash::DeviceReport;
 
-/// Of the usual write. Each shard must be able to have a few under way.
+/// Of the usual write. Each log must be able to have a few under way.
 const BLOCK_BYTES: [usize; 2] = [16 << 10, 256 << 10];
-const BLOCKS_PER_SHARD: usize = 8;
+const BLOCKS_PER_LOG: usize = 8;
 const COMPLAINT_INTERVAL_SECS: u32 = 10;
 
 pub struct Device {
@@ -26,7 +26,9 @@ pub struct Device {
     pub seal: Seal,
     secret: Secret,
     pub shards: usize,
-    pub block_bytes: usize,
+    /// Each open block holds it. So much as the smallest block comes on top of the limit for each,
+    /// or many idle logs would leave none for the disk.
+    pub(super) open_blocks: Arc<()>,
     /// Of a read's offset, length and buffer.
     pub read_align: usize,
     /// For the logs' buffers. Clients' reads have the rest of the tier's memory.
@@ -82,15 +84,12 @@ impl Device {
     ) -> Self {
         let layout = Layout::new(&flash.paths, saved.segment_bytes);
         let buffer_bytes_max = flash.buffer_bytes / 4 * 3;
-        let block_bytes = (buffer_bytes_max / config.threads / BLOCKS_PER_SHARD)
-            .clamp(BLOCK_BYTES[0], BLOCK_BYTES[1])
-            .next_multiple_of(BLOCK_ALIGN);
         let mut device = Self {
             layout,
             seal: Seal::new(&saved.secret, config.is_encrypted()),
             secret: saved.secret,
             shards: config.threads,
-            block_bytes,
+            open_blocks: Arc::default(),
             read_align,
             buffer_bytes_max,
             buffer_bytes: Arc::default(),
@@ -172,12 +171,21 @@ impl Device {
 
     /// No record is longer.
     pub fn record_bytes_max(&self) -> usize {
-        (self.layout.segment_bytes as usize).min(self.buffer_bytes_max / 2)
+        (self.layout.segment_bytes as usize).min(self.buffer_bytes_max / 2).min(RECORD_BYTES_MAX)
     }
 
     /// Whether the logs' buffers, with so much more, stay within this many quarters of their limit.
     pub fn has_buffers(&self, more_bytes: usize, quarters: usize) -> bool {
-        self.buffer_bytes.load(Relaxed) + more_bytes <= self.buffer_bytes_max / 4 * quarters
+        let idle_bytes = (Arc::strong_count(&self.open_blocks) - 1) * BLOCK_BYTES[0];
+        self.buffer_bytes.load(Relaxed) + more_bytes
+            <= self.buffer_bytes_max / 4 * quarters + idle_bytes
+    }
+
+    /// Of the usual write of a log that has this part of the tier.
+    pub fn block_bytes(&self, share: f64) -> usize {
+        ((self.buffer_bytes_max as f64 * share) as usize / BLOCKS_PER_LOG)
+            .clamp(BLOCK_BYTES[0], BLOCK_BYTES[1])
+            .next_multiple_of(BLOCK_ALIGN)
     }
 
     /// It counts against that limit.
@@ -210,7 +218,7 @@ impl Device {
             segments: layout.segments(),
             free_segments: (free[0] + free[1]) as u32,
             slow_segments: layout.slow_indexes(),
-            block_bytes: self.block_bytes,
+            block_bytes: self.block_bytes(1.0 / self.shards as f64),
             knobs: FlashKnob::ALL.map(|knob| self.knob(knob)),
         }
     }

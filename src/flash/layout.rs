@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::record::{BLOCK_ALIGN, record_bytes};
+use super::record::{BLOCK_ALIGN, RECORD_BYTES_MAX, record_bytes};
 use crate::config::{Config, FlashPath};
 use crate::protocol::KEY_BYTES_MAX;
 
@@ -16,8 +16,6 @@ const SEGMENTS_MAX: u64 = 1 << 20;
 /// Each log has some that are open or kept free, which must be a small part of its own.
 const SEGMENTS_PER_LOG: u64 = 32;
 const SEGMENTS_PER_LOG_MIN: u64 = 8;
-/// Larger values stay in memory, since copying one would hold up its core.
-const VALUE_BYTES_MAX: usize = 16 << 20;
 const LOGS_PER_SHARD_MAX: usize = 16;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -52,7 +50,7 @@ impl Layout {
         let quotas = config.tenants.iter().flat_map(|(_, roster)| &roster.tenants);
         let parts = quotas.map(|it| config.memory_bytes / it.quota_bytes).max().unwrap_or(1);
         let log_bytes = smallest_bytes / (config.threads * parts.min(LOGS_PER_SHARD_MAX)) as u64;
-        let largest = record_bytes(KEY_BYTES_MAX, config.item_bytes_max.min(VALUE_BYTES_MAX));
+        let largest = record_bytes(KEY_BYTES_MAX, config.item_bytes_max).min(RECORD_BYTES_MAX);
         let bytes =
             (log_bytes / SEGMENTS_PER_LOG).clamp(SEGMENT_BYTES_MIN.into(), SEGMENT_BYTES_USUAL);
         let bytes = bytes.max((largest as u64).min(log_bytes / SEGMENTS_PER_LOG_MIN));

@@ -31,10 +31,6 @@ impl Location {
         (self.skew(device) + self.bytes as usize).next_multiple_of(device.read_align)
     }
 
-    pub fn is_in_memory(&self) -> bool {
-        self.copy.is_some()
-    }
-
     /// A buffer `is_counted` among the logs' own, or else by its reader.
     pub fn read(&self, device: &Device, is_counted: bool) -> Reading {
         let (skew, bytes) = (self.skew(device), self.bytes as usize);

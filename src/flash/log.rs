@@ -47,13 +47,20 @@ pub(super) struct Held {
     pub live_records: u32,
     stream: Stream,
     is_open: bool,
+    is_inherited: bool,
 }
 
 #[derive(Default)]
 struct Head {
     segment: Option<u32>,
-    /// With the second in which it was begun.
-    block: Option<(Appender, Place, u32)>,
+    block: Option<OpenBlock>,
+}
+
+struct OpenBlock {
+    appender: Appender,
+    start: Place,
+    begun_at: u32,
+    _counted: Arc<()>,
 }
 
 pub struct Log {
@@ -118,10 +125,19 @@ impl Log {
         (self.share, self.now) = (share, now);
         self.wear.follow(self.device.write_budget_bytes.map(|it| it as f64 * share), now);
         for stream in STREAMS {
-            if self.heads[stream as usize].block.as_ref().is_some_and(|it| it.2 + 1 < now) {
+            if self.heads[stream as usize].block.as_ref().is_some_and(|it| it.begun_at + 1 < now) {
                 self.close_block(stream);
             }
         }
+    }
+
+    pub(super) fn block_bytes(&self) -> usize {
+        self.device.block_bytes(self.share)
+    }
+
+    /// A write has failed lately.
+    pub fn is_paused(&self) -> bool {
+        self.now < self.paused_until
     }
 
     /// Whether an open block will have to be written in a second or two.
@@ -131,9 +147,7 @@ impl Log {
 
     /// Whether a record that promises nothing would be taken now.
     pub fn is_at_ease(&self) -> bool {
-        self.now >= self.paused_until
-            && self.wear.admits(Promise::Unread)
-            && self.device.has_buffers(0, 2)
+        !self.is_paused() && self.wear.admits(Promise::Unread) && self.device.has_buffers(0, 2)
     }
 
     /// `fill` writes the value. The record is not live before it is [retained](Self::retain).
@@ -147,19 +161,24 @@ impl Log {
         let bytes = record_bytes(key.len(), value_bytes);
         if self.device.segments(stream.speed()) == 0 {
             return Err(Refusal::Full);
-        } else if self.now < self.paused_until {
+        } else if self.is_paused() {
             return Err(Refusal::Failing);
         } else if !self.wear.admits(promise) {
             return Err(Refusal::Budget);
-        } else if self.heads[stream as usize].block.as_ref().is_none_or(|it| it.0.room() < bytes) {
+        } else if self.heads[stream as usize]
+            .block
+            .as_ref()
+            .is_none_or(|it| it.appender.room() < bytes)
+        {
             self.close_block(stream);
             self.open_block(stream, bytes, is_rescue)?;
         }
-        let (block, start, _) = self.heads[stream as usize].block.as_mut().expect("it is open");
+        let OpenBlock { appender, start, .. } =
+            self.heads[stream as usize].block.as_mut().expect("it is open");
         let held = self.held.get_mut(&start.segment).expect("an open segment is held");
         let place = Place { offset: held.written_bytes, ..*start };
         let at = (held.segment.version, place.offset);
-        block.append(bytes, |record| self.device.seal.write(at, record, key, fill));
+        appender.append(bytes, |record| self.device.seal.write(at, record, key, fill));
         held.written_bytes += bytes as u32;
         self.wear.spend(bytes);
         self.counts.add(FlashCount::ObjectsWritten, 1);
@@ -174,7 +193,7 @@ impl Log {
         record_bytes: usize,
         is_rescue: bool,
     ) -> Result<(), Refusal> {
-        let bytes = self.device.block_bytes.max(record_bytes.next_multiple_of(BLOCK_ALIGN));
+        let bytes = self.block_bytes().max(record_bytes.next_multiple_of(BLOCK_ALIGN));
         if !is_rescue && !self.device.has_buffers(bytes, 3) {
             return Err(Refusal::Busy);
         }
@@ -185,9 +204,11 @@ impl Log {
             _ => self.open_segment(stream, is_rescue)?,
         };
         let place = Place { segment, offset: self.held[&segment].written_bytes };
-        let block = Appender::new(self.device.buffer(bytes.min(room(self, segment))));
-        self.staged.push((place, block.buffer().clone()));
-        self.heads[stream as usize].block = Some((block, place, self.now));
+        let appender = Appender::new(self.device.buffer(bytes.min(room(self, segment))));
+        self.staged.push((place, appender.buffer().clone()));
+        let (begun_at, _counted) = (self.now, self.device.open_blocks.clone());
+        self.heads[stream as usize].block =
+            Some(OpenBlock { appender, start: place, begun_at, _counted });
         Ok(())
     }
 
@@ -210,6 +231,7 @@ impl Log {
             live_records: 0,
             stream,
             is_open: true,
+            is_inherited: false,
         };
         self.held.insert(number, held);
         self.heads[stream as usize].segment = Some(number);
@@ -219,7 +241,8 @@ impl Log {
     }
 
     fn close_block(&mut self, stream: Stream) {
-        let Some((mut block, place, _)) = self.heads[stream as usize].block.take() else { return };
+        let Some(open) = self.heads[stream as usize].block.take() else { return };
+        let (mut block, place) = (open.appender, open.start);
         let padding = block.len().next_multiple_of(BLOCK_ALIGN) - block.len();
         block.append(padding, |_| {});
         self.wear.spend(padding);
@@ -333,11 +356,13 @@ impl Log {
                 live_records: 0,
                 stream,
                 is_open: false,
+                is_inherited: true,
             };
             self.held.insert(place.segment, held);
         }
-        self.get(place.segment)
-            .is_some_and(|it| place.offset as usize + bytes <= it.written_bytes as usize)
+        self.get(place.segment).is_some_and(|it| {
+            it.is_inherited && place.offset as usize + bytes <= it.written_bytes as usize
+        })
     }
 
     /// For a stop: the writes that may not have been done yet, and then the segments in use.

@@ -17,11 +17,13 @@ const HEAD_BYTES: usize = 5;
 const TAG_BYTES: usize = 16;
 /// Of every write's offset and length. A key length of 0 stands for zeros up to a multiple of it.
 pub const BLOCK_ALIGN: usize = 4096;
+/// For a value of 16 MiB. Larger ones stay in memory, since copying one would hold up its core.
+pub const RECORD_BYTES_MAX: usize = record_bytes(u8::MAX as usize, 16 << 20);
 
 /// Random for each cold start. Without encryption, its start salts the checksums.
 pub type Secret = [u8; 32];
 
-pub fn record_bytes(key_bytes: usize, value_bytes: usize) -> usize {
+pub const fn record_bytes(key_bytes: usize, value_bytes: usize) -> usize {
     HEAD_BYTES + key_bytes + value_bytes + TAG_BYTES
 }
 
@@ -143,7 +145,7 @@ impl<'a> Records<'a> {
                 continue;
             }
             let bytes = rest.first_chunk().map_or(HEAD_BYTES, |head| lengths(head).1);
-            if bytes > rest.len() && offset + bytes <= self.end {
+            if bytes > rest.len() && bytes <= RECORD_BYTES_MAX && offset + bytes <= self.end {
                 self.cut_bytes = bytes;
                 return None;
             }

@@ -1,10 +1,11 @@
 //! The flash tier's part in a start and in a stop.
 
-use std::io;
+use std::path::{self, Path};
 use std::sync::Arc;
+use std::{fs, io};
 
-use crate::config::{Config, Flash};
-use crate::flash::{Device, Layout, Saved};
+use crate::config::{Config, Flash, FlashPath};
+use crate::flash::{Device, FILE_HEADER_BYTES, Layout, Saved};
 use crate::io::disk::{Disks, RunId};
 use crate::restart::{SavedFlash, random};
 use crate::store::Store;
@@ -19,12 +20,28 @@ pub struct FlashRun {
 }
 
 impl FlashRun {
+    /// Whether a start would be refused. It changes nothing.
+    pub fn check(config: &Config, flash: &Flash) -> Result<(), String> {
+        let segment_bytes = Layout::choose_segment_bytes(config, &flash.paths);
+        let real = |path: &Path| fs::canonicalize(path).or_else(|_| path::absolute(path)).ok();
+        for FlashPath { path, bytes, .. } in &flash.paths {
+            if config.restart.as_ref().is_some_and(|it| real(&it.path) == real(path)) {
+                return Err(format!("ext_path: {path:?} is also the memory file"));
+            } else if bytes - FILE_HEADER_BYTES < segment_bytes.into() {
+                let kib = segment_bytes >> 10;
+                return Err(format!("ext_path: {path:?} has no room for a segment of {kib} KiB"));
+            }
+        }
+        Disks::check(flash)
+    }
+
     /// It goes on from `saved` if the files are still as that run left them.
     pub fn prepare(
         config: &Config,
         flash: &Flash,
         saved: Option<SavedFlash>,
     ) -> Result<Self, String> {
+        Self::check(config, flash)?;
         let disks = Disks::claim(flash)?;
         let is_encrypted = config.is_encrypted();
         let fits = |saved: &SavedFlash| {

@@ -7,9 +7,9 @@ use std::sync::mpsc::{self, Sender};
 
 use super::announce::{self, PidFile};
 use super::daemon::{self, Daemon, Side};
+use super::flash::FlashRun;
 use super::{Server, limits};
 use crate::config::{Config, Tls};
-use crate::io::disk::Disks;
 use crate::io::tls;
 use crate::logging;
 use crate::restart::MemoryFile;
@@ -80,8 +80,13 @@ fn check(config: &Config) -> Result<(), Failure> {
     restart.filter(|it| it.has_all_keys).map(MemoryFile::check).transpose().map_err(usage)?;
     let mut flash = config.flash.clone();
     flash.iter_mut().for_each(|flash| flash.paths.retain(|it| is_there(&it.path)));
-    flash.as_ref().map(Disks::check).transpose().map_err(usage)?;
     start_log(config)?;
+    if let Some(flash) = &flash {
+        if let Some(user) = config.process.user.as_ref().filter(|_| sys::is_root()) {
+            sys::become_user(user).map_err(cannot("run as the user of -u"))?;
+        }
+        FlashRun::check(config, flash).map_err(usage)?;
+    }
     if let Some(line) = restart.and_then(|it| MemoryFile::lack_of_room(it, config.memory_bytes)) {
         log::warn!("{line}");
     }

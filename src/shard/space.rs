@@ -6,7 +6,7 @@ use super::cache::Cache;
 use super::execute::Run;
 use super::observer::Observer;
 use super::visit::Visit;
-use crate::exchange::{DiskNote, Lane, Parcel, SpaceId};
+use crate::exchange::{Batch, DiskNote, Lane, Parcel, SpaceId};
 use crate::protocol::time::Clock;
 use crate::store::{Patience, Starved, Store};
 
@@ -139,16 +139,17 @@ impl Space {
     }
 
     #[inline(never)]
-    pub fn take_notes(&mut self, notes: Vec<DiskNote>) {
-        for note in notes {
+    pub fn take_notes(&mut self, batch: &mut Batch) {
+        for note in std::mem::take(&mut batch.disk_notes) {
             let lower = self.store.lower();
             match note {
                 DiskNote::Finished(transfer, has_failed) => lower.finish(transfer, has_failed),
                 DiskNote::Got(fetch, buffer, value) => {
                     lower.raise(fetch.key(), &fetch.distant, &buffer.as_bytes()[value])
                 }
-                DiskNote::Missed { fetch, was_read } => {
-                    lower.forget(fetch.key(), &fetch.distant, was_read)
+                DiskNote::Missed(fetch) => lower.forget(fetch.key(), fetch.distant.as_lost()),
+                DiskNote::Search(asker, key, lost) => {
+                    batch.whereabouts.push((asker, lower.search(&key, lost)))
                 }
             }
         }

@@ -89,7 +89,7 @@ impl Shard {
         // At once, since a starved batch ahead of this one may need the memory.
         parcel.content.pins.drain(..).for_each(|pin| space.store.items.unpin(pin));
         if !parcel.content.disk_notes.is_empty() {
-            space.take_notes(std::mem::take(&mut parcel.content.disk_notes));
+            space.take_notes(&mut parcel.content);
         }
         if space.queue.is_empty() {
             self.busy.push_back(id);

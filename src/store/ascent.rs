@@ -20,7 +20,8 @@ const JOINING_MAX: usize = 64;
 /// A value that a reader has to get from flash.
 pub struct Distant {
     pub location: Location,
-    pub serial: u64,
+    serial: u64,
+    flash_bytes: u32,
     /// What was read should be given to the store.
     pub is_wanted_up: bool,
     /// Its parts in memory, which are on loan.
@@ -32,6 +33,30 @@ pub struct Near {
     /// So many of their bytes come before the part on flash.
     pub front_bytes: usize,
     pub pin: Pin,
+}
+
+/// The part of one write's value that a reader has not found at this place.
+#[derive(Clone, Copy)]
+pub struct Lost {
+    pub place: Place,
+    serial: u64,
+    front_bytes: u32,
+    flash_bytes: u32,
+}
+
+/// Where that is now.
+pub enum Whereabouts {
+    Flash(Location),
+    Copied(Buffer),
+    Gone,
+}
+
+impl Distant {
+    pub fn as_lost(&self) -> Lost {
+        let Self { serial, flash_bytes, .. } = *self;
+        let front_bytes = self.near.as_ref().map_or(0, |near| near.front_bytes as u32);
+        Lost { place: self.location.place, serial, front_bytes, flash_bytes }
+    }
 }
 
 fn locate(items: &Items, item: &Item, stub: Stub) -> Option<Location> {
@@ -60,7 +85,13 @@ pub fn hand_out(items: &mut Items, item: &Item, hash: u64) -> Distant {
     // Another value would have to go down for it.
     let is_wanted_up =
         tier.heat.note_read((hash, bytes), window_bytes, rate) && tier.log.is_at_ease();
-    Distant { location, serial: item.meta.serial, is_wanted_up, near }
+    Distant {
+        location,
+        serial: item.meta.serial,
+        flash_bytes: stub.flash_bytes,
+        is_wanted_up,
+        near,
+    }
 }
 
 /// The key's item, if that is live. It leaves no trace.
@@ -136,10 +167,25 @@ pub fn finish_joining(
     }
 }
 
-/// A client was told of a miss, so the item must not be found again.
-pub fn forget(items: &mut Items, key: Key, Distant { location, serial, .. }: &Distant) {
-    let same_write = find(items, key).filter(|item| item.meta.serial == *serial);
-    let item = same_write.or_else(|| find_stub(items, key, location.place));
+/// A slow client's read can begin after its record was compacted away, or has come up.
+pub fn search(items: &Items, key: Key, lost: Lost) -> Option<Whereabouts> {
+    let item = find(items, key).filter(|item| item.meta.serial == lost.serial)?;
+    if !item.is_stub() {
+        let mut buffer = Buffer::new(lost.flash_bytes as usize, 1, None);
+        let mut cursor = Cursor::over(&item).skip(&items.arena, lost.front_bytes as usize);
+        cursor.read(&items.arena, buffer.as_bytes_mut());
+        return Some(Whereabouts::Copied(buffer));
+    }
+    let stub = items.stub(&item);
+    let is_same_part = (stub.front_bytes, stub.flash_bytes) == (lost.front_bytes, lost.flash_bytes);
+    let location = locate(items, &item, stub).filter(|_| is_same_part && stub.place != lost.place);
+    location.map(Whereabouts::Flash)
+}
+
+/// A client is told of a miss, so the item must not be found again.
+pub fn forget(items: &mut Items, key: Key, Lost { place, serial, .. }: Lost) {
+    let same_write = find(items, key).filter(|item| item.meta.serial == serial);
+    let item = same_write.or_else(|| find_stub(items, key, place));
     item.inspect(|item| items.remove(item, key.hash));
     if let Some(tier) = &mut items.tier {
         tier.log.counts.add(FlashCount::Misses, 1);

@@ -1,6 +1,6 @@
 //! Moving values down to flash: when memory is short, and when they have been idle for long.
 
-use super::arena::{PageId, Slot};
+use super::arena::{Arena, PageId, Slot};
 use super::chain::Cursor;
 use super::item::{self, HEADER_BYTES, Item, Stub, mark};
 use super::items::Items;
@@ -10,7 +10,7 @@ use super::room::{Need, draw_page};
 use super::tier::Aging;
 use super::write::Value;
 use crate::config::FlashKnob;
-use crate::flash::{Promise, Refusal, Stream};
+use crate::flash::{Cleaner, Promise, Refusal, Stream};
 use crate::protocol::KEY_BYTES_MAX;
 use crate::protocol::time::Deadline;
 use crate::stats::flash::FlashCount;
@@ -62,7 +62,9 @@ pub fn next_victim(items: &mut Items) -> Option<Slot> {
             let item = arena
                 .is_in_use(slot)
                 .then(|| Item::decode(slot, arena.bytes(slot), *key_at, validity.now()));
-            let Some(item) = item.filter(|it| tier.can_take(it)) else { continue };
+            let mut start = [0; NUMBER_BYTES_MAX];
+            let is_fit = |it: &Item| tier.can_take(it) && lead(arena, it, &mut start).is_some();
+            let Some(item) = item.filter(is_fit) else { continue };
             let is_spared = tier.hand.take_read(slot) && spared < SPARED_MAX;
             if !is_spared && item.meta.marks & mark::PINNED == 0 {
                 return Some(slot);
@@ -75,6 +77,13 @@ pub fn next_victim(items: &mut Items) -> Option<Slot> {
         }
     }
     None
+}
+
+/// The start of the value that its stub keeps for `incr`, unless that is most of it.
+fn lead<'a>(arena: &Arena, item: &Item, start: &'a mut [u8; NUMBER_BYTES_MAX]) -> Option<&'a [u8]> {
+    let start_bytes = Cursor::over(item).read(arena, start);
+    Some(&start[..lead_bytes(&start[..start_bytes])])
+        .filter(|lead| 2 * lead.len() <= item.value_bytes as usize)
 }
 
 fn promise(item: &Item, now: u32) -> Promise {
@@ -98,12 +107,8 @@ pub fn move_down(items: &mut Items, item: &Item, hash: u64) -> Result<(), Stay> 
         return Err(Stay::Unfit);
     }
     let (mut start, now) = ([0; NUMBER_BYTES_MAX], items.validity.now());
-    let start_bytes = Cursor::over(item).read(&items.arena, &mut start);
-    let lead = &start[..lead_bytes(&start[..start_bytes])];
+    let lead = lead(&items.arena, item, &mut start).ok_or(Stay::Unfit)?;
     let flash_bytes = item.value_bytes - lead.len() as u32;
-    if (flash_bytes as usize) < lead.len() {
-        return Err(Stay::Unfit);
-    }
     let (mut key_bytes, tags) = ([0; KEY_BYTES_MAX], items.copy_tags(item));
     let key_bytes = &mut key_bytes[..item.key_bytes.into()];
     key_bytes.copy_from_slice(items.key_of(item.slot));
@@ -133,7 +138,12 @@ pub fn move_down(items: &mut Items, item: &Item, hash: u64) -> Result<(), Stay> 
     };
     let appended = append(stream)
         .or_else(|it| if it == Refusal::Full { append(Stream::Slow) } else { Err(it) });
-    stub.place = appended.map_err(|refusal| Stay::Refused(refusal.count()))?;
+    stub.place = appended.map_err(|refusal| match refusal {
+        Refusal::Full if tier.cleaners.iter().any(Cleaner::is_compacting) => {
+            Stay::Refused(FlashCount::DroppedBusy)
+        }
+        _ => Stay::Refused(refusal.count()),
+    })?;
     let idle_secs = item::idle_secs(arena.bytes(item.slot), now);
     let Ok(stub) = Value { stub: Some(stub), ..value }.write(items, key, Some(item), item.meta)
     else {

@@ -418,6 +418,11 @@ impl Items {
         if let Some(policy) = self.eviction.adaptive() {
             policy.missed(hash, miss, self.validity.clock());
         }
+        if let Some(tier) = &mut self.tier
+            && !matches!(miss, Miss::Write)
+        {
+            tier.note_miss(hash);
+        }
     }
 
     /// An item has been laid out, and is about to enter the index.

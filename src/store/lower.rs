@@ -1,6 +1,6 @@
 //! What a shard asks of its store's flash tier, and tells it.
 
-use super::ascent::{self, Distant};
+use super::ascent::{self, Distant, Lost, Whereabouts};
 use super::descent::move_idle_down;
 use super::item::Item;
 use super::items::Items;
@@ -30,18 +30,25 @@ impl Lower<'_> {
         ascent::raise(self.items, self.reclaimer, (key, distant.location.place), value);
     }
 
-    /// A reader has not got its value. If it `was_read`, the record failed its check.
-    pub fn forget(self, key: &[u8], distant: &Distant, was_read: bool) {
+    /// What a reader has got has failed its check.
+    pub fn search(self, key: &[u8], lost: Lost) -> Whereabouts {
         let (key, now) =
             (Key { bytes: key, hash: self.items.hash(key) }, self.items.validity.now());
+        if let Some(found) = ascent::search(self.items, key, lost) {
+            return found;
+        }
         // Otherwise the segment was given up meanwhile.
-        if let Some(tier) =
-            self.items.tier.as_mut().filter(|it| was_read && it.log.holds(distant.location.place))
-        {
+        if let Some(tier) = self.items.tier.as_mut().filter(|it| it.log.holds(lost.place)) {
             tier.log.counts.add(FlashCount::BadChecksums, 1);
             tier.log.device.complain(now, format_args!("a damaged record was read as a miss"));
         }
-        ascent::forget(self.items, key, distant);
+        ascent::forget(self.items, key, lost);
+        Whereabouts::Gone
+    }
+
+    /// A reader has got nothing from the disk.
+    pub fn forget(self, key: &[u8], lost: Lost) {
+        ascent::forget(self.items, Key { bytes: key, hash: self.items.hash(key) }, lost);
     }
 
     /// One of the store's own transfers has ended.

@@ -48,7 +48,7 @@ mod validity;
 mod write;
 
 pub use arena::Slot;
-pub use ascent::Distant;
+pub use ascent::{Distant, Lost, Whereabouts};
 pub use balance::{Patience, Starved};
 pub use facade::{Content, Store};
 pub use index::Index;

@@ -131,16 +131,14 @@ impl Reclaimer {
     }
 
     fn evict(&mut self, items: &mut Items) -> bool {
-        let slot = items.tier.is_some().then(|| next_victim(items)).flatten();
-        let slot = slot.or_else(|| items.settings.evicts.then(|| choose_victim(items)).flatten());
-        let Some(slot) = slot else { return false };
+        let slot = match items.tier.is_some() {
+            true => move_down_or_choose(items),
+            false => Err(items.settings.evicts.then(|| choose_victim(items)).flatten()),
+        };
+        let Err(Some(slot)) = slot else { return slot.is_ok() };
         let (item, hash) = (items.item(slot), items.hash(items.key_of(slot)));
         if items.is_dead(&item) {
             reclaim(items, &item, hash);
-        } else if items.tier.is_some() && try_to_keep(items, slot, hash) {
-            items.demand.has_evicted = true;
-        } else if !items.settings.evicts {
-            return false;
         } else {
             self.note_eviction(items, &item);
             let is_early = items.eviction.evicted(&mut items.arena, &item, hash);
@@ -223,21 +221,38 @@ fn choose_victim(items: &mut Items) -> Option<Slot> {
     Some(slot)
 }
 
-/// Moves a victim's value down, or counts why it is lost.
+/// Frees memory without a loss, or else returns the item to evict.
+///
+/// If flash refuses the hand's value, the eviction order chooses. But a stub is not given up for
+/// that value, since it stands for one as well and frees far less.
 #[inline(never)]
-fn try_to_keep(items: &mut Items, slot: Slot, hash: u64) -> bool {
-    let item = items.item(slot);
-    let reason = match move_down(items, &item, hash) {
-        Ok(()) => return true,
-        Err(Stay::Refused(reason)) => Some(reason),
-        Err(Stay::Unfit) => item.is_stub().then_some(FlashCount::DroppedMemory),
-    };
-    match (&mut items.tier, reason) {
-        (Some(tier), _) if !items.settings.evicts => tier.hand.mark(slot.page()),
-        (Some(tier), Some(reason)) => tier.log.counts.add(reason, 1),
-        _ => {}
+fn move_down_or_choose(items: &mut Items) -> Result<(), Option<Slot>> {
+    let mut refused = None;
+    if let Some(slot) = next_victim(items) {
+        let Err(reason) = free_without_loss(items, slot) else { return Ok(()) };
+        items.tier.iter_mut().for_each(|tier| tier.hand.mark(slot.page()));
+        refused = Some((slot, reason));
     }
-    false
+    let slot = items.settings.evicts.then(|| choose_victim(items)).flatten().ok_or(None)?;
+    let Err(reason) = free_without_loss(items, slot) else { return Ok(()) };
+    let (slot, reason) = refused.filter(|_| items.item(slot).is_stub()).unwrap_or((slot, reason));
+    items.tier.iter_mut().zip(reason).for_each(|(tier, reason)| tier.log.counts.add(reason, 1));
+    Err(Some(slot))
+}
+
+/// The error is what evicting the item would count as, if that concerns flash.
+fn free_without_loss(items: &mut Items, slot: Slot) -> Result<(), Option<FlashCount>> {
+    let (item, hash) = (items.item(slot), items.hash(items.key_of(slot)));
+    if items.is_dead(&item) {
+        reclaim(items, &item, hash);
+        return Ok(());
+    }
+    move_down(items, &item, hash).map_err(|stay| match stay {
+        Stay::Refused(reason) => Some(reason),
+        Stay::Unfit => item.is_stub().then_some(FlashCount::DroppedMemory),
+    })?;
+    items.demand.has_evicted = true;
+    Ok(())
 }
 
 #[inline]

@@ -78,7 +78,7 @@ fn decide(
             }
         }
     }
-    if !items.settings.evicts {
+    if !items.settings.evicts || refusal == Refusal::Failing && pass.keeps_all {
         return pass.is_stuck = true;
     }
     let was_tried = streams != [None; 2];
@@ -88,6 +88,7 @@ fn decide(
     tier.log.counts.add(FlashCount::ObjectsEvicted, 1);
     tier.log.counts.add(FlashCount::BytesEvicted, bytes);
     tier.log.counts.add(refusal.count(), 1);
+    tier.dropped.remember(key.hash);
     pass.has_dropped = true;
     items.remove(item, key.hash);
 }

@@ -460,6 +460,10 @@ impl Clients {
             self.connections[ConnectionId(tag)].progressed_at = self.millis;
             self.intake(ConnectionId(tag)).begin_upload(place);
         }
+        while let Some(answer) = batch.whereabouts.pop() {
+            let id = self.fetcher.redirect(answer, &mut self.connections, &self.shared);
+            id.into_iter().for_each(|id| self.settle(id));
+        }
         let (space, mut place) = (batch.space, Place { flight: batch.flight, link: 0 });
         let (started_at, commands) = self.flights.land(parcel);
         self.meters.note_answered(space, started_at, commands);

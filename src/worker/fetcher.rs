@@ -8,9 +8,10 @@ use super::commands::Client;
 use super::connections::{Connection, ConnectionId, Connections, Late, SMALL_BYTES, State};
 use super::dispatch::Flights;
 use super::shared::Shared;
-use crate::exchange::{DiskNote, Fetch, Lane, Output};
+use crate::exchange::{Asker, DiskNote, Fetch, Lane, Output};
 use crate::flash::{Buffer, Data, Device, Reading, Transfer};
 use crate::stats::flash::{FlashCount, FlashCounts, FlashReport};
+use crate::store::Whereabouts;
 
 /// For the clients of one core, at a time. One read may always be under way.
 const READS_MAX: usize = 256;
@@ -47,6 +48,10 @@ pub struct Fetcher {
     next_number: u64,
     /// While memory is short, no large read begins before this millisecond.
     held_until: u64,
+    /// Those that wait for that, so that small reads pass them.
+    slowed: VecDeque<ConnectionId>,
+    /// Since the last look for connections that have waited too long.
+    has_begun_any: bool,
     /// The first that waits cannot begin yet.
     is_held: bool,
     counts: FlashCounts,
@@ -58,7 +63,7 @@ fn device(shared: &Shared) -> &Device {
 
 fn check(device: &Device, fetch: &Fetch, mut buffer: Buffer) -> State {
     let value = fetch.distant.location.open(device, &mut buffer, fetch.key());
-    value.map_or(State::Missed { was_read: true }, |value| State::Got(buffer, value))
+    value.map_or(State::Lost, |value| State::Got(buffer, value))
 }
 
 fn next_read(connection: &Connection, is_tight: bool) -> Option<&Fetch> {
@@ -75,12 +80,18 @@ impl Fetcher {
 
     #[inline]
     pub fn has_waiters(&self) -> bool {
-        !self.waiting.is_empty()
+        !self.waiting.is_empty() || self.has_slowed()
+    }
+
+    /// They need a tick soon, which no completion may bring.
+    #[inline]
+    pub fn has_slowed(&self) -> bool {
+        !self.slowed.is_empty()
     }
 
     #[inline]
     pub fn has_work(&self) -> bool {
-        self.has_waiters() && !self.is_held
+        !self.waiting.is_empty() && !self.is_held
     }
 
     pub fn is_idle(&self) -> bool {
@@ -131,7 +142,7 @@ impl Fetcher {
                 let part = connections[id].late.as_mut()?.reading(number)?;
                 part.state = match transfer.into_buffer().filter(|_| result.is_ok()) {
                     Some(buffer) => check(device(shared), &part.fetch, buffer),
-                    None => State::Missed { was_read: false },
+                    None => State::Missed { is_known_to_shard: false },
                 };
                 Some(id)
             }
@@ -147,31 +158,25 @@ impl Fetcher {
         memory: Memory,
         copied_bytes: &mut usize,
     ) -> Option<ConnectionId> {
+        let is_slowing = memory.is_pressed && memory.now < self.held_until;
+        if !is_slowing && !self.is_held {
+            self.slowed.pop_front().into_iter().for_each(|id| self.waiting.push_front(id));
+        }
         let (id, device) = (*self.waiting.front()?, device(shared));
         if let Some(fetch) = next_read(&connections[id], memory.is_tight) {
             let bytes = fetch.distant.location.read_bytes(device);
-            let is_slowed = memory.is_pressed && bytes > SMALL_BYTES;
             self.is_held = self.reads > 0
-                && (self.reads == READS_MAX || self.read_bytes + bytes > self.read_bytes_max)
-                || is_slowed && memory.now < self.held_until;
+                && (self.reads >= READS_MAX || self.read_bytes + bytes > self.read_bytes_max);
             if self.is_held {
                 return None;
+            } else if bytes > SMALL_BYTES && is_slowing {
+                self.slowed.push_back(id);
+                return self.waiting.pop_front();
+            } else if bytes > SMALL_BYTES && memory.is_pressed {
+                self.held_until = memory.now + URGENT_MILLIS;
             }
-            self.held_until = if is_slowed { memory.now + URGENT_MILLIS } else { self.held_until };
-            let state = match fetch.distant.location.read(device, false) {
-                Reading::Done(buffer) => {
-                    *copied_bytes += bytes;
-                    check(device, fetch, buffer)
-                }
-                Reading::Needs(transfer) => {
-                    self.next_number += 1;
-                    (self.transfers, self.reads) = (self.transfers + 1, self.reads + 1);
-                    self.read_bytes += bytes;
-                    self.jobs
-                        .push_back(Job { transfer, owner: Owner::Client(id, self.next_number) });
-                    State::Reading(self.next_number)
-                }
-            };
+            let state = self.read(id, fetch, device);
+            *copied_bytes += if matches!(state, State::Reading(_)) { 0 } else { bytes };
             connections[id]
                 .late
                 .iter_mut()
@@ -182,6 +187,44 @@ impl Fetcher {
         self.waiting.pop_front()
     }
 
+    fn read(&mut self, id: ConnectionId, fetch: &Fetch, device: &Device) -> State {
+        self.has_begun_any = true;
+        match fetch.distant.location.read(device, false) {
+            Reading::Done(buffer) => check(device, fetch, buffer),
+            Reading::Needs(transfer) => {
+                self.next_number += 1;
+                (self.transfers, self.reads) = (self.transfers + 1, self.reads + 1);
+                self.read_bytes += transfer.bytes().len();
+                self.jobs.push_back(Job { transfer, owner: Owner::Client(id, self.next_number) });
+                State::Reading(self.next_number)
+            }
+        }
+    }
+
+    /// A shard has said where a lost value is. Returns the connection, if it still waits for that.
+    #[cold]
+    pub fn redirect(
+        &mut self,
+        ((tag, number), whereabouts): (Asker, Whereabouts),
+        connections: &mut Connections,
+        shared: &Shared,
+    ) -> Option<ConnectionId> {
+        let id = ConnectionId(tag);
+        let part = connections[id].late.as_mut()?.reading(number)?;
+        part.state = match whereabouts {
+            Whereabouts::Flash(location) => {
+                part.fetch.distant.location = location;
+                self.read(id, &part.fetch, device(shared))
+            }
+            Whereabouts::Copied(buffer) => {
+                let value = 0..buffer.as_bytes().len();
+                State::Got(buffer, value)
+            }
+            Whereabouts::Gone => State::Missed { is_known_to_shard: true },
+        };
+        Some(id)
+    }
+
     /// To be called after any change to a connection that has late replies.
     pub fn review(&mut self, client: &mut Client) {
         let Some(mut late) = client.connection.late.take() else { return };
@@ -189,6 +232,13 @@ impl Fetcher {
             late.give_up();
         }
         self.collect(&mut late, client);
+        if let Some(part) = late.lost() {
+            self.next_number += 1;
+            part.state = State::Reading(self.next_number);
+            let (asker, fetch) = ((client.id.0, self.next_number), &part.fetch);
+            let note = DiskNote::Search(asker, fetch.key().into(), fetch.distant.as_lost());
+            client.flights.batch_for(fetch.lane).disk_notes.push(note);
+        }
         let connection = &mut *client.connection;
         if late.is_answered() {
             if let Some(mut ready) = late.ready {
@@ -233,8 +283,8 @@ impl Fetcher {
                 State::Got(buffer, value) if fetch.distant.is_wanted_up => {
                     Some(DiskNote::Got(fetch, buffer, value))
                 }
-                State::Missed { was_read } if !is_gone => {
-                    Some(DiskNote::Missed { fetch, was_read })
+                State::Missed { is_known_to_shard: false } if !is_gone => {
+                    Some(DiskNote::Missed(fetch))
                 }
                 _ => None,
             };
@@ -250,9 +300,11 @@ impl Fetcher {
         now_secs: u32,
     ) -> Vec<ConnectionId> {
         let mut waiting = connections.select(|it| it.late.is_some() && it.sending_bytes == 0);
+        // A queue that moves is no fault of the disk.
+        let is_moving = std::mem::take(&mut self.has_begun_any);
         waiting.retain(|&id| {
             let Some(late) = &mut connections[id].late else { return false };
-            late.waited_secs += 1;
+            late.waited_secs += u32::from(late.is_reading() || !is_moving);
             let is_overdue = late.waited_secs > WAIT_SECS_MAX;
             if is_overdue {
                 late.give_up();

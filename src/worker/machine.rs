@@ -236,6 +236,7 @@ impl Worker {
             || !self.desk.is_empty()
             || self.clients.rooms.has_waiters()
             || self.clients.holdings.is_pressed()
+            || self.clients.fetcher.has_slowed()
         {
             return Sleep::Briefly;
         }

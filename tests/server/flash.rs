@@ -184,6 +184,26 @@ fn each_tenant_has_its_share_and_its_own_keys() {
 }
 
 #[test]
+fn many_tenants_that_write_a_little_lose_nothing() {
+    let site = Site::new();
+    let tenant = |name| format!("[tenants.t{name}]\npassword = \"pw\"\nmemory = \"4m\"\n");
+    fs::write(site.path("tenants"), (0..12).map(tenant).collect::<String>()).unwrap();
+    let server =
+        site.start("-t 4 -m 52 -I 64k --tenants tenants -o ext_path=f:256m,ext_item_age=0");
+    let log_in = |name| {
+        let mut client = server.connect();
+        client.set("login", format!("t{name} pw"));
+        client
+    };
+    let mut clients: Vec<_> = (0..12).map(log_in).collect();
+    for client in &mut clients {
+        fill(client, 1..20);
+        // Each of its threads now has a block open, and that must leave room for the others'.
+        wait_until("all has moved down", || client.stat("extstore_objects_used") == 19);
+    }
+}
+
+#[test]
 fn statistics_and_commands_have_memcacheds_names() {
     let site = Site::new();
     let flags = "-t 1 -I 64k -o ext_path=f:8m,ext_path=s:8m:old,ext_item_size=900,ext_threads=3";

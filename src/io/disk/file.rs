@@ -7,9 +7,11 @@
 use std::fs::{self, File, TryLockError};
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt, PermissionsExt};
+use std::path::Path;
 
 use rustix::fs::{
-    FallocateFlags, OFlags, SeekFrom, fallocate, fcntl_getfl, fcntl_setfl, fstatvfs, seek,
+    Access, FallocateFlags, OFlags, SeekFrom, access, fallocate, fcntl_getfl, fcntl_setfl,
+    fstatvfs, seek,
 };
 
 use crate::config::FlashPath;
@@ -37,11 +39,12 @@ fn refusal(cause: impl Into<String>) -> io::Error {
 }
 
 impl DiskFile {
-    /// For `--check`, which changes nothing. A server may be running.
+    /// It changes nothing. A server may be running.
     pub fn check(settings: &FlashPath) -> io::Result<()> {
-        match open(settings, File::options().read(true), 0) {
+        match open(settings, File::options().read(true).write(true), 0) {
             Err(error) if error.kind() == ErrorKind::NotFound => {
                 let directory = std::path::absolute(&settings.path)?.with_file_name(".");
+                access(&directory, Access::WRITE_OK)?;
                 check_space(&File::open(directory)?, settings.bytes)
             }
             file => read_header(&file?, settings).map(drop),
@@ -49,17 +52,22 @@ impl DiskFile {
     }
 
     /// Locks the file, and makes it its size. `number` is its place among the paths.
-    pub fn claim(settings: &FlashPath, number: usize) -> io::Result<Self> {
+    pub fn claim<'a>(
+        settings: &'a FlashPath,
+        number: usize,
+        created: &mut Vec<&'a Path>,
+    ) -> io::Result<Self> {
         let mut options = File::options();
         options.read(true).write(true).mode(MODE);
-        let (file, is_new) = match open(settings, &mut options, libc::O_EXCL) {
+        let file = match open(settings, &mut options, libc::O_EXCL) {
             Err(error) if error.kind() == ErrorKind::NotFound => {
-                (options.custom_flags(0).create_new(true).open(&settings.path)?, true)
+                let file = options.custom_flags(0).create_new(true).open(&settings.path)?;
+                created.push(&settings.path);
+                file
             }
-            file => (file?, false),
+            file => file?,
         };
-        let prepared = Self::prepare(file, settings, number);
-        prepared.inspect_err(|_| _ = is_new.then(|| fs::remove_file(&settings.path)))
+        Self::prepare(file, settings, number)
     }
 
     fn prepare(file: File, settings: &FlashPath, number: usize) -> io::Result<Self> {
@@ -68,9 +76,6 @@ impl DiskFile {
             TryLockError::Error(error) => error,
         })?;
         let (header, metadata) = (read_header(&file, settings)?, file.metadata()?);
-        if metadata.is_file() && metadata.uid() != rustix::process::geteuid().as_raw() {
-            return Err(refusal("it belongs to another user, who could read the cache there"));
-        }
         let numbers = [VERSION, number as u32].map(u32::to_le_bytes).concat();
         let identity =
             [MAGIC, &*numbers, &settings.bytes.to_le_bytes(), &[settings.is_slow.into()]].concat();
@@ -155,6 +160,8 @@ fn read_header(file: &File, settings: &FlashPath) -> io::Result<Vec<u8>> {
         return (bytes >= settings.bytes)
             .then_some(start)
             .ok_or_else(|| refusal(format!("it has only {} MiB", bytes >> 20)));
+    } else if metadata.uid() != rustix::process::geteuid().as_raw() {
+        return Err(refusal("it belongs to another user, who could read the cache there"));
     }
     check_space(file, settings.bytes.saturating_sub(metadata.blocks() * SECTOR_BYTES as u64))?;
     Ok(start)

@@ -1,8 +1,8 @@
 //! All files of the flash tier.
 
-use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::FileExt;
+use std::{fs, io};
 
 use super::file::DiskFile;
 use crate::config::{Flash, FlashPath};
@@ -19,17 +19,17 @@ fn unusable(settings: &FlashPath) -> impl FnOnce(io::Error) -> String {
 }
 
 impl Disks {
-    /// For `--check`: whether a start would refuse what is there.
+    /// Whether a start would refuse what is there.
     pub fn check(flash: &Flash) -> Result<(), String> {
         flash.paths.iter().try_for_each(|it| DiskFile::check(it).map_err(unusable(it)))
     }
 
     /// What they hold stays as it is.
     pub fn claim(flash: &Flash) -> Result<Self, String> {
-        // Before any file is made, so that one bad path leaves nothing behind for the others.
-        Self::check(flash)?;
-        let claim = |(number, it)| DiskFile::claim(it, number).map_err(unusable(it));
-        let files: Vec<_> = flash.paths.iter().enumerate().map(claim).collect::<Result<_, _>>()?;
+        let mut created = Vec::new();
+        let claim = |(number, it)| DiskFile::claim(it, number, &mut created).map_err(unusable(it));
+        let files: Result<Vec<_>, _> = flash.paths.iter().enumerate().map(claim).collect();
+        let files = files.inspect_err(|_| created.iter().for_each(|it| _ = fs::remove_file(it)))?;
         for (settings, _) in
             flash.paths.iter().zip(&files).filter(|(_, it)| it.direct_align.is_none())
         {

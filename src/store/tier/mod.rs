@@ -5,6 +5,7 @@
 //! waits for the disk. A read only hands out the record's location. What is appended or prepended
 //! stays in the stub until the value comes up again, and so does a start that `incr` could read.
 
+mod dropped;
 mod hand;
 mod heat;
 mod state;

@@ -3,10 +3,12 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use super::dropped::Dropped;
 use super::hand::Hand;
 use super::heat::Heat;
 use crate::config::FlashKnob;
 use crate::flash::{Buffer, Cleaner, Device, Location, Log, ReadAhead, Speed, record_bytes};
+use crate::stats::flash::FlashCount;
 use crate::store::arena::PageId;
 use crate::store::item::Item;
 
@@ -17,6 +19,7 @@ pub struct Tier {
     pub read_ahead: ReadAhead,
     pub hand: Hand,
     pub heat: Heat,
+    pub dropped: Dropped,
     /// `ext_item_size`, as the hand's marks know it.
     pub item_bytes_min: usize,
     /// Taken beyond the pool's limit, for stubs whose items had yet to leave.
@@ -45,6 +48,7 @@ impl Tier {
             read_ahead: ReadAhead::default(),
             hand: Hand::default(),
             heat: Heat::new(shard_bytes),
+            dropped: Dropped::default(),
             owed_pages: 0,
             aging: Aging::default(),
             joining: VecDeque::new(),
@@ -54,6 +58,12 @@ impl Tier {
 
     pub fn knob(&self, knob: FlashKnob) -> u32 {
         self.log.device.knob(knob)
+    }
+
+    /// A read has found no item.
+    #[inline(never)]
+    pub fn note_miss(&mut self, hash: u64) {
+        self.log.counts.add(FlashCount::Misses, self.dropped.forget(hash).into());
     }
 
     /// Whether its size lets an item move down. A stub must come out smaller.

@@ -144,7 +144,7 @@ impl Shortage {
             }
             Self::Overrun => match connection.counted_bytes {
                 0 => None,
-                ..=SMALL_BYTES => Some(URGENT_MILLIS),
+                1..=SMALL_BYTES => Some(URGENT_MILLIS),
                 _ => Some(0),
             },
         }

@@ -34,12 +34,14 @@ pub struct Part {
 
 pub enum State {
     Unstarted,
-    /// With the read's number on its core.
+    /// With the read's number on its core. It may be waiting to hear where its record is.
     Reading(u64),
     /// With where in the buffer the value is.
     Got(Buffer, Range<usize>),
+    /// What was read has failed its check, and the shard has yet to be asked.
+    Lost,
     Missed {
-        was_read: bool,
+        is_known_to_shard: bool,
     },
 }
 
@@ -102,11 +104,20 @@ impl Late {
         started.find(|part| matches!(part.state, State::Reading(it) if it == number))
     }
 
+    pub fn is_reading(&self) -> bool {
+        self.started > 0
+    }
+
+    /// The first part, if it is lost.
+    pub fn lost(&mut self) -> Option<&mut Part> {
+        self.parts.front_mut().filter(|part| matches!(part.state, State::Lost))
+    }
+
     /// Whatever has not come is a miss.
     pub fn give_up(&mut self) {
         for part in &mut self.parts {
-            if matches!(part.state, State::Unstarted | State::Reading(_)) {
-                part.state = State::Missed { was_read: false };
+            if matches!(part.state, State::Unstarted | State::Reading(_) | State::Lost) {
+                part.state = State::Missed { is_known_to_shard: false };
             }
         }
         self.started = self.parts.len();

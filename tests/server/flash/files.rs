@@ -30,6 +30,8 @@ fn what_cannot_be_used_is_refused_and_nothing_is_changed() {
         ("-o ext_path=.:8m", "neither a regular file nor a block device"),
         ("-o ext_path=absent/f:8m", "No such file"),
         ("-o ext_path=new:8m,ext_path=new:8m", "named twice"),
+        ("-o ext_path=new:8m -e ./new", "also the memory file"),
+        ("-o ext_path=new:4g,ext_path=tiny:1m", "no room for a segment"),
         ("-o ext_path=new:8", "end in m, g or t"),
         ("-o ext_path=new:8m:quick", "no bucket"),
         ("-o ext_path=new:8m --buffer-budget 8", "half as much again"),
@@ -42,6 +44,14 @@ fn what_cannot_be_used_is_refused_and_nothing_is_changed() {
     }
     assert_eq!(fs::read(site.path("theirs")).unwrap(), [0; 5000]);
     assert_eq!(fs::read_dir(&site.0).unwrap().count(), 1);
+}
+
+#[test]
+fn a_start_that_fails_at_a_later_path_removes_the_files_that_it_made() {
+    let site = Site::new();
+    let _running = site.start("-t 1 -o ext_path=used:8m");
+    let line = refusal(&mut site.command("-t 1 -o ext_path=new:8m,ext_path=used:8m"));
+    assert!(line.contains("another server uses it") && !site.path("new").exists(), "{line}");
 }
 
 #[test]

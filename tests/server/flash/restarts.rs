@@ -55,7 +55,8 @@ fn with_a_key_neither_keys_nor_values_are_readable_in_the_file() {
 
 #[test]
 fn flash_that_is_not_as_it_was_saved_starts_empty_and_memory_is_kept() {
-    let changes: [(fn(&Site), &str); 5] = [
+    type Change = fn(&Site);
+    let changes: [(Change, &str); 5] = [
         (|site| fs::remove_file(site.path("b")).unwrap(), FLAGS),
         (|site| _ = site.start("-t 1 -o ext_path=a:16m"), FLAGS),
         (|_| {}, "-e cache -o ext_path=a:17m,ext_path=b:32m:old"),
@@ -79,6 +80,20 @@ fn flash_that_is_not_as_it_was_saved_starts_empty_and_memory_is_kept() {
         server.process.wait_for_line("50 were on flash that is not there now");
         assert_eq!(server.connect().stat("curr_items"), 1);
     }
+}
+
+#[test]
+fn keys_of_flash_that_is_gone_do_not_land_in_new_segments() {
+    let site = Site::new();
+    let server = site.start("-t 1 -m 16 -e cache -o ext_path=f:64m");
+    fill(&mut server.connect(), 0..6000);
+    stop(server);
+    // Less memory makes the load itself write to flash.
+    let server = site.start("-t 1 -m 8 -e cache -o ext_path=f:128m");
+    let mut client = server.connect();
+    let items = client.stat("curr_items") as usize;
+    assert!(client.stat("extstore_objects_used") > 500);
+    assert_eq!((hits(&mut client, 0..6000), client.stat("badcrc_from_extstore")), (items, 0));
 }
 
 /// Each round writes new values, so one from an earlier round shows.

@@ -128,3 +128,29 @@ fn tenants_have_their_series_and_keep_their_keys() {
     let keys = site.get("/hotkeys.json");
     assert!(keys.status == 200 && !keys.body.contains("private"), "{}", keys.body);
 }
+
+#[test]
+fn flash_has_series_only_when_it_is_on() {
+    let is_of_flash = |series: &String| series.contains("extstore") || series.contains("flash");
+    assert!(!Site::start("").scrape().keys().any(is_of_flash));
+
+    let directory = tempfile::tempdir().unwrap();
+    let path = directory.path().join("f");
+    let site = Site::start(&format!("-o ext_path={}:64m,ext_item_age=0", path.display()));
+    let mut client = site.server.connect();
+    client.set("key", [b'x'; 1000]);
+    wait_until("it has moved down", || client.stat("extstore_objects_used") == 1);
+    assert!(client.get("key").is_some());
+    let record_bytes = 3 + 1000 + 21;
+    check(
+        &site.scrape(),
+        &[
+            ("memcached_extstore_objects_used", 1),
+            ("memcached_extstore_objects_read_total", 1),
+            ("memcached_extstore_bytes_used", record_bytes),
+            ("memcached_extstore_bytes_limit", client.stat("extstore_limit_maxbytes")),
+            ("corecache_flash_moved_down_bytes_total", record_bytes),
+            (r#"corecache_flash_dropped_total{reason="full"}"#, 0),
+        ],
+    );
+}

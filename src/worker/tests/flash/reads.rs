@@ -1,6 +1,7 @@
 //! Commands on items whose values are on flash, and what happens while a read is under way.
 
 use super::lab::{Lab, hit, is_read, value_of};
+use crate::flash::Purpose;
 use crate::stats::flash::FlashCount::*;
 use crate::worker::Rig;
 use crate::worker::tests::conversations::random_commands;
@@ -113,6 +114,30 @@ fn a_segment_that_is_used_again_during_a_read_gives_a_miss() {
     assert_eq!(lab.take(reader), b"END\r\n");
     assert!(lab.ask("get k\r\n") == hit("k", &value_of("round1999", 3000)));
     assert_eq!(lab.count(BadChecksums), 0);
+}
+
+#[test]
+fn a_late_read_follows_its_value_through_compaction_and_up_into_memory() {
+    for is_raised in [false, true] {
+        let (mut lab, value) = lab_with_item("-t 2 -I 64k -o ext_path=f:4m,ext_recache_rate=1");
+        lab.holds = |it| matches!(it.purpose, Purpose::Fetch(_));
+        let reader = lab.begin("get k\r\nmn\r\n");
+        let late = std::mem::take(&mut lab.held);
+        lab.holds = |_| false;
+        if is_raised {
+            lab.ask("extstore item_age 1000\r\nget k\r\nget k\r\nget k\r\n");
+            assert_eq!(lab.count(Recaches), 1);
+            lab.ask("extstore item_size 4000\r\nextstore item_age 0\r\n");
+        }
+        let mut rng = fastrand::Rng::with_seed(1);
+        lab.fill("other", (0..6000).map(|_| rng.usize(..400)), 5000);
+        assert!(lab.count(CompactRescues) > 0 && lab.count(DroppedFull) == 0);
+        lab.held = late;
+        lab.release_disk();
+        assert!(lab.take(reader) == [hit("k", &value), b"MN\r\n".into()].concat());
+        assert!(lab.ask("get k\r\n") == hit("k", &value));
+        assert_eq!([Misses, BadChecksums, DroppedErrors].map(|it| lab.count(it)), [0; 3]);
+    }
 }
 
 #[test]

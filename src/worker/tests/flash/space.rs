@@ -71,6 +71,16 @@ fn full_flash_drops_the_oldest_and_keeps_what_is_read() {
 }
 
 #[test]
+fn the_first_read_of_an_item_that_flash_has_dropped_is_a_miss_from_flash() {
+    let mut lab = Lab::new("-t 2 -m 2 -I 64k -o ext_path=f:16m");
+    lab.fill("k", 0..5000, 4000);
+    assert_eq!((lab.hits("never", 0..100, 4000), lab.count(Misses)), (0, 0));
+    for _ in 0..2 {
+        assert_eq!((lab.hits("k", 0..100, 4000), lab.count(Misses)), (0, 100));
+    }
+}
+
+#[test]
 fn without_evictions_full_flash_refuses_writes_and_loses_nothing() {
     let mut lab = Lab::new("-t 1 -m 2 -I 64k -M -o ext_path=f:4m");
     let is_stored = |number: &usize| {
@@ -81,6 +91,32 @@ fn without_evictions_full_flash_refuses_writes_and_loses_nothing() {
     let stored = (0..3000).take_while(is_stored).count();
     assert!((1200..1600).contains(&stored), "{stored}");
     assert_eq!(lab.hits("k", 0..stored, 4000), stored);
+}
+
+#[test]
+fn while_flash_refuses_values_the_hot_ones_outlast_cold_small_items() {
+    let mut lab = Lab::new("-t 1 -m 8 -o ext_path=f:64m --flash-write-budget 1m");
+    lab.fill("hot", 0..500, 4000);
+    for round in 0..30 {
+        assert_eq!(lab.hits("hot", 0..500, 4000), 500);
+        lab.fill("cold", round * 2000..(round + 1) * 2000, 300);
+    }
+    assert!(lab.evictions() > 30_000);
+}
+
+#[test]
+fn values_that_cannot_move_down_do_not_stand_in_the_way_of_others() {
+    let mut lab = Lab::new("-t 1 -m 4 -I 64k -M -o ext_path=f:64m,ext_item_size=128");
+    (0..3000).for_each(|number| lab.set(&format!("digits{number}"), &[b'0'; 200]));
+    lab.fill("k", 0..4000, 4000);
+}
+
+#[test]
+fn a_cleaner_gets_through_the_largest_records_with_any_budget() {
+    let mut lab =
+        Lab::new("-t 1 -m 32 -I 8m --buffer-budget 50m -o ext_path=f:128m,ext_item_age=0");
+    lab.fill("k", 0..40, 6_200_000);
+    assert!(lab.count(PageEvictions) > 15 && lab.hits("k", 35..40, 6_200_000) == 5);
 }
 
 #[test]
