@@ -35,13 +35,12 @@ impl FlashRun {
         Disks::check(flash)
     }
 
-    /// It goes on from `saved` if the files are still as that run left them.
+    /// After [`Self::check`]. It goes on from `saved` if the files are still as that run left them.
     pub fn prepare(
         config: &Config,
         flash: &Flash,
         saved: Option<SavedFlash>,
     ) -> Result<Self, String> {
-        Self::check(config, flash)?;
         let disks = Disks::claim(flash)?;
         let is_encrypted = config.is_encrypted();
         let fits = |saved: &SavedFlash| {

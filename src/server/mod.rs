@@ -92,6 +92,8 @@ impl Server {
         if let Some(user) = user.filter(|_| sys::is_root()) {
             sys::become_user(user).map_err(cannot(format!("run as user {user:?}")))?;
         }
+        // First, so that a refusal leaves no file behind.
+        config.flash.iter().try_for_each(|it| FlashRun::check(&config, it)).map_err(StartError)?;
         let memory_file = config.restart.as_ref().map(MemoryFile::claim);
         let mut memory_file = memory_file.transpose().map_err(StartError)?;
         let saved_flash = memory_file.as_mut().and_then(|file| file.flash.take());

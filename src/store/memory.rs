@@ -12,6 +12,9 @@ use rustix::mm::{self, Advice, MapFlags, ProtFlags};
 const HUGE_PAGE_BYTES: usize = 2 << 20;
 /// So much is touched beyond the huge page that is being carved.
 const AHEAD_BYTES: usize = 2 * HUGE_PAGE_BYTES;
+/// The start of a region has small pages, so that a nearly empty cache takes no more than it uses.
+const SMALL_PAGED_BYTES: usize = 2 * AHEAD_BYTES;
+const TOUCHING_FROM_BYTES: usize = SMALL_PAGED_BYTES - HUGE_PAGE_BYTES / 2;
 const PROTECTION: ProtFlags = ProtFlags::READ.union(ProtFlags::WRITE);
 const MAP_FLAGS: MapFlags = MapFlags::PRIVATE.union(MapFlags::NORESERVE);
 
@@ -69,7 +72,7 @@ impl Region {
     /// Whether [`Self::touch_ahead`] has fallen behind.
     pub fn wants_touch(&self) -> bool {
         let carved_bytes = self.carved_bytes.load(Ordering::Relaxed);
-        carved_bytes >= HUGE_PAGE_BYTES / 2
+        carved_bytes >= TOUCHING_FROM_BYTES
             && carved_bytes + AHEAD_BYTES > self.touched_bytes.load(Ordering::Relaxed)
     }
 
@@ -81,7 +84,7 @@ impl Region {
             let untouched = carved_bytes.next_multiple_of(HUGE_PAGE_BYTES);
             let at = untouched.max(self.touched_bytes.load(Ordering::Relaxed));
             let end = (untouched + AHEAD_BYTES).min(limit_bytes).min(self.bytes);
-            if carved_bytes < HUGE_PAGE_BYTES / 2 || at >= end {
+            if carved_bytes < TOUCHING_FROM_BYTES || at >= end {
                 return;
             }
             prepare();
@@ -93,11 +96,10 @@ impl Region {
         }
     }
 
-    /// Advice is best effort: a kernel without huge pages refuses it, and nothing changes. The start
-    /// never gets one, since nobody could touch that ahead.
+    /// Advice is best effort: a kernel without huge pages refuses it, and nothing changes.
     pub fn use_huge_pages(&self, is_on: bool) {
         let advice = if is_on { Advice::LinuxHugepage } else { Advice::LinuxNoHugepage };
-        let first_bytes = HUGE_PAGE_BYTES.min(self.bytes);
+        let first_bytes = SMALL_PAGED_BYTES.min(self.bytes);
         let rest = self.base.as_ptr().wrapping_add(first_bytes).cast();
         // SAFETY: both ranges are our own mapping.
         unsafe {
@@ -268,8 +270,8 @@ fn memory_is_touched_a_little_ahead_and_never_past_the_limit() {
     let touches = |carved_mib: usize| {
         let mut count = 0;
         (0..carved_mib * 16).for_each(|_| _ = region.carve(64 << 10));
-        region.touch_ahead(12 << 20, || count += 1);
+        region.touch_ahead(18 << 20, || count += 1);
         count
     };
-    assert_eq!([0, 1, 0, 2, 8, 1].map(touches), [0, 2, 0, 1, 0, 0]);
+    assert_eq!([6, 1, 0, 2, 8, 1].map(touches), [0, 2, 0, 1, 0, 0]);
 }
