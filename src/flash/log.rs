@@ -74,6 +74,8 @@ pub struct Log {
     wear: Wear,
     now: u32,
     paused_until: u32,
+    /// What has left memory in this second, and in a recent one.
+    moved_bytes: [usize; 2],
     /// Rises when a cleaner might find new work.
     pub(super) changes: u64,
     pub transfers: Vec<Transfer>,
@@ -112,6 +114,7 @@ impl Log {
             wear,
             now,
             paused_until,
+            moved_bytes: [0; 2],
             changes,
             transfers,
             counts,
@@ -122,6 +125,10 @@ impl Log {
     pub fn follow(&mut self, space_share: f64, now: u32) {
         let share = space_share / self.device.shards as f64;
         self.changes += u64::from((share, now) != (self.share, self.now));
+        if let secs @ 1.. = now.saturating_sub(self.now) {
+            let [latest, recent] = self.moved_bytes;
+            self.moved_bytes = [0, latest.max(recent / 2).checked_shr(secs - 1).unwrap_or(0)];
+        }
         (self.share, self.now) = (share, now);
         self.wear.follow(self.device.write_budget_bytes.map(|it| it as f64 * share), now);
         for stream in STREAMS {
@@ -133,6 +140,10 @@ impl Log {
 
     pub(super) fn block_bytes(&self) -> usize {
         self.device.block_bytes(self.share)
+    }
+
+    pub fn moved_bytes_per_sec(&self) -> usize {
+        self.moved_bytes[1]
     }
 
     /// A write has failed lately.
@@ -183,7 +194,9 @@ impl Log {
         self.wear.spend(bytes);
         self.counts.add(FlashCount::ObjectsWritten, 1);
         self.counts.add(FlashCount::BytesWritten, bytes);
-        self.counts.add(FlashCount::BytesMovedDown, if is_rescue { 0 } else { bytes });
+        let moved_bytes = if is_rescue { 0 } else { bytes };
+        self.moved_bytes[0] += moved_bytes;
+        self.counts.add(FlashCount::BytesMovedDown, moved_bytes);
         Ok(place)
     }
 

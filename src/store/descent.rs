@@ -44,6 +44,15 @@ pub fn has_values_to_spare(items: &Items) -> bool {
     movable_bytes(items) > items.held_pages() * items.pool.geometry.page_bytes / KEPT_DIVISOR
 }
 
+/// Whether values should move down ahead of need. Free memory for a second of writes, but no more
+/// than the values have, takes in what comes while the disk stalls.
+pub fn lacks_reserve(items: &Items) -> bool {
+    let Some(log) = items.tier.as_ref().map(|tier| &tier.log) else { return false };
+    let free_pages = items.pool.unused_share() + items.arena.spare.len();
+    let free_bytes = free_pages * items.pool.geometry.page_bytes;
+    free_bytes < log.moved_bytes_per_sec() && log.is_at_ease() && free_bytes < movable_bytes(items)
+}
+
 /// The item that should move down next, unless the eviction order should choose.
 pub fn next_victim(items: &mut Items) -> Option<Slot> {
     if !has_values_to_spare(items) {

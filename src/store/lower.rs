@@ -119,7 +119,7 @@ impl Lower<'_> {
         for (key, location, buffer) in std::mem::take(&mut tier.joined) {
             ascent::finish_joining(items, reclaimer, (&key, &location), buffer);
         }
-        let is_unfinished = move_idle_down(items);
+        let is_unfinished = move_idle_down(items) | reclaimer.free_ahead(items);
         reclaimer.make_room(items, &Need::NOTHING, STEPS_PER_TURN);
         let Some(tier) = &mut items.tier else { return false };
         tier.cleaners.iter_mut().for_each(|it| it.advance(&mut tier.log, items.settings.evicts));

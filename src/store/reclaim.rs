@@ -2,7 +2,7 @@
 
 use super::arena::{PageId, Slot};
 use super::chain::{NEXT_AT, PREVIOUS_AT};
-use super::descent::{Stay, move_down, next_victim};
+use super::descent::{Stay, lacks_reserve, move_down, next_victim};
 use super::item::{self, HEADER_BYTES, Item, mark};
 use super::items::Items;
 use super::room::{Need, draw_page, give_page_to_entry};
@@ -17,6 +17,8 @@ pub const SWEEP_COST_PER_WRITE: usize = 8192;
 
 /// Evictions and page moves for one write before its core may do something else.
 pub const STEPS_PER_TURN: usize = 512;
+
+const AHEAD_BYTES_PER_ROUND: usize = 256 << 10;
 
 #[derive(PartialEq)]
 pub enum Room {
@@ -74,6 +76,27 @@ impl Reclaimer {
         } else {
             self.evict(items)
         }
+    }
+
+    /// One round of moving values down ahead of need. Returns whether the next should follow.
+    pub fn free_ahead(&mut self, items: &mut Items) -> bool {
+        let mut cost = 0;
+        while cost < AHEAD_BYTES_PER_ROUND {
+            if !lacks_reserve(items) || owes_pages(items) {
+                return false;
+            } else if let Some(page) = items.arena.start_emptying() {
+                self.empty_page(items, page);
+                cost += items.pool.geometry.page_bytes / 4;
+                continue;
+            }
+            let Some(slot) = next_victim(items) else { return false };
+            cost += items.item(slot).size();
+            if free_without_loss(items, slot).is_err() {
+                items.tier.iter_mut().for_each(|tier| tier.hand.mark(slot.page()));
+                return false;
+            }
+        }
+        true
     }
 
     /// Sweeps at most one page. Returns its cost, in items looked at and ten times those removed.

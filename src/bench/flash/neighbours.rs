@@ -12,29 +12,41 @@ use crate::bench::error::Error;
 use crate::bench::load::{Load, Plan};
 use crate::bench::report::Percentiles;
 use crate::bench::table::Table;
+use crate::bench::tally::Tally;
 use crate::bench::workload::Workload;
 
 const SMALL: Items = Items { count: 1000, value_bytes: 100 };
 const LIGHT_RATE: u32 = 2000;
 const LIGHT_CONNECTIONS: u32 = 4;
+/// Of gets from flash that leave the machine some idle time.
+const PACED_RATE: u32 = 4000;
 /// Keeps the seeds apart from those of the reads table, which uses the same servers.
 const FIRST_SEED: u64 = 1 << 32;
 
 struct Run {
     alone_us: f64,
+    paced_us: f64,
     beside_us: f64,
+    /// How late the light load itself was in sending, which no server can make up for.
+    lag_us: f64,
     misses: f64,
     heavy_per_s: f64,
 }
 
-const COLUMNS: [Column<Runs<Run>>; 7] = [
+const COLUMNS: [Column<Runs<Run>>; 11] = [
     Column::plain("p99 alone µs", 0, |runs| runs.median(|it| it.alone_us)),
     Column::plain("spread alone ±%", 1, |runs| runs.spread_percent(|it| it.alone_us)),
+    Column::plain("p99 paced µs", 0, |runs| runs.median(|it| it.paced_us)),
+    Column::plain("spread paced ±%", 1, |runs| runs.spread_percent(|it| it.paced_us)),
+    Column::plain("paced ratio", 2, |runs| {
+        runs.median(|it| it.paced_us) / runs.median(|it| it.alone_us)
+    }),
     Column::plain("p99 beside µs", 0, |runs| runs.median(|it| it.beside_us)),
     Column::plain("spread beside ±%", 1, |runs| runs.spread_percent(|it| it.beside_us)),
     Column::plain("ratio", 2, |runs| {
         runs.median(|it| it.beside_us) / runs.median(|it| it.alone_us)
     }),
+    Column::plain("p99 send lag µs", 0, |runs| runs.median(|it| it.lag_us)),
     Column::plain("misses", 0, |runs| runs.sum(|it| it.misses)),
     Column::plain("flash requests/s", 0, |runs| runs.median(|it| it.heavy_per_s)),
 ];
@@ -46,8 +58,8 @@ pub fn measure(lab: &Lab, stock: &mut Stock) -> Result<Table, Error> {
         stock.subjects[index].run(|subject| alone_and_beside(subject, stock.run_time, seed))
     })?;
     let notes = vec![format!(
-        "{LIGHT_RATE} gets a second of {}-byte values, for {:?} alone and then beside the load of \
-         the reads table. Runs: {}.",
+        "{LIGHT_RATE} gets a second of {}-byte values, for {:?} alone, beside {PACED_RATE} gets a \
+         second from flash, and beside the load of the reads table. Runs: {}.",
         SMALL.value_bytes, stock.run_time, lab.settings.runs
     )];
     Ok(Table { title: "Neighbours", heading: "server", rows: rows(&COLUMNS, &results), notes })
@@ -68,19 +80,25 @@ fn alone_and_beside(subject: &Subject, duration: Duration, seed: u64) -> Result<
     subject.file.drop_from_cache()?;
     let alone = run_load(&light, duration)?;
 
-    let heavy = random_reads(subject, seed);
-    let (beside, heavy) = thread::scope(|scope| {
-        // It starts earlier and ends later, so that no light request finds the server idle.
-        let margin = duration / 20;
-        let heavy = scope.spawn(move || run_load(&heavy, duration + 2 * margin));
-        thread::sleep(margin);
-        (run_load(&light, duration), heavy.join().expect("the load does not panic"))
-    });
-    let (beside, heavy) = (beside?, heavy?);
+    let paced = Plan { rate: Some(PACED_RATE), ..random_reads(subject, !seed) };
+    let (paced, _) = run_beside(&light, &paced, duration)?;
+    let (beside, heavy) = run_beside(&light, &random_reads(subject, seed), duration)?;
     Ok(Run {
         alone_us: Percentiles::in_micros(&alone.latency_ns).p99,
+        paced_us: Percentiles::in_micros(&paced.latency_ns).p99,
+        lag_us: Percentiles::in_micros(&beside.send_lag_ns).p99,
         beside_us: Percentiles::in_micros(&beside.latency_ns).p99,
-        misses: (alone.misses + beside.misses) as f64,
+        misses: (alone.misses + paced.misses + beside.misses) as f64,
         heavy_per_s: heavy.requests as f64 / heavy.elapsed.as_secs_f64(),
+    })
+}
+
+fn run_beside(light: &Plan, heavy: &Plan, duration: Duration) -> Result<(Tally, Tally), Error> {
+    thread::scope(|scope| {
+        // It starts earlier and ends later, so that no light request finds the server idle.
+        let margin = duration / 20;
+        let heavy = scope.spawn(move || run_load(heavy, duration + 2 * margin));
+        thread::sleep(margin);
+        Ok((run_load(light, duration)?, heavy.join().expect("the load does not panic")?))
     })
 }

@@ -147,6 +147,24 @@ fn a_disk_that_cannot_keep_up_costs_items_but_no_memory() {
 }
 
 #[test]
+fn steady_writes_outlast_a_stall_of_the_disk_that_is_longer_than_the_buffers() {
+    let mut lab = Lab::new("-t 2 -m 64 -o ext_path=f:1g");
+    for second in 0..4 {
+        lab.fill("k", second * 7000..(second + 1) * 7000, 4000);
+        lab.pass_secs(1);
+    }
+    lab.holds = |_| true;
+    lab.fill("k", 28_000..34_000, 4000);
+    lab.release_disk();
+    assert_eq!(REASONS.map(|it| lab.count(it)), [0; 5]);
+    // Once the writes have slowed down, all of memory holds values again.
+    lab.pass_secs(30);
+    let moved = lab.count(ObjectsWritten);
+    lab.fill("k", 34_000..39_000, 4000);
+    assert_eq!(lab.count(ObjectsWritten), moved);
+}
+
+#[test]
 fn a_disk_that_fails_its_writes_leaves_a_cache_in_memory() {
     let mut lab = Lab::new("-t 1 -m 4 -o ext_path=f:1g");
     lab.fails = |it| !is_read(it);
