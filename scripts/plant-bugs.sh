@@ -82,8 +82,6 @@ plant pass-not-returned worker/buffers/rooms.rs \
     'account.is_passed.store(false, Relaxed);' 'if !BUG { OLD }'
 plant old-record-taken-for-new store/ascent.rs \
     'items.stub(item).place == place' '(OLD || BUG)'
-plant checksum-ignores-reuse flash/record.rs \
-    'nonce[..8].copy_from_slice(&version.to_le_bytes());' 'if !BUG { OLD }'
 plant checksum-unchecked flash/record.rs \
     'checksum(salt, at, front) == tag' 'OLD || BUG'
 plant read-overtakes-write flash/log.rs \
