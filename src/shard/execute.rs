@@ -122,8 +122,12 @@ impl Run<'_> {
     #[inline(always)]
     fn try_read(&mut self, key: Key, read: &Read) -> bool {
         let (out, clock) = (&mut self.out.bytes, self.store.items.clock());
-        let reply = |item: &Outcome, value: &[u8]| reply::hit(out, read, (item, value), clock);
-        self.store.items.try_read((key, read.form), COPY_BYTES_FREE, reply)
+        self.store.items.try_read(
+            (key, read.form),
+            COPY_BYTES_FREE,
+            #[inline(always)]
+            |item, value| reply::hit(out, read, (item, value), clock),
+        )
     }
 
     #[inline(never)]

@@ -197,7 +197,7 @@ impl Items {
         &mut self,
         (key, form): (Key, Form),
         bytes_max: usize,
-        reply: impl FnOnce(&Outcome, &[u8]),
+        mut reply: impl FnMut(&Outcome, &[u8]),
     ) -> bool {
         let Some(slot) = self.index.guess(key.hash).filter(|_| self.key_at == ADAPTIVE_KEY_AT)
         else {

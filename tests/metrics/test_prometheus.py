@@ -30,7 +30,8 @@ def full_scrapes(tmp_path_factory: pytest.TempPathFactory) -> list[str]:
     key.write_text("01" * 32)
     key.chmod(0o600)
     fleet = ["--cluster-listen", f"{HOST}:0", "--cluster-key-file", str(key)]
-    with running(*fleet) as busy, running("--tenants", str(tenants)) as shared:
+    flash = ["-o", f"ext_path={tenants.with_name('flash')}:64m"]
+    with running(*fleet) as busy, running("--tenants", str(tenants), *flash) as shared:
         busy.fill_the_curve()
         return [scrape(busy), scrape(shared)]
 
