@@ -158,7 +158,7 @@ impl Log {
 
     /// Whether a record that promises nothing would be taken now.
     pub fn is_at_ease(&self) -> bool {
-        !self.is_paused() && self.wear.admits(Promise::Unread) && self.device.has_buffers(0, 2)
+        !self.is_paused() && self.wear.admits(Promise::Unread) && self.device.has_buffers(0, 1)
     }
 
     /// `fill` writes the value. The record is not live before it is [retained](Self::retain).

@@ -28,9 +28,13 @@ impl Invalidation {
     }
 
     pub fn of_tag(tag: &[u8]) -> Option<Self> {
-        ((1..=KEY_BYTES_MAX).contains(&tag.len()) && !tag.contains(&b','))
+        (has_tag_length(tag) && !tag.contains(&b','))
             .then(|| Self { hash: xxh3_64_with_seed(tag, TAG_SEED), prefix_bytes: 0 })
     }
+}
+
+fn has_tag_length(tag: &[u8]) -> bool {
+    (1..=KEY_BYTES_MAX).contains(&tag.len())
 }
 
 /// The distinct tags of one item.
@@ -46,6 +50,13 @@ impl Tags {
         list.split(|&byte| byte == b',').try_fold(Self::default(), |tags, tag| {
             tags.with(&Invalidation::of_tag(tag)?.hash.to_le_bytes())
         })
+    }
+
+    /// Whether [`Self::parse`] takes it. Only a long list needs the hashes, for its repeats.
+    pub fn is_list(list: &[u8]) -> bool {
+        let mut tags = list.split(|&byte| byte == b',');
+        tags.by_ref().take(TAGS_MAX).all(has_tag_length)
+            && (tags.next().is_none() || Self::parse(list).is_some())
     }
 
     /// Those among the flags of a meta command that has been checked.
@@ -74,7 +85,11 @@ impl Tags {
 
 #[test]
 fn a_list_holds_up_to_eight_distinct_tags() {
-    let count = |list: &str| Tags::parse(list.as_bytes()).map(|tags| tags.len);
+    let count = |list: &str| {
+        let tags = Tags::parse(list.as_bytes());
+        assert_eq!(Tags::is_list(list.as_bytes()), tags.is_some(), "{list}");
+        tags.map(|tags| tags.len)
+    };
     assert_eq!(["a", "a,b,a", "1,2,3,4,5,6,7,8,1"].map(count), [Some(1), Some(2), Some(8)]);
     assert_eq!(["", "a,", "1,2,3,4,5,6,7,8,9", &"t".repeat(251)].map(count), [None; 4]);
 }

@@ -423,7 +423,7 @@ impl Arena {
     }
 }
 
-#[inline]
+#[inline(always)]
 pub fn array<const N: usize>(bytes: &[u8], at: usize) -> [u8; N] {
     *bytes[at..].first_chunk().expect("the field is inside its slot")
 }

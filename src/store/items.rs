@@ -201,20 +201,20 @@ impl Items {
     ) -> bool {
         let Some(slot) = self.index.guess(key.hash).filter(|_| self.key_at == ADAPTIVE_KEY_AT)
         else {
-            return false;
+            return decline();
         };
         let bytes = self.arena.bytes(slot);
         if bytes.len() > bytes_max
             || !item::is_plain(bytes)
             || item::key(bytes, ADAPTIVE_KEY_AT) != key.bytes
         {
-            return false;
+            return decline();
         }
         let item = Item::decode(slot, bytes, ADAPTIVE_KEY_AT, self.validity.now());
         let Meta { marks, flags, deadline, serial, .. } = item.meta;
         let has_news = marks & (mark::STALE | mark::WON | mark::BASE64_KEY) != 0;
         if self.is_dead(&item) || form.shows_marks() && has_news {
-            return false;
+            return decline();
         }
         let found = Outcome {
             flags,
@@ -493,4 +493,11 @@ impl Items {
             self.pins.orphan(item.slot);
         }
     }
+}
+
+/// Without it, the compiler takes what follows so many tests for rare, and inlines nothing there.
+#[cold]
+#[inline]
+fn decline() -> bool {
+    false
 }

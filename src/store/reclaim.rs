@@ -28,6 +28,14 @@ pub enum Room {
     Lacking,
 }
 
+/// What a search for a victim has come to.
+enum Choice {
+    /// Memory has come free without a loss.
+    Spared,
+    Evict(Slot),
+    Nothing,
+}
+
 #[derive(Default)]
 pub struct Reclaimer {
     /// Items and their hashes, between the two stages of a sweep.
@@ -154,11 +162,11 @@ impl Reclaimer {
     }
 
     fn evict(&mut self, items: &mut Items) -> bool {
-        let slot = match items.tier.is_some() {
+        let choice = match items.tier.is_some() {
             true => move_down_or_choose(items),
-            false => Err(items.settings.evicts.then(|| choose_victim(items)).flatten()),
+            false => choose_victim(items).map_or(Choice::Nothing, Choice::Evict),
         };
-        let Err(Some(slot)) = slot else { return slot.is_ok() };
+        let Choice::Evict(slot) = choice else { return matches!(choice, Choice::Spared) };
         let (item, hash) = (items.item(slot), items.hash(items.key_of(slot)));
         if items.is_dead(&item) {
             reclaim(items, &item, hash);
@@ -235,6 +243,9 @@ pub fn is_sweep_due(items: &Items) -> bool {
 
 #[inline(always)]
 fn choose_victim(items: &mut Items) -> Option<Slot> {
+    if !items.settings.evicts {
+        return None;
+    }
     let slot = items.eviction.victim(&mut items.arena, items.pins.len())?;
     if let Some(upcoming) = items.eviction.upcoming_victim(&items.arena) {
         let hash = items.hash(items.key_of(upcoming));
@@ -249,18 +260,18 @@ fn choose_victim(items: &mut Items) -> Option<Slot> {
 /// If flash refuses the hand's value, the eviction order chooses. But a stub is not given up for
 /// that value, since it stands for one as well and frees far less.
 #[inline(never)]
-fn move_down_or_choose(items: &mut Items) -> Result<(), Option<Slot>> {
+fn move_down_or_choose(items: &mut Items) -> Choice {
     let mut refused = None;
     if let Some(slot) = next_victim(items) {
-        let Err(reason) = free_without_loss(items, slot) else { return Ok(()) };
+        let Err(reason) = free_without_loss(items, slot) else { return Choice::Spared };
         items.tier.iter_mut().for_each(|tier| tier.hand.mark(slot.page()));
         refused = Some((slot, reason));
     }
-    let slot = items.settings.evicts.then(|| choose_victim(items)).flatten().ok_or(None)?;
-    let Err(reason) = free_without_loss(items, slot) else { return Ok(()) };
+    let Some(slot) = choose_victim(items) else { return Choice::Nothing };
+    let Err(reason) = free_without_loss(items, slot) else { return Choice::Spared };
     let (slot, reason) = refused.filter(|_| items.item(slot).is_stub()).unwrap_or((slot, reason));
     items.tier.iter_mut().zip(reason).for_each(|(tier, reason)| tier.log.counts.add(reason, 1));
-    Err(Some(slot))
+    Choice::Evict(slot)
 }
 
 /// The error is what evicting the item would count as, if that concerns flash.

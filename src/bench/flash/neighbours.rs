@@ -23,32 +23,40 @@ const PACED_RATE: u32 = 4000;
 /// Keeps the seeds apart from those of the reads table, which uses the same servers.
 const FIRST_SEED: u64 = 1 << 32;
 
-struct Run {
-    alone_us: f64,
-    paced_us: f64,
-    beside_us: f64,
+/// The light load's p99 beside gets from flash, and beside the same gets of values in RAM.
+struct Beside {
+    flash_us: f64,
+    ram_us: f64,
     /// How late the light load itself was in sending, which no server can make up for.
     lag_us: f64,
     misses: f64,
-    heavy_per_s: f64,
+    flash_per_s: f64,
 }
 
-const COLUMNS: [Column<Runs<Run>>; 11] = [
+struct Run {
+    alone_us: f64,
+    paced: Beside,
+    full: Beside,
+}
+
+const COLUMNS: [Column<Runs<Run>>; 13] = [
     Column::plain("p99 alone µs", 0, |runs| runs.median(|it| it.alone_us)),
     Column::plain("spread alone ±%", 1, |runs| runs.spread_percent(|it| it.alone_us)),
-    Column::plain("p99 paced µs", 0, |runs| runs.median(|it| it.paced_us)),
-    Column::plain("spread paced ±%", 1, |runs| runs.spread_percent(|it| it.paced_us)),
+    Column::plain("p99 paced µs", 0, |runs| runs.median(|it| it.paced.flash_us)),
+    Column::plain("spread paced ±%", 1, |runs| runs.spread_percent(|it| it.paced.flash_us)),
     Column::plain("paced ratio", 2, |runs| {
-        runs.median(|it| it.paced_us) / runs.median(|it| it.alone_us)
+        runs.median(|it| it.paced.flash_us) / runs.median(|it| it.alone_us)
     }),
-    Column::plain("p99 beside µs", 0, |runs| runs.median(|it| it.beside_us)),
-    Column::plain("spread beside ±%", 1, |runs| runs.spread_percent(|it| it.beside_us)),
+    Column::plain("p99 paced RAM µs", 0, |runs| runs.median(|it| it.paced.ram_us)),
+    Column::plain("p99 beside µs", 0, |runs| runs.median(|it| it.full.flash_us)),
+    Column::plain("spread beside ±%", 1, |runs| runs.spread_percent(|it| it.full.flash_us)),
     Column::plain("ratio", 2, |runs| {
-        runs.median(|it| it.beside_us) / runs.median(|it| it.alone_us)
+        runs.median(|it| it.full.flash_us) / runs.median(|it| it.alone_us)
     }),
-    Column::plain("p99 send lag µs", 0, |runs| runs.median(|it| it.lag_us)),
-    Column::plain("misses", 0, |runs| runs.sum(|it| it.misses)),
-    Column::plain("flash requests/s", 0, |runs| runs.median(|it| it.heavy_per_s)),
+    Column::plain("p99 beside RAM µs", 0, |runs| runs.median(|it| it.full.ram_us)),
+    Column::plain("p99 send lag µs", 0, |runs| runs.median(|it| it.full.lag_us)),
+    Column::plain("misses", 0, |runs| runs.sum(|it| it.paced.misses + it.full.misses)),
+    Column::plain("flash requests/s", 0, |runs| runs.median(|it| it.full.flash_per_s)),
 ];
 
 pub fn measure(lab: &Lab, stock: &mut Stock) -> Result<Table, Error> {
@@ -59,7 +67,8 @@ pub fn measure(lab: &Lab, stock: &mut Stock) -> Result<Table, Error> {
     })?;
     let notes = vec![format!(
         "{LIGHT_RATE} gets a second of {}-byte values, for {:?} alone, beside {PACED_RATE} gets a \
-         second from flash, and beside the load of the reads table. Runs: {}.",
+         second from flash, and beside the load of the reads table. The columns for RAM have the \
+         same loads on the small values. Runs: {}.",
         SMALL.value_bytes, stock.run_time, lab.settings.runs
     )];
     Ok(Table { title: "Neighbours", heading: "server", rows: rows(&COLUMNS, &results), notes })
@@ -81,15 +90,23 @@ fn alone_and_beside(subject: &Subject, duration: Duration, seed: u64) -> Result<
     let alone = run_load(&light, duration)?;
 
     let paced = Plan { rate: Some(PACED_RATE), ..random_reads(subject, !seed) };
-    let (paced, _) = run_beside(&light, &paced, duration)?;
-    let (beside, heavy) = run_beside(&light, &random_reads(subject, seed), duration)?;
     Ok(Run {
         alone_us: Percentiles::in_micros(&alone.latency_ns).p99,
-        paced_us: Percentiles::in_micros(&paced.latency_ns).p99,
-        lag_us: Percentiles::in_micros(&beside.send_lag_ns).p99,
-        beside_us: Percentiles::in_micros(&beside.latency_ns).p99,
-        misses: (alone.misses + paced.misses + beside.misses) as f64,
-        heavy_per_s: heavy.requests as f64 / heavy.elapsed.as_secs_f64(),
+        paced: beside(&light, &paced, duration)?,
+        full: beside(&light, &random_reads(subject, seed), duration)?,
+    })
+}
+
+fn beside(light: &Plan, heavy: &Plan, duration: Duration) -> Result<Beside, Error> {
+    let in_ram = Plan { workload: light.workload.clone(), ..heavy.clone() };
+    let (control, _) = run_beside(light, &in_ram, duration)?;
+    let (light, heavy) = run_beside(light, heavy, duration)?;
+    Ok(Beside {
+        flash_us: Percentiles::in_micros(&light.latency_ns).p99,
+        ram_us: Percentiles::in_micros(&control.latency_ns).p99,
+        lag_us: Percentiles::in_micros(&light.send_lag_ns).p99,
+        misses: (control.misses + light.misses) as f64,
+        flash_per_s: heavy.requests as f64 / heavy.elapsed.as_secs_f64(),
     })
 }
 

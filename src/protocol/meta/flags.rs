@@ -85,7 +85,7 @@ impl Flags {
                     let parsed = unsigned(argument).map(|number| flags.client_flags = number);
                     (parsed, bad_argument.unwrap_or(BAD_FORMAT))
                 }
-                b'G' => (Tags::parse(argument).map(drop), BAD_TAGS),
+                b'G' => (Tags::is_list(argument).then_some(()), BAD_TAGS),
                 b'J' => (unsigned(argument).map(|number| flags.initial = number), BAD_INITIAL),
                 b'D' => (unsigned(argument).map(|number| flags.delta = Some(number)), BAD_DELTA),
                 b'C' | b'E' | b'M' | b'N' | b'O' | b'R' | b'T' => {

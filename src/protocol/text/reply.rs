@@ -8,6 +8,18 @@ use crate::protocol::words::{push_number, push_short};
 pub fn value_line(out: &mut Vec<u8>, key: &[u8], flags: u32, value_bytes: u32, cas: Option<u64>) {
     out.extend_from_slice(b"VALUE ");
     out.extend_from_slice(key);
+    // Most lines end in a copy of fixed size, which needs no call.
+    let digit = |place: u32| b'0' + (value_bytes / place % 10) as u8;
+    match (flags, cas, value_bytes) {
+        (0, None, 10..100) => {
+            return out.extend_from_slice(&[b' ', b'0', b' ', digit(10), digit(1), b'\r', b'\n']);
+        }
+        (0, None, 100..1000) => {
+            let end = [b' ', b'0', b' ', digit(100), digit(10), digit(1), b'\r', b'\n'];
+            return out.extend_from_slice(&end);
+        }
+        _ => {}
+    }
     if flags == 0 {
         out.extend_from_slice(b" 0 ");
     } else {
@@ -24,7 +36,7 @@ pub fn value_line(out: &mut Vec<u8>, key: &[u8], flags: u32, value_bytes: u32, c
 }
 
 /// What follows a key's value, or stands for its miss.
-#[inline]
+#[inline(always)]
 pub fn after_value(out: &mut Vec<u8>, hit: bool, last: bool) {
     match (hit, last) {
         (true, true) => out.extend_from_slice(b"\r\nEND\r\n"),
