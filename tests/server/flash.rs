@@ -6,11 +6,7 @@ mod restarts;
 use std::fs::{self, File};
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
-use std::path::PathBuf;
-use std::process::Command;
 use std::thread;
-
-use tempfile::{TempDir, tempdir};
 
 use crate::hard_clients::check_peak_with;
 use crate::support::client::Client;
@@ -18,7 +14,7 @@ use crate::support::data::{KIB, MIB, hit, seeded_bytes, store_command};
 use crate::support::driver::Driver;
 use crate::support::packet::Packet;
 use crate::support::process::allow_many_files;
-use crate::support::server::{Server, corecache};
+use crate::support::site::Site;
 use crate::support::time::wait_until;
 
 crate::on_each_driver!(
@@ -28,29 +24,6 @@ crate::on_each_driver!(
 );
 
 const VALUE_BYTES: usize = 5000;
-
-/// A directory in which servers run.
-struct Site(TempDir);
-
-impl Site {
-    fn new() -> Self {
-        Self(tempdir().unwrap())
-    }
-
-    fn path(&self, name: &str) -> PathBuf {
-        self.0.path().join(name)
-    }
-
-    fn command(&self, flags: &str) -> Command {
-        let mut command = corecache(flags);
-        command.current_dir(&self.0);
-        command
-    }
-
-    fn start(&self, flags: &str) -> Server {
-        Server::spawn(&mut self.command(flags))
-    }
-}
 
 fn value(number: usize) -> Vec<u8> {
     seeded_bytes(number as u64, VALUE_BYTES)

@@ -7,55 +7,22 @@ use std::fs;
 use std::ops::Range;
 use std::os::unix::fs::{PermissionsExt, symlink};
 use std::path::PathBuf;
-use std::process::Command;
 use std::thread;
-
-use tempfile::{TempDir, tempdir};
 
 use crate::support::client::Client;
 use crate::support::data::{KIB, key_on_each_shard, quiet_set, seeded_bytes};
 use crate::support::driver::Driver;
 use crate::support::process::Process;
-use crate::support::server::{Server, corecache};
+use crate::support::server::Server;
+use crate::support::site::{Site, stop};
 use crate::support::time::{unix_now, wait_until};
 
-/// A directory in which servers run with `-e cache`.
-struct Site(TempDir);
-
-impl Site {
-    fn new() -> Self {
-        Self(tempdir().unwrap())
-    }
-
-    fn path(&self, name: &str) -> PathBuf {
-        self.0.path().join(name)
-    }
-
-    fn command(&self, flags: &str) -> Command {
-        let mut command = corecache(&format!("-t 2 -e cache {flags}"));
-        command.current_dir(&self.0);
-        command
-    }
-
-    fn start(&self, flags: &str) -> Server {
-        Server::spawn(&mut self.command(flags))
-    }
-
-    fn restart(&self, server: Server, flags: &str) -> Server {
-        stop(server);
-        self.start(flags)
-    }
-
-    fn saved(&self) -> Vec<u8> {
-        fs::read(self.path("cache")).unwrap()
-    }
+fn new_site() -> Site {
+    Site::with_flags("-t 2 -e cache")
 }
 
-/// Returns the log.
-pub fn stop(mut server: Server) -> String {
-    server.process.signal(libc::SIGTERM);
-    assert_eq!(server.process.wait().code(), Some(0));
-    log_of(&server)
+fn saved(site: &Site) -> Vec<u8> {
+    fs::read(site.path("cache")).unwrap()
 }
 
 fn log_of(server: &Server) -> String {
@@ -73,7 +40,7 @@ crate::on_each_driver!(
 );
 
 fn everything_about_an_item_survives(driver: Driver) {
-    let site = Site::new();
+    let site = new_site();
     let mut server = site.start(&format!("--io {}", driver.name()));
     let mut client = server.connect();
     let sizes = [0, 1, 100, 5 * KIB, 33 * KIB, 900 * KIB];
@@ -111,7 +78,7 @@ fn everything_about_an_item_survives(driver: Driver) {
 
 fn what_was_acknowledged_survives_a_busy_stop(driver: Driver) {
     use std::io::{BufRead, BufReader, Write};
-    let site = Site::new();
+    let site = new_site();
     let server = site.start(&format!("--io {} -t 4", driver.name()));
     let keys = key_on_each_shard("k", 4);
     let mut watcher = server.connect();
@@ -136,7 +103,7 @@ fn what_was_acknowledged_survives_a_busy_stop(driver: Driver) {
 
 #[test]
 fn only_a_graceful_stop_saves() {
-    let site = Site::new();
+    let site = new_site();
     for (signal, command, is_kept) in [
         (libc::SIGTERM, "", true),
         (libc::SIGINT, "", false),
@@ -162,7 +129,7 @@ fn only_a_graceful_stop_saves() {
 
 #[test]
 fn dropping_an_embedded_server_saves() {
-    let site = Site::new();
+    let site = new_site();
     let path = site.path("cache");
     let start = || {
         let flags = ["-l", "127.0.0.1:0", "-t", "2", "-e", path.to_str().unwrap()];
@@ -179,7 +146,7 @@ fn a_full_cache_fits_the_same_memory_again() {
     for (flags, items, value_bytes) in
         [("-m 4", 200_000, 1), ("-m 4 --eviction lru", 60_000, 60), ("-m 8 -M", 5000, 3000)]
     {
-        let site = Site::new();
+        let site = new_site();
         let server = site.start(flags);
         let mut client = server.connect();
         fill(&mut client, 0..items, |number| "v".repeat(1 + number * 7919 % (2 * value_bytes)));
@@ -198,7 +165,7 @@ fn a_full_cache_fits_the_same_memory_again() {
 
 #[test]
 fn smaller_limits_leave_out_what_they_must() {
-    let site = Site::new();
+    let site = new_site();
     let server = site.start("");
     let mut client = server.connect();
     client.set("large", seeded_bytes(1, 600 * KIB));
@@ -217,7 +184,7 @@ fn smaller_limits_leave_out_what_they_must() {
 
 #[test]
 fn time_passes_while_the_server_is_down() {
-    let site = Site::new();
+    let site = new_site();
     let server = site.start("");
     server.connect().check("ms brief 1 T1\r\na\r\nms long 1 T1000\r\nb\r\n", "HD\r\nHD\r\n");
     stop(server);
@@ -230,7 +197,7 @@ fn time_passes_while_the_server_is_down() {
 
 #[test]
 fn a_daemon_saves_through_a_relative_link() {
-    let site = Site::new();
+    let site = new_site();
     fs::create_dir(site.path("elsewhere")).unwrap();
     symlink("elsewhere/target", site.path("cache")).unwrap();
     let mut command = site.command("-d -A -P pid");
@@ -251,7 +218,7 @@ fn version_1_files_open() {
     let fixtures = PathBuf::from(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures");
     let (plain, encrypted) = ("version-1.cache", "version-1-encrypted.cache");
     for (file, flags) in [(plain, "-t 3"), (encrypted, "-t 1 --memory-file-key key")] {
-        let site = Site::new();
+        let site = new_site();
         fs::copy(fixtures.join(file), site.path("cache")).unwrap();
         fs::write(site.path("key"), "01".repeat(32)).unwrap();
         let server = site.start(flags);
@@ -269,7 +236,7 @@ fn version_1_files_open() {
 /// As above.
 #[test]
 fn version_2_files_open() {
-    let site = Site::new();
+    let site = new_site();
     let file = PathBuf::from(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/version-2.cache");
     fs::copy(file, site.path("cache")).unwrap();
     site.start("-t 3")
@@ -279,7 +246,7 @@ fn version_2_files_open() {
 
 #[test]
 fn a_token_from_before_a_cold_start_overwrites_nothing() {
-    let site = Site::new();
+    let site = new_site();
     let tokens = [(); 3].map(|()| {
         let server = site.start("");
         let mut client = server.connect();

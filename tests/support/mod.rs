@@ -9,5 +9,6 @@ pub mod memcached;
 pub mod packet;
 pub mod process;
 pub mod server;
+pub mod site;
 pub mod time;
 pub mod tls;

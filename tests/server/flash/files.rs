@@ -2,6 +2,8 @@
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+use std::process::Command;
 
 use super::{Site, await_disk, fill, hits};
 use crate::support::server::refusal;
@@ -43,7 +45,7 @@ fn what_cannot_be_used_is_refused_and_nothing_is_changed() {
         }
     }
     assert_eq!(fs::read(site.path("theirs")).unwrap(), [0; 5000]);
-    assert_eq!(fs::read_dir(&site.0).unwrap().count(), 1);
+    assert_eq!(fs::read_dir(&site.directory).unwrap().count(), 1);
 }
 
 #[test]
@@ -56,10 +58,47 @@ fn a_start_that_fails_at_a_later_path_removes_the_files_that_it_made() {
 
 #[test]
 fn a_file_in_memory_works_too() {
-    let site = Site(tempfile::tempdir_in("/dev/shm").unwrap());
+    let mut site = Site::new();
+    site.directory = tempfile::tempdir_in("/dev/shm").unwrap();
     let server = site.start("-t 2 -I 64k -o ext_path=f:4m,ext_item_age=0");
     let mut client = server.connect();
     fill(&mut client, 0..100);
     await_disk(&mut client, 100);
     assert_eq!((hits(&mut client, 0..100), client.stat("get_extstore")), (100, 100));
+}
+
+/// A loop device over a file of the test's own.
+struct LoopDevice(String);
+
+impl LoopDevice {
+    fn over(file: &Path) -> Self {
+        let output = Command::new("losetup").args(["--find", "--show"]).arg(file).output().unwrap();
+        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+        Self(String::from_utf8(output.stdout).unwrap().trim().into())
+    }
+}
+
+impl Drop for LoopDevice {
+    fn drop(&mut self) {
+        let _ = Command::new("losetup").args(["--detach", &self.0]).status();
+    }
+}
+
+#[test]
+#[ignore = "needs root and a free loop device"]
+fn a_block_device_is_taken_only_if_blank_and_outlasts_a_stop() {
+    let site = Site::with_flags("-t 2 -m 4 -I 64k -e cache");
+    fs::write(site.path("image"), vec![0; 32 << 20]).unwrap();
+    let device = LoopDevice::over(&site.path("image"));
+    let flags = |size| format!("-o ext_path={}:{size}", device.0);
+    let mark = |byte| fs::write(&device.0, [byte]).unwrap();
+    mark(1);
+    assert!(refusal(&mut site.command(&flags("32m"))).contains("holds other data"));
+    mark(0);
+    assert!(refusal(&mut site.command(&flags("33m"))).contains("it has only 32 MiB"));
+    let server = site.start(&flags("32m"));
+    fill(&mut server.connect(), 0..4000);
+    assert!(refusal(&mut Site::new().command(&flags("32m"))).contains("busy"));
+    let server = site.restart(server, &format!("-t 3 {}", flags("32m")));
+    assert_eq!(hits(&mut server.connect(), 0..4000), 4000);
 }

@@ -6,9 +6,9 @@ use std::thread;
 use std::time::Duration;
 
 use super::{Site, await_disk, fill, hits, value};
-use crate::restart::stop;
 use crate::support::data::store_command;
 use crate::support::process::Process;
+use crate::support::site::stop;
 
 const FLAGS: &str = "-m 4 -I 64k -e cache -o ext_path=a:16m,ext_path=b:32m:old";
 

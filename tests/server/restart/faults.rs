@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use rustix::process::{Pid, Resource, Rlimit, geteuid, prlimit};
 
-use super::{Site, fill, log_of, stop};
+use super::{fill, log_of, new_site, saved, stop};
 use crate::support::data::{KIB, seeded_bytes};
 use crate::support::driver::skip;
 use crate::support::process::Process;
@@ -17,7 +17,7 @@ use crate::support::server::refusal;
 #[test]
 fn no_kill_brings_back_an_old_value() {
     const ITEMS: usize = 4000;
-    let (site, mut rng) = (Site::new(), fastrand::Rng::with_seed(6));
+    let (site, mut rng) = (new_site(), fastrand::Rng::with_seed(6));
     let value = |round: usize| format!("{round:0>1000}");
     let mut kill_after = |process: &mut Process, line: &str| {
         while !process.next_log_line().unwrap().starts_with(line) {}
@@ -59,7 +59,7 @@ fn no_kill_brings_back_an_old_value() {
 
 #[test]
 fn a_full_disk_is_an_error_and_leaves_no_file() {
-    let site = Site::new();
+    let site = new_site();
     let mut server = site.start("");
     server.connect().set("k", seeded_bytes(1, 500 * KIB));
     let limit = Rlimit { current: Some(100 << 10), maximum: Some(100 << 10) };
@@ -73,11 +73,11 @@ fn a_full_disk_is_an_error_and_leaves_no_file() {
 
 #[test]
 fn damage_is_reported_and_the_server_starts() {
-    let site = Site::new();
+    let site = new_site();
     let server = site.start("");
     server.connect().set("k", seeded_bytes(1, KIB));
     stop(server);
-    let good = site.saved();
+    let good = saved(&site);
     let flipped = |at: usize| [&good[..at], &[!good[at]], &good[at + 1..]].concat();
     for (file, report) in [
         (good[..good.len() - 1].to_vec(), "is truncated"),
@@ -95,14 +95,14 @@ fn damage_is_reported_and_the_server_starts() {
 
 #[test]
 fn a_file_that_is_not_ours_is_never_overwritten() {
-    let site = Site::new();
+    let site = new_site();
     // memcached's own file is its raw memory, which may start with zeros.
     for foreign in [b"root:x:0:0\n".to_vec(), vec![0; 64 * KIB]] {
         fs::write(site.path("cache"), &foreign).unwrap();
         for flags in ["", "--check"] {
             assert!(refusal(&mut site.command(flags)).contains("not a corecache memory file"));
         }
-        assert!(site.saved() == foreign);
+        assert!(saved(&site) == foreign);
     }
     assert!(refusal(&mut site.command("-e .")).contains("not a regular file"));
 
@@ -111,12 +111,12 @@ fn a_file_that_is_not_ours_is_never_overwritten() {
     fs::write(site.path("cache"), "came later").unwrap();
     server.process.signal(libc::SIGTERM);
     assert_eq!(server.process.wait().code(), Some(74));
-    assert_eq!(site.saved(), b"came later");
+    assert_eq!(saved(&site), b"came later");
 }
 
 #[test]
 fn a_start_that_fails_leaves_the_file_and_its_server_alone() {
-    let site = Site::new();
+    let site = new_site();
     let server = site.start("");
     server.connect().set("k", "a");
     assert!(refusal(&mut site.command("")).contains("in use by another server"));
@@ -130,7 +130,7 @@ fn the_file_is_that_of_the_user_of_u() {
     if !geteuid().is_root() {
         return skip("only root can change its user");
     }
-    let site = Site::new();
+    let site = new_site();
     let set_mode = |mode| fs::set_permissions(site.path(""), PermissionsExt::from_mode(mode));
     set_mode(0o755).unwrap();
     assert!(refusal(&mut site.command("-u nobody")).contains("cannot write"));

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use super::{Site, stop};
+use super::{Site, new_site, saved, stop};
 use crate::support::process::Process;
 use crate::support::server::refusal;
 
@@ -28,41 +28,41 @@ fn expect_secret(site: &Site, flags: &str) {
 }
 
 fn is_readable(site: &Site) -> bool {
-    let text = String::from_utf8_lossy(&site.saved()).into_owned();
+    let text = String::from_utf8_lossy(&saved(&site)).into_owned();
     text.contains(SECRET) || text.contains("private-key")
 }
 
 #[test]
 fn a_wrong_key_is_an_error_and_leaves_the_file_alone() {
-    let site = Site::new();
+    let site = new_site();
     save_secret(&site, with_keys(&site, &["a"]));
     assert!(!is_readable(&site));
-    let file = site.saved();
+    let file = saved(&site);
     assert!(refusal(&mut site.command("")).contains("needs --memory-file-key"));
     assert!(refusal(&mut site.command(with_keys(&site, &["b"]))).contains("does not hold"));
     assert!(refusal(&mut site.command(with_keys(&site, &["x"]))).contains("32 bytes"));
-    assert_eq!(site.saved(), file);
+    assert_eq!(saved(&site), file);
     expect_secret(&site, with_keys(&site, &["a"]));
 }
 
 #[test]
 fn the_master_key_rotates_by_a_restart_or_in_place() {
-    let site = Site::new();
+    let site = new_site();
     save_secret(&site, with_keys(&site, &["a"]));
     expect_secret(&site, with_keys(&site, &["b", "a"]));
     expect_secret(&site, with_keys(&site, &["b"]));
 
-    let before = site.saved();
+    let before = saved(&site);
     let flags = format!("{} --rekey", with_keys(&site, &["c", "b"]));
     assert_eq!(Process::spawn(&mut site.command(&flags)).wait().code(), Some(0));
-    assert_eq!(site.saved()[112..], before[112..]);
+    assert_eq!(saved(&site)[112..], before[112..]);
     assert!(refusal(&mut site.command(with_keys(&site, &["b"]))).contains("does not hold"));
     expect_secret(&site, with_keys(&site, &["c"]));
 }
 
 #[test]
 fn encryption_starts_and_ends_only_when_the_key_file_says_so() {
-    let site = Site::new();
+    let site = new_site();
     save_secret(&site, "");
     assert!(refusal(&mut site.command(with_keys(&site, &["a"]))).contains("is not encrypted"));
     expect_secret(&site, with_keys(&site, &["a", "none"]));
