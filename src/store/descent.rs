@@ -181,17 +181,17 @@ pub fn move_idle_down(items: &mut Items) -> bool {
         let age_secs = tier.knob(FlashKnob::ItemAge);
         // A lower setting must not wait for the pass of the higher one.
         tier.aging.due_at = tier.aging.due_at.min(now.saturating_add(age_secs / AGING_DIVISOR + 1));
-        if age_secs == u32::MAX || age_secs > 0 && now < tier.aging.due_at {
+        if age_secs == u32::MAX || age_secs > 0 && now < tier.aging.due_at && !tier.aging.is_held {
             return false;
         } else if !tier.log.is_at_ease() || tier.owed_pages > 0 {
-            tier.aging.due_at = now + 1;
+            (tier.aging.due_at, tier.aging.is_held) = (now + 1, true);
             return false;
         }
         let Some(page) = tier.hand.next_marked(tier.aging.next_page) else {
-            tier.aging = Aging { due_at: now + age_secs / AGING_DIVISOR + 1, next_page: 0 };
+            tier.aging = Aging { due_at: now + age_secs / AGING_DIVISOR + 1, ..Aging::default() };
             return false;
         };
-        tier.aging = Aging { due_at: now, next_page: page + 1 };
+        tier.aging = Aging { due_at: now, is_held: false, next_page: page + 1 };
         tier.hand.unmark(page);
         cost += move_idle_of_page(items, page, age_secs);
     }

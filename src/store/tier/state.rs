@@ -35,6 +35,8 @@ pub struct Tier {
 #[derive(Default, Clone, Copy)]
 pub struct Aging {
     pub due_at: u32,
+    /// It has stopped for the disk, and goes on as soon as that has taken a write.
+    pub is_held: bool,
     /// Of the pass under way.
     pub next_page: PageId,
 }

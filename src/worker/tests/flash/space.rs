@@ -211,3 +211,14 @@ fn size_age_and_low_ttl_are_honoured_and_can_be_changed() {
     assert_eq!(lab.ask("extstore item_size 900\r\nextstore item_age 0\r\n"), b"OK\r\nOK\r\n");
     assert_eq!(lab.count(ObjectsWritten), 21);
 }
+
+#[test]
+fn idle_items_move_down_as_fast_as_the_disk_takes_them() {
+    let mut lab = Lab::new("-t 1 -m 64 -o ext_path=f:64m,ext_item_age=2");
+    lab.fill("k", 0..1000, 20_000);
+    lab.holds = |_| true;
+    lab.pass_secs(5);
+    assert!((1..500).contains(&lab.count(ObjectsWritten)));
+    lab.release_disk();
+    assert_eq!(lab.count(ObjectsWritten), 1000);
+}
