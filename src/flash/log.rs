@@ -197,6 +197,10 @@ impl Log {
         let moved_bytes = if is_rescue { 0 } else { bytes };
         self.moved_bytes[0] += moved_bytes;
         self.counts.add(FlashCount::BytesMovedDown, moved_bytes);
+        // It has had a block to itself, which would otherwise wait for the next record.
+        if bytes >= self.block_bytes() {
+            self.close_block(stream);
+        }
         Ok(place)
     }
 
