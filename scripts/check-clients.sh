@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Runs real clients and tools against a server. On Debian it installs them first.
+# Runs real clients and tools against a server, and through the proxy beside it. On Debian it installs them first.
 #
 # usage: scripts/check-clients.sh [SERVER_BINARY [PYTEST_ARGUMENT...]]
 set -euo pipefail
@@ -14,10 +14,10 @@ scripts/install-debian-packages.sh \
 use_venv "$PWD/target/clients-venv" tests/clients/requirements.txt
 
 cd tests/clients
-examples=../../docs/examples/routers
-ruff check --no-cache --config pyproject.toml . "$examples"
-ruff format --no-cache --config pyproject.toml --check . "$examples"
-mypy "$examples"
+sources=(../../docs/examples/routers ../../src/bench/failover)
+ruff check --no-cache --config pyproject.toml . "${sources[@]}"
+ruff format --no-cache --config pyproject.toml --check . "${sources[@]}"
+mypy "${sources[@]}"
 for file in php/*.php; do
     php -l "$file"
 done
@@ -26,3 +26,8 @@ for file in ruby/*.rb; do
     ruby -wc "$file" 2>&1 | diff <(echo 'Syntax OK') -
 done
 pytest "$@"
+# The clients once more, through the proxy. The other tests are of routers and fleets.
+proxy=$(dirname "$SERVER_BINARY")/corecache-proxy
+if (($# == 0)) && [[ -x $proxy ]]; then
+    PROXY_BINARY=$proxy pytest test_{bmemcached,django,meta_memcache,php_and_ruby,pymemcache,python_memcached,tools}.py
+fi

@@ -32,7 +32,7 @@ clean_up() {
 trap clean_up EXIT
 
 # Starts the command on a free loopback port, stores and fetches a value, reads it with the
-# corecache-ctl beside it, and stops it.
+# corecache-ctl beside it, also through the proxy, and stops it.
 serves() {
     MEMCACHED_PORT_FILENAME=$work/ports "$@" -l 127.0.0.1 -p -1 -d -P "$work/pid"
     local port reply
@@ -43,6 +43,15 @@ serves() {
     exec 3<&-
     [[ $reply == $'STORED\nVALUE k 0 2\nhi\nEND' ]] || fail "$1 answered: $reply"
     [[ $("$1-ctl" -s "127.0.0.1:$port" get k) == hi ]] || fail "$1-ctl did not read the value"
+    timeout 60 "$1-proxy" -l "$work/proxy.sock" --node "127.0.0.1:$port" &
+    local proxy=$!
+    for _ in {1..300}; do
+        reply=$("$1-ctl" -s "$work/proxy.sock" get k 2>/dev/null) && break
+        sleep 0.1
+    done
+    kill "$proxy"
+    wait "$proxy" || true
+    [[ $reply == hi ]] || fail "$1-proxy did not pass the value on"
     kill "$(<"$work/pid")"
     for _ in {1..300}; do
         [[ -e $work/pid ]] || return 0
@@ -60,13 +69,16 @@ cargo uninstall --root "$work/cargo" corecache
 
 dpkg --install "$package"
 # It only warns of a directive that it cannot read. Slim images drop man pages.
-complaints=$(systemd-analyze verify --man=no /usr/lib/systemd/system/corecache.service 2>&1) ||
+complaints=$(systemd-analyze verify --man=no /usr/lib/systemd/system/corecache{,-proxy}.service 2>&1) ||
     fail "the unit is invalid: $complaints"
 [[ $complaints != *corecache* ]] || fail "the unit has faults: $complaints"
 user=$(sed -n 's/^User=//p' /usr/lib/systemd/system/corecache.service)
 getent passwd "$user" >/dev/null || fail "the package did not make the unit's user"
 sed 's/^# -/-/' /etc/corecache.conf >"$work/all.conf"
 corecache --config "$work/all.conf" --check || fail "the config file's own recipes fail the check"
+sed 's/^# replicas/replicas/' /etc/corecache-proxy.toml >"$work/all.toml"
+corecache-proxy --config "$work/all.toml" --check || fail "the proxy's file fails the check"
+dpkg-deb --contents "$package" | grep -c man1/corecache-proxy.1.gz >/dev/null || fail "the proxy has no man page"
 serves /usr/bin/corecache --config /etc/corecache.conf
 dpkg --purge corecache
 [[ ! -e /usr/bin/corecache && ! -e /etc/corecache.conf ]] || fail "the purge left files behind"

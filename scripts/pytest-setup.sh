@@ -9,7 +9,7 @@ if (($# > 0)); then
 fi
 cd "$(dirname "${BASH_SOURCE[0]}")/.." || exit
 if [[ -z $SERVER_BINARY ]]; then
-    cargo build --locked --bin corecache
+    cargo build --locked --bin corecache --bin corecache-proxy
     SERVER_BINARY=$(realpath -e "${CARGO_TARGET_DIR:-target}/debug/corecache")
 fi
 export SERVER_BINARY

@@ -29,6 +29,8 @@ mod logging;
 #[cfg(feature = "server")]
 mod protocol;
 #[cfg(feature = "server")]
+mod proxy;
+#[cfg(feature = "server")]
 mod restart;
 #[cfg(feature = "server")]
 mod server;
@@ -56,6 +58,7 @@ pub use server::{Server, StartError};
 pub mod internal {
     pub use crate::bench::{main as bench_main, shapes};
     pub use crate::ctl::main as ctl_main;
+    pub use crate::proxy::main as proxy_main;
     pub use crate::server::main as server_main;
 
     pub mod config {

@@ -6,5 +6,5 @@ if [ "$1" = configure ] && ! getent passwd _corecache >/dev/null; then
 fi
 if [ "$1" = configure ] && [ -d /run/systemd/system ]; then
     systemctl daemon-reload || true
-    systemctl try-restart corecache.service || true
+    systemctl try-restart corecache.service corecache-proxy.service || true
 fi

@@ -4,9 +4,9 @@
 //! cores, so that a health check waits neither for a client nor for a scrape.
 
 mod connection;
-mod http;
+pub mod http;
 mod inquiry;
-mod prometheus;
+pub mod prometheus;
 mod routes;
 mod serve;
 mod sheet;

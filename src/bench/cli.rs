@@ -15,6 +15,7 @@ use super::floor::FloorArgs;
 use super::load::{DEFAULT_SPIN, Plan};
 use super::login::LoginArgs;
 use super::memory::MemoryArgs;
+use super::proxy::ProxyArgs;
 use super::replay::ReplayArgs;
 use super::soak::SoakArgs;
 use super::tail::TailArgs;
@@ -52,6 +53,8 @@ pub enum Mode {
     Soak(SoakArgs),
     /// Start three nodes, take one away under load, and print hits and latency for each client setup
     Failover(FailoverArgs),
+    /// Start three nodes, compare corecache-proxy with twemproxy, and measure the client library
+    Proxy(ProxyArgs),
 }
 
 #[derive(Args)]

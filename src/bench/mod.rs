@@ -5,9 +5,11 @@
 //! against servers that it starts itself, `floor` among them, and `tail` times corecache's chores.
 //! `replay` plays a trace cache-aside, and `memory` uses it to measure
 //! what servers make of their memory. `soak` looks for wrong values and leaks over a long run.
-//! `failover` measures the client library while a node dies, and `flash` the second tier.
+//! `failover` measures clients while a node dies, `proxy` the proxy and the client library, and
+//! `flash` the second tier.
 
 mod cli;
+mod columns;
 mod compare;
 mod conversation;
 mod cpus;
@@ -22,8 +24,10 @@ mod markdown;
 mod memory;
 mod numbered;
 mod progress;
+mod proxy;
 mod replay;
 mod report;
+mod rounds;
 mod server;
 mod soak;
 mod table;
@@ -57,6 +61,7 @@ pub fn main() -> ExitCode {
         Some(Mode::Tail(args)) => tail::run(&args),
         Some(Mode::Soak(args)) => soak::run(&args),
         Some(Mode::Failover(args)) => failover::run(&args),
+        Some(Mode::Proxy(args)) => proxy::run(&args),
         None => measure(&cli.load),
     };
     match outcome {

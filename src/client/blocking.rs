@@ -12,6 +12,7 @@ use super::key::Key;
 use super::lifetime::Lifetime;
 use super::member::NodeStats;
 use super::node::Node;
+use super::shadow::ShadowStats;
 use super::value::{Decode, Encode};
 
 /// [`super::Client`], with calls that block. Many threads can share it, or its clones.
@@ -176,6 +177,16 @@ impl Client {
     /// See [`super::Client::flush_tag`].
     pub fn flush_tag(&self, tag: &str) -> Result<(), Error> {
         self.background.wait(self.inner.flush_tag(tag))
+    }
+
+    /// See [`super::Client::flush_all`].
+    pub fn flush_all(&self) -> Result<(), Error> {
+        self.background.wait(self.inner.flush_all())
+    }
+
+    /// See [`super::Client::shadow_stats`].
+    pub fn shadow_stats(&self) -> Option<ShadowStats> {
+        self.inner.shadow_stats()
     }
 
     /// See [`super::Client::set_nodes`].

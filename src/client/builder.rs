@@ -4,16 +4,19 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::runtime::Handle;
+
 use super::error::Error;
 use super::failed_write::FailedWrite;
 use super::handle::Client;
 use super::lifetime::whole_secs;
 use super::member::Limits;
 use super::node::Node;
-use super::placement::{Ketama, KeyHash, Placement};
+use super::placement::Placement;
+use super::plan::Plan;
 use super::pool::Pool;
-use super::settings::Settings;
-use super::wire::{Login, Names, Tls};
+use super::settings::{Following, Settings};
+use super::wire::{Login, Tls};
 use super::{blocking, discovery};
 
 const CONNECTIONS_MAX: usize = 256;
@@ -44,32 +47,12 @@ pub struct Builder {
 impl Client {
     /// Each of `nodes` is a [`Node`], or the address of one.
     pub fn builder(nodes: impl IntoIterator<Item: Into<Node>>) -> Builder {
-        Builder::new(nodes.into_iter().map(Into::into).collect())
+        let nodes = nodes.into_iter().map(Into::into).collect();
+        Builder { nodes, login: Ok(None), settings: Settings::default() }
     }
 }
 
 impl Builder {
-    fn new(nodes: Vec<Node>) -> Self {
-        let settings = Settings {
-            timeout: Duration::from_secs(1),
-            connections: 2,
-            uses_shard_ports: true,
-            tls: None,
-            login: None,
-            compress_over_bytes: 4096,
-            placement: Box::new(|nodes| Box::new(Ketama::new(nodes, KeyHash::Md5))),
-            replicas: 1,
-            zone: None,
-            breaker: Limits { failures: 3, pause: Duration::from_secs(1) },
-            gutter: None,
-            on_failed_write: Box::new(drop),
-            handover: Duration::ZERO,
-            fleet_interval: None,
-            names: Names::default(),
-        };
-        Self { nodes, login: Ok(None), settings }
-    }
-
     /// The longest wait for one node's answer to one command, connecting included. 1 s by default.
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.settings.timeout = timeout;
@@ -106,12 +89,19 @@ impl Builder {
         self
     }
 
-    /// Replaces [`Ketama`]. `make` is called with each new list of nodes.
+    /// Replaces [`Ketama`](super::Ketama). `make` is called with each new list of nodes.
     pub fn placement<P: Placement>(
         mut self,
         make: impl Fn(&[Node]) -> P + Send + Sync + 'static,
     ) -> Self {
         self.settings.placement = Box::new(move |nodes| Box::new(make(nodes)));
+        self
+    }
+
+    /// Places a key by what stands between the first `open` and the next `close`, if anything does,
+    /// like twemproxy's `hash_tag`.
+    pub fn hash_tag(mut self, open: u8, close: u8) -> Self {
+        self.settings.hash_tag = Some([open, close]);
         self
     }
 
@@ -153,6 +143,47 @@ impl Builder {
         self
     }
 
+    /// Keeps a log of the writes that each node has missed, and deletes those keys there before it
+    /// reads from that node again. A node whose log outgrows `bytes_max`, or that leaves the pool and
+    /// joins again, is flushed instead. A key takes its length and 64 bytes. Off by default.
+    ///
+    /// The log is this client's own, and ends with it.
+    pub fn repair_missed_writes(mut self, bytes_max: usize) -> Self {
+        self.settings.missed_bytes_max = Some(bytes_max);
+        self
+    }
+
+    /// A node that joins, or a replica that returns after a failure, takes over its reads in ten
+    /// steps over `period`. The first step moves nothing. Each later one adds a tenth of its keys if
+    /// its hit ratio and latency have held, and takes one away if not. Meanwhile a miss there takes
+    /// the item over from its previous owner or another replica, and that goes on for the time of
+    /// [`warm_new_nodes_for`](Self::warm_new_nodes_for) after the last step. Off by default.
+    pub fn ramp_up(mut self, period: Duration) -> Self {
+        self.settings.ramp = period;
+        self
+    }
+
+    /// Takes over from another pool, whose keys `make` places. A miss moves the item over with its TTL,
+    /// and each write also deletes its key there. With [`ramp_up`](Self::ramp_up) the reads move
+    /// gradually. Every client that writes must have this setting.
+    pub fn migrate_from<P: Placement>(
+        mut self,
+        nodes: impl IntoIterator<Item: Into<Node>>,
+        make: impl Fn(&[Node]) -> P + Send + Sync + 'static,
+    ) -> Self {
+        let nodes = nodes.into_iter().map(Into::into).collect();
+        self.settings.previous = Some((nodes, Box::new(move |nodes| Box::new(make(nodes)))));
+        self
+    }
+
+    /// Repeats the calls on this share of the keys, over 0 and up to 1, on other nodes in the
+    /// background. [`Client::shadow_stats`] compares the two. The items there have other keys, so
+    /// nothing stale is left for whoever uses those nodes later.
+    pub fn shadow(mut self, nodes: impl IntoIterator<Item: Into<Node>>, share: f64) -> Self {
+        self.settings.shadow = Some((nodes.into_iter().map(Into::into).collect(), share));
+        self
+    }
+
     /// For this long after the pool changes, a key that its new owner lacks is taken over from the
     /// previous one. Off by default. Every client that writes must be running with this setting
     /// when the pool changes, and learn of the change within `period`, or a value that it replaced
@@ -168,21 +199,54 @@ impl Builder {
     /// The keys of a node that is down then move to the others. When they move back, or move there
     /// again, old values can be read, and no [`FailedWrite`] tells of it.
     pub fn follow_fleet(mut self, interval: Duration) -> Self {
-        self.settings.fleet_interval = Some(interval);
+        self.settings.following = Some(Following::Fleet(interval));
+        self
+    }
+
+    /// Takes each node given to [`Client::builder`] for a DNS name, with a node at each of its
+    /// addresses, and looks them up again at this interval. A lookup that fails changes nothing.
+    /// Keys move as they do with [`follow_fleet`](Self::follow_fleet).
+    pub fn follow_dns(mut self, interval: Duration) -> Self {
+        self.settings.following = Some(Following::Names(interval));
+        self
+    }
+
+    pub(crate) fn relaying(mut self) -> Self {
+        self.settings.is_relaying = true;
         self
     }
 
     /// Connections are opened on first use, and run on the tokio runtime that this is awaited on.
     pub async fn build(self) -> Result<Client, Error> {
+        let client = self.build_after(None).await?;
+        client.take_office();
+        Ok(client)
+    }
+
+    /// The new client knows what `predecessor` knows of the nodes, and takes over its keys.
+    pub(crate) async fn build_after(self, predecessor: Option<&Client>) -> Result<Client, Error> {
+        let (nodes, settings) = self.checked()?;
+        let runtime = Handle::try_current().map_err(|cause| Error::invalid(cause.to_string()))?;
+        let predecessor = predecessor.map(|it| &*it.pool.plan);
+        let plan = match settings.following {
+            Some(following) => discovery::follow(nodes, settings, following, predecessor).await?,
+            None => Arc::new(Plan::new(nodes, settings, predecessor)?),
+        };
+        Ok(Client { pool: Pool::new(plan, runtime, None).into() })
+    }
+
+    /// Finds what [`Self::build`] would refuse before it asks any node or resolver.
+    pub(crate) fn check(self) -> Result<(), Error> {
+        let (nodes, settings) = self.checked()?;
+        Plan::new(nodes, settings, None).map(drop)
+    }
+
+    fn checked(self) -> Result<(Vec<Node>, Settings), Error> {
         let Self { nodes, login, mut settings } = self;
         settings.login = login?;
         check_ranges(&settings)?;
         choose_tls(&nodes, &mut settings)?;
-        let pool = match settings.fleet_interval {
-            Some(interval) => discovery::follow(&nodes, settings, interval).await?,
-            None => Arc::new(Pool::new(nodes, settings)?),
-        };
-        Ok(Client { pool })
+        Ok((nodes, settings))
     }
 
     /// Starts one thread for the connections.
@@ -204,14 +268,28 @@ fn check_ranges(settings: &Settings) -> Result<(), Error> {
         (!(1..=REPLICAS_MAX).contains(&settings.replicas), "replicas are 1 to 8"),
         (settings.breaker.failures == 0, "a breaker needs at least one failure to open"),
         (matches!(settings.gutter, Some((_, 0))), "the gutter's TTL is zero"),
-        (settings.fleet_interval == Some(Duration::ZERO), "the fleet's interval is zero"),
+        (
+            settings.following == Some(Following::Fleet(Duration::ZERO)),
+            "the fleet's interval is zero",
+        ),
+        (
+            settings.following == Some(Following::Names(Duration::ZERO)),
+            "the interval of DNS is zero",
+        ),
+        (
+            settings.shadow.as_ref().is_some_and(|&(_, share)| !(share > 0.0 && share <= 1.0)),
+            "a shadow's share is over 0, and at most 1",
+        ),
     ];
     faults.iter().find(|(holds, _)| *holds).map_or(Ok(()), |(_, fault)| Err(Error::invalid(*fault)))
 }
 
 fn choose_tls(nodes: &[Node], settings: &mut Settings) -> Result<(), Error> {
     let mut is_needed = false;
-    for node in nodes.iter().chain(settings.gutter.iter().flat_map(|(nodes, _)| nodes)) {
+    let gutter = settings.gutter.iter().flat_map(|(nodes, _)| nodes);
+    let previous = settings.previous.iter().flat_map(|(nodes, _)| nodes);
+    let shadow = settings.shadow.iter().flat_map(|(nodes, _)| nodes);
+    for node in nodes.iter().chain(gutter).chain(previous).chain(shadow) {
         is_needed |= node.parse_address()?.is_tls();
     }
     match (is_needed, &settings.tls) {

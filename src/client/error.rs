@@ -9,6 +9,16 @@ pub struct Error {
     message: String,
     /// False only if the request certainly had no effect.
     pub(super) may_have_acted: bool,
+    origin: Origin,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+enum Origin {
+    Connection,
+    /// The node has answered the command with it.
+    Answer,
+    /// The node is not asked until it has been repaired.
+    Arrears,
 }
 
 /// The class of an [`Error`].
@@ -37,7 +47,7 @@ impl Error {
     }
 
     pub(crate) fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
-        Self { kind, message: message.into(), may_have_acted: false }
+        Self { kind, message: message.into(), may_have_acted: false, origin: Origin::Connection }
     }
 
     pub(super) fn invalid(message: impl Into<String>) -> Self {
@@ -50,6 +60,23 @@ impl Error {
 
     pub(super) fn refused(message: impl Into<String>) -> Self {
         Self::new(ErrorKind::Refused, message)
+    }
+
+    pub(super) fn held() -> Self {
+        let error = Self::unavailable("not asked until the writes that it missed are repaired");
+        Self { origin: Origin::Arrears, ..error }
+    }
+
+    pub(super) fn answered(self) -> Self {
+        Self { origin: Origin::Answer, ..self }
+    }
+
+    pub(super) fn is_held(&self) -> bool {
+        self.origin == Origin::Arrears
+    }
+
+    pub(crate) fn is_answer(&self) -> bool {
+        self.origin == Origin::Answer
     }
 
     pub(super) fn is_outage(&self) -> bool {

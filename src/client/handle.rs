@@ -2,11 +2,16 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::time::Instant;
+
+use tokio::runtime::Handle;
 
 use super::error::Error;
 use super::member::NodeStats;
 use super::node::Node;
 use super::pool::Pool;
+use super::shadow::ShadowStats;
+use super::wire::{Budget, Endpoint};
 
 /// A handle on a pool of servers. Clones share its connections, which close with the last clone.
 ///
@@ -21,15 +26,47 @@ impl Client {
     ///
     /// A key that moves back to an earlier owner may find an old value there.
     pub fn set_nodes(&self, nodes: impl IntoIterator<Item: Into<Node>>) -> Result<(), Error> {
-        if self.pool.settings.fleet_interval.is_some() {
-            return Err(Error::invalid("this client takes its nodes from the fleet"));
+        if self.pool.settings().following.is_some() {
+            return Err(Error::invalid("this client takes its nodes from the fleet or from DNS"));
         }
-        self.pool.replace(nodes.into_iter().map(Into::into).collect())
+        self.pool.plan.replace(nodes.into_iter().map(Into::into).collect())?;
+        self.pool.catch_up();
+        Ok(())
     }
 
-    /// This client's counters for each node, and then for each node of the gutter.
+    /// This client's counters for each node, then for each of a pool that is being left, and last for
+    /// each of the gutter.
     pub fn stats(&self) -> Vec<NodeStats> {
-        self.pool.members().iter().chain(self.pool.gutter()).map(|it| it.stats()).collect()
+        self.pool.stats()
+    }
+
+    /// `None` without a [shadow](super::Builder::shadow).
+    pub fn shadow_stats(&self) -> Option<ShadowStats> {
+        self.pool.plan.shadow.as_ref().map(|(_, comparison)| comparison.stats())
+    }
+
+    /// A client with connections of its own, which run on `runtime`. The two agree on the nodes and
+    /// on what those have missed, and share no lock while all is well. So a program with a runtime
+    /// for each core gives each a fork.
+    #[must_use]
+    pub fn fork(&self, runtime: &Handle) -> Self {
+        self.fork_within(runtime, None)
+    }
+
+    pub(crate) fn fork_within(&self, runtime: &Handle, budget: Option<Arc<Budget>>) -> Self {
+        Self { pool: Pool::new(self.pool.plan.clone(), runtime.clone(), budget).into() }
+    }
+
+    /// For a client that was [built to follow](super::Builder::build_after) another.
+    pub(crate) fn take_office(&self) {
+        self.pool.plan.take_office();
+    }
+
+    /// Of the nodes that a read would be sent to now, but for the gutter.
+    pub(crate) fn endpoints_up(&self) -> Vec<Endpoint> {
+        let (now, members) = (Instant::now(), self.pool.members());
+        let up = members.iter().filter(|member| member.as_candidate(now).is_ready);
+        up.map(|member| member.endpoint().clone()).collect()
     }
 }
 

@@ -31,6 +31,11 @@ impl Key {
         Self { stored, route: None }
     }
 
+    /// For bytes that a server can hold as they are.
+    pub(super) fn as_stored(stored: &[u8]) -> Self {
+        Self { stored: stored.into(), route: None }
+    }
+
     /// Places the key by `route` instead of its own bytes, so that keys with one route share a
     /// node. Every call on the key must give the same route.
     ///

@@ -1,5 +1,6 @@
-//! The protocol limits the length of keys and values, and the bytes of a word.
+//! The limits on pools, keys and values, and on the bytes of a word.
 
+pub const NODES_MAX: usize = 4096;
 pub const KEY_BYTES_MAX: usize = 250;
 /// What fits into [`KEY_BYTES_MAX`] as base64.
 pub const BINARY_KEY_BYTES_MAX: usize = KEY_BYTES_MAX / 4 * 3;

@@ -29,23 +29,36 @@
 //! a write that succeeded, unless a write that timed out lands late. `docs/cluster.md` lists every
 //! case in which a read can be stale.
 
-// `calls` holds the operations. They ask `pool` which `member`s own a key, and each member sends
-// `wire` commands over its pipelined links.
+// `calls` holds the operations. They ask `pool` for a key's `route` to the `member`s that own it, and
+// each member sends `wire` commands over its pipelined links. Forks have a pool each, and share one
+// `plan`, with the `standing` of each node.
+#![cfg_attr(
+    not(feature = "server"),
+    allow(dead_code, unused_imports, reason = "the proxy uses them")
+)]
+
 pub mod blocking;
 mod builder;
 mod calls;
 pub(crate) mod discovery;
+pub(crate) mod errand;
 mod error;
 mod failed_write;
 mod handle;
 mod key;
+mod layout;
 mod lifetime;
 mod limits;
 mod member;
 mod node;
 mod placement;
+mod plan;
 mod pool;
+mod pools;
+mod route;
 mod settings;
+mod shadow;
+mod standing;
 mod value;
 pub(crate) mod wire;
 
@@ -59,5 +72,12 @@ pub use lifetime::Lifetime;
 pub use member::NodeStats;
 pub use node::Node;
 pub use placement::{Ketama, KeyHash, Modulo, Placement};
+pub use pools::Pools;
+pub use shadow::ShadowStats;
 pub use value::{Decode, Encode, Raw};
 pub use wire::Tls;
+pub(crate) use {
+    member::Ticket,
+    placement::{Aliased, Tagged},
+    standing::Flush,
+};

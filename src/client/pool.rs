@@ -1,165 +1,179 @@
-//! The current nodes, and the ones that a key goes to.
+//! One runtime's connections to the nodes of a plan, and the ones that a key goes to.
 
-use std::collections::HashSet;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Mutex, PoisonError, RwLock};
+use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard};
 use std::time::Instant;
 
 use tokio::runtime::Handle;
 
 use super::error::Error;
 use super::key::Key;
-use super::member::{Member, choose};
-use super::node::Node;
-use super::placement::{Ketama, KeyHash, Placement};
+use super::layout::{Layout, Ring, holds};
+use super::member::{Desk, Member, NodeStats, Terms, Ticket, choose};
+use super::plan::Plan;
+use super::route::Route;
 use super::settings::Settings;
-
-pub const NODES_MAX: usize = 4096;
-const EARLIER_RINGS_MAX: usize = 16;
+use super::shadow::Shadow;
+use super::standing::{Stage, Standing};
+use super::wire::{Budget, Verb};
 
 pub struct Pool {
-    pub settings: Settings,
-    runtime: Handle,
-    layout: RwLock<Arc<Layout>>,
-    /// Held through a change, so that readers are not kept waiting while a ring is built.
-    changing: Mutex<()>,
-    gutter: Option<Ring>,
+    pub plan: Arc<Plan>,
+    shadow: Option<Shadow>,
+    recruiter: Recruiter,
+    /// With the version of the plan that it follows.
+    layout: RwLock<(u64, Layout<Member>)>,
+    gutter: Option<Ring<Member>>,
     reads: AtomicUsize,
 }
 
-struct Layout {
-    nodes: Vec<Node>,
-    ring: Ring,
-    /// The placements before recent changes, each with the time of its end. The latest is first.
-    earlier: Vec<(Ring, Instant)>,
+struct Recruiter {
+    runtime: Handle,
+    terms: Terms,
 }
 
-struct Ring {
-    /// By position in the placement's list. `None` for a node that has since left.
-    members: Vec<Option<Arc<Member>>>,
-    placement: Arc<dyn Placement>,
-}
-
-/// Where one key is. All but `owners` are empty unless a recent change has moved it.
-#[derive(Default)]
-pub struct Route {
-    /// Never empty.
-    pub owners: Vec<Arc<Member>>,
-    /// Its owners before the latest move, while items are taken over from them.
-    pub sources: Vec<Arc<Member>>,
-    /// Nodes that own it no longer. Writes reach them for twice as long, since other clients
-    /// learned of the change later.
-    pub former: Vec<Arc<Member>>,
-    newcomers: Vec<Arc<Member>>,
-}
-
-impl Route {
-    pub fn is_newcomer(&self, owner: &Arc<Member>) -> bool {
-        holds(&self.newcomers, owner)
+impl Recruiter {
+    fn member(
+        &self,
+        standing: &Arc<Standing>,
+        settings: &Settings,
+        (is_remote, ttl_secs_max): (bool, Option<u64>),
+    ) -> Arc<Member> {
+        let dialer = settings.dialer(standing.address.clone());
+        let desk = Desk::new(dialer, standing.clone(), self.terms.clone());
+        Member::new(desk, is_remote, ttl_secs_max, self.runtime.clone()).into()
     }
 
-    pub fn warms(&self, owner: &Arc<Member>) -> bool {
-        !self.sources.is_empty() && !holds(&self.sources, owner)
+    /// Nodes that stay keep their members, and so their connections.
+    fn follow(&self, plan: &Plan, old: Option<&Layout<Member>>) -> (u64, Layout<Member>) {
+        let (version, shared, settings) = (plan.version(), plan.layout(), &plan.settings);
+        let mut known: Vec<_> = old.into_iter().flat_map(Layout::members).cloned().collect();
+        let mut member = |standing: &Arc<Standing>| {
+            let at = shared.ring.present().position(|it| Arc::ptr_eq(it, standing));
+            let zone = at.and_then(|at| shared.nodes[at].zone());
+            let is_remote = settings.zone.is_some() && settings.zone.as_deref() != zone;
+            let is_same = |it: &&Arc<Member>| {
+                Arc::ptr_eq(it.standing(), standing) && it.is_remote == is_remote
+            };
+            known.iter().find(is_same).cloned().or_else(|| {
+                known.push(self.member(standing, settings, (is_remote, None)));
+                known.last().cloned()
+            })
+        };
+        let ring = shared.ring.map(&mut member);
+        let earlier = shared.earlier.iter().map(|(it, ramp)| (it.map(&mut member), ramp.clone()));
+        (version, Layout { nodes: shared.nodes.clone(), ring, earlier: earlier.collect() })
     }
-
-    pub fn owners_but<'a>(&'a self, one: &'a Arc<Member>) -> impl Iterator<Item = &'a Arc<Member>> {
-        self.owners.iter().filter(|owner| !Arc::ptr_eq(owner, one))
-    }
-}
-
-fn holds(members: &[Arc<Member>], member: &Arc<Member>) -> bool {
-    members.iter().any(|it| Arc::ptr_eq(it, member))
-}
-
-/// Adds to `set` those of `members` that `others` lacks, and returns whether there are any.
-fn add_missing(
-    set: &mut Vec<Arc<Member>>,
-    members: &[Arc<Member>],
-    others: &[Arc<Member>],
-) -> bool {
-    let mut missing = members.iter().filter(|member| !holds(others, member)).peekable();
-    let are_any = missing.peek().is_some();
-    for member in missing {
-        if !holds(set, member) {
-            set.push(member.clone());
-        }
-    }
-    are_any
 }
 
 impl Pool {
-    pub fn new(nodes: Vec<Node>, settings: Settings) -> Result<Self, Error> {
-        let runtime = Handle::try_current().map_err(|cause| Error::invalid(cause.to_string()))?;
-        let enlist = |nodes, ttl_secs_max| enlist(nodes, &[], ttl_secs_max, &settings, &runtime);
-        let ring = Ring::new(enlist(&nodes, None)?, (settings.placement)(&nodes));
-        let mut gutter = None;
-        if let Some((nodes, ttl_secs_max)) = &settings.gutter {
-            let members = enlist(nodes, Some(*ttl_secs_max)).map_err(|it| it.at("the gutter"))?;
-            gutter = Some(Ring::new(members, Box::new(Ketama::new(nodes, KeyHash::Md5))));
-        }
-        let layout = Arc::new(Layout { nodes, ring, earlier: Vec::new() }).into();
-        Ok(Self { settings, runtime, layout, changing: ().into(), gutter, reads: 0.into() })
+    pub fn new(plan: Arc<Plan>, runtime: Handle, budget: Option<Arc<Budget>>) -> Self {
+        let settings = &plan.settings;
+        let recruiter = Recruiter { runtime, terms: Terms { budget, ..settings.terms() } };
+        let ttl_secs_max = settings.gutter.as_ref().map(|(_, secs)| *secs);
+        let in_gutter =
+            |it: &Arc<Standing>| Some(recruiter.member(it, settings, (false, ttl_secs_max)));
+        let gutter = plan.gutter.as_ref().map(|ring| ring.map(in_gutter));
+        let shadow = plan.shadow.as_ref().map(|(ring, comparison)| {
+            let terms = Terms { missed_bytes_max: None, is_patient: false, ..settings.terms() };
+            let recruiter = Recruiter { runtime: recruiter.runtime.clone(), terms };
+            let ring = ring.map(|it| Some(recruiter.member(it, settings, (false, None))));
+            Shadow::new(ring, comparison.clone())
+        });
+        let layout = recruiter.follow(&plan, None).into();
+        Self { plan, shadow, recruiter, layout, gutter, reads: 0.into() }
     }
 
-    pub fn replace(&self, nodes: Vec<Node>) -> Result<(), Error> {
-        let _changing = self.changing.lock().unwrap_or_else(PoisonError::into_inner);
-        let old = self.layout();
-        if old.nodes == nodes {
-            return Ok(());
-        }
-        let members = enlist(&nodes, &self.members(), None, &self.settings, &self.runtime)?;
-        let stays = |member: &Option<Arc<_>>| member.clone().filter(|it| holds(&members, it));
-        let kept = |(ring, ended): (&Ring, Instant)| {
-            let members = ring.members.iter().map(stays).collect();
-            (Ring { members, placement: ring.placement.clone() }, ended)
-        };
-        let rings = [(&old.ring, Instant::now())].into_iter().chain(self.recent(&old));
-        let earlier = rings.take(EARLIER_RINGS_MAX).map(kept).collect();
-        let ring = Ring::new(members, (self.settings.placement)(&nodes));
-        let layout = Layout { nodes, ring, earlier };
-        *self.layout.write().unwrap_or_else(PoisonError::into_inner) = layout.into();
-        Ok(())
+    #[inline]
+    pub fn settings(&self) -> &Settings {
+        &self.plan.settings
     }
 
+    /// Those of the list, and then those of the pool that is being left.
     pub fn members(&self) -> Vec<Arc<Member>> {
-        self.layout().ring.members.iter().flatten().cloned().collect()
+        let layout = &self.layout().1;
+        let mut members: Vec<_> = layout.ring.present().cloned().collect();
+        for member in layout.earlier.iter().flat_map(|(ring, _)| ring.present()) {
+            if !holds(&members, member) {
+                members.push(member.clone());
+            }
+        }
+        members
     }
 
     pub fn gutter(&self) -> impl Iterator<Item = &Arc<Member>> {
-        self.gutter.iter().flat_map(|gutter| &gutter.members).flatten()
+        self.gutter.iter().flat_map(Ring::present)
     }
 
-    pub fn is_handing_over(&self) -> bool {
-        self.recent(&self.layout()).next().is_some()
+    pub fn shadow_of(&self, key: &Key) -> Option<&Shadow> {
+        self.shadow.as_ref().filter(|it| it.covers(key.as_bytes()))
+    }
+
+    pub fn stats(&self) -> Vec<NodeStats> {
+        let (members, layout) = (self.members(), &self.layout().1);
+        let describe = |member: &Arc<Member>| {
+            let is_in = |ring: &Ring<Member>| ring.present().any(|it| Arc::ptr_eq(it, member));
+            let mut stats = NodeStats { is_previous: !is_in(&layout.ring), ..member.stats() };
+            for (ring, ramp) in &layout.earlier {
+                if ramp.stage() <= Stage::Warming && !stats.is_previous && !is_in(ring) {
+                    stats.read_share = stats.read_share.min(ramp.share());
+                }
+            }
+            stats
+        };
+        members.iter().map(describe).chain(self.gutter().map(|it| it.stats())).collect()
+    }
+
+    /// Whether items may be on their way from one node to another.
+    pub fn is_copying(&self) -> bool {
+        let layout = &self.layout().1;
+        layout.earlier.iter().any(|(_, ramp)| ramp.stage() != Stage::Over)
+            || layout.ring.present().any(|it| it.standing().returning().is_some())
     }
 
     pub fn route(&self, key: &Key) -> Result<Route, Error> {
         if key.as_bytes().is_empty() {
             return Err(Error::invalid("a key cannot be empty"));
         }
-        let (layout, replicas) = (self.layout(), self.settings.replicas);
-        let mut route = Route { owners: layout.ring.owners(key, replicas)?, ..Route::default() };
-        for (ring, ended) in self.recent(&layout) {
-            let before = ring.owners(key, replicas)?;
-            let has_moved = add_missing(&mut route.newcomers, &route.owners, &before);
-            add_missing(&mut route.former, &before, &route.owners);
-            if has_moved && route.sources.is_empty() && ended.elapsed() < self.settings.handover {
-                route.sources = before;
-            }
+        Route::find(&self.layout().1, key.route())
+    }
+
+    /// Queues a command for the key's first owner, if that is all that the key needs for now. A write
+    /// needs more if there are replicas or a gutter.
+    #[inline]
+    pub fn try_direct(
+        &self,
+        (key, route): (&[u8], &[u8]),
+        is_write: bool,
+        word: impl FnOnce(&mut Vec<u8>) -> Verb,
+    ) -> Option<Ticket> {
+        let layout = &self.layout().1;
+        if is_write && (layout.ring.replicas > 1 || self.gutter.is_some())
+            || self.shadow.as_ref().is_some_and(|it| it.covers(key))
+        {
+            return None;
         }
-        Ok(route)
+        let owner = layout.ring.first_owner(route)?;
+        let agrees = |ring: &Ring<Member>| {
+            (!is_write || ring.replicas == 1)
+                && ring.first_owner(route).is_some_and(|it| Arc::ptr_eq(it, owner))
+        };
+        let is_settled =
+            layout.earlier.iter().all(|(it, ramp)| ramp.stage() == Stage::Over || agrees(it))
+                && (layout.ring.replicas == 1 || !has_returning(&layout.ring, route));
+        is_settled.then(|| owner.try_send(key, word)).flatten()
     }
 
     /// The gutter's node for a key whose owners failed so, or else that failure.
     pub fn stand_in(&self, key: &Key, failure: Error) -> Result<Arc<Member>, Error> {
         let gutter = self.gutter.as_ref().filter(|_| failure.is_outage());
-        gutter.and_then(|gutter| gutter.owners(key, 1).ok()?.pop()).ok_or(failure)
+        gutter.and_then(|gutter| gutter.first_owner(key.route()).cloned()).ok_or(failure)
     }
 
     /// The position among the route's owners of the one to read from.
     pub fn choose_reader(&self, route: &Route) -> usize {
-        if route.owners.len() == 1 {
+        if route.owners.len() == 1 || !self.settings().spreads_reads() {
             return 0;
         }
         let now = Instant::now();
@@ -167,65 +181,30 @@ impl Pool {
         choose(&candidates, self.reads.fetch_add(1, Relaxed) % (usize::MAX / 2))
     }
 
-    fn recent<'a>(&'a self, layout: &'a Layout) -> impl Iterator<Item = (&'a Ring, Instant)> {
-        let rings = layout.earlier.iter().map(|(ring, ended)| (ring, *ended));
-        rings.take_while(|(_, ended)| ended.elapsed() / 2 < self.settings.handover)
+    /// Closes the connections of the nodes that have left.
+    pub fn catch_up(&self) {
+        let mut layout = self.layout.write().unwrap_or_else(PoisonError::into_inner);
+        if layout.0 != self.plan.version() {
+            *layout = self.recruiter.follow(&self.plan, Some(&layout.1));
+        }
     }
 
-    fn layout(&self) -> Arc<Layout> {
-        self.layout.read().unwrap_or_else(PoisonError::into_inner).clone()
+    #[inline]
+    fn layout(&self) -> RwLockReadGuard<'_, (u64, Layout<Member>)> {
+        loop {
+            let layout = self.layout.read().unwrap_or_else(PoisonError::into_inner);
+            if layout.0 == self.plan.version() {
+                return layout;
+            }
+            drop(layout);
+            self.catch_up();
+        }
     }
 }
 
-impl Ring {
-    fn new(members: Vec<Arc<Member>>, placement: Box<dyn Placement>) -> Self {
-        Self { members: members.into_iter().map(Some).collect(), placement: placement.into() }
-    }
-
-    fn owners(&self, key: &Key, count: usize) -> Result<Vec<Arc<Member>>, Error> {
-        let positions = self.placement.owners(key.route(), count);
-        let is_bad = |(index, position): (usize, &usize)| {
-            *position >= self.members.len() || positions[..index].contains(position)
-        };
-        if !(1..=count).contains(&positions.len()) || positions.iter().enumerate().any(is_bad) {
-            let nodes = self.members.len();
-            let fault = format!("the placement gave {positions:?} for {count} of {nodes} nodes");
-            return Err(Error::invalid(fault));
-        }
-        Ok(positions.iter().filter_map(|&position| self.members[position].clone()).collect())
-    }
-}
-
-/// Checks the list, and takes from `known` the members that it still names.
-fn enlist(
-    nodes: &[Node],
-    known: &[Arc<Member>],
-    ttl_secs_max: Option<u64>,
-    settings: &Settings,
-    runtime: &Handle,
-) -> Result<Vec<Arc<Member>>, Error> {
-    if !(1..=NODES_MAX).contains(&nodes.len()) {
-        return Err(Error::invalid(format!("a pool has 1 to {NODES_MAX} nodes")));
-    }
-    let (mut addresses, mut names) = (HashSet::new(), HashSet::new());
-    let member = |node| {
-        let address = Node::parse_address(node)?;
-        let faults = [
-            (!addresses.insert(address.to_string()), "it is listed twice"),
-            (!names.insert(node.name()), "another node has its name"),
-            (node.weight() == 0, "its weight is zero"),
-            (address.is_tls() && settings.tls.is_none(), "the client was built without TLS"),
-        ];
-        if let Some((_, fault)) = faults.iter().find(|(holds, _)| *holds) {
-            return Err(Error::invalid(*fault).at(address));
-        }
-        let is_remote = settings.zone.is_some() && settings.zone.as_deref() != node.zone();
-        let same = known.iter().find(|it| *it.address() == address && it.is_remote == is_remote);
-        let new = || {
-            let dialer = settings.dialer(address);
-            Member::new(dialer, settings.breaker, is_remote, ttl_secs_max, runtime.clone()).into()
-        };
-        Ok(same.cloned().unwrap_or_else(new))
-    };
-    nodes.iter().map(member).collect()
+#[inline]
+fn has_returning(ring: &Ring<Member>, route: &[u8]) -> bool {
+    let is_returning = |it: &Arc<Member>| it.standing().returning().is_some();
+    ring.present().any(|it| it.standing().may_be_returning())
+        && ring.owners(route).is_ok_and(|owners| owners.iter().any(is_returning))
 }

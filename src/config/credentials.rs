@@ -108,6 +108,11 @@ impl PasswordFile {
 }
 
 impl Credentials {
+    /// For both ways to log in.
+    pub fn read(path: &Path) -> Result<Self, String> {
+        PasswordFile::read(path, Realms::Optional).map(|file| file.credentials)
+    }
+
     /// No error quotes the file: any part of a malformed line may be a password.
     fn parse(file: &TextFile, realms: Realms) -> Result<Self, String> {
         let mut entries = Vec::new();

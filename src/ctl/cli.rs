@@ -11,7 +11,7 @@ use super::commands::{KeyArgs, SetArgs};
 use super::error::Error;
 use super::output::Format;
 use super::pool::Pool;
-use super::{health, top, warm};
+use super::{health, rebalance, top, warm};
 use crate::client::wire::Address;
 
 /// Looks into corecache and memcached servers, and copies one to another.
@@ -55,6 +55,8 @@ pub enum Command {
     Top(top::Args),
     /// Check the servers. Exits with 0 for ok, 1 warning, 2 critical, 3 unknown
     Health(health::Args),
+    /// Propose weights for a pool's nodes that even out their load
+    Rebalance(rebalance::Args),
     /// Copy one server's items to another, hottest first
     Warm(warm::Args),
 }

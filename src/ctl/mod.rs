@@ -15,6 +15,7 @@ mod output;
 mod page;
 mod pool;
 mod reading;
+mod rebalance;
 mod session;
 mod top;
 mod warm;
@@ -65,6 +66,7 @@ fn run(cli: &Cli) -> Result<u8, Error> {
         Command::FlushTag { tag } => commands::flush(&pool()?, "flush_tag", tag, format),
         Command::Top(args) => top::run(pool()?, args, format),
         Command::Health(args) => health::run(&pool()?, args, format),
+        Command::Rebalance(args) => rebalance::run(&pool()?, args, format),
         Command::Warm(_) if cli.fleet => {
             Err(Error::Local("warm copies one server, and takes no --fleet".into()))
         }

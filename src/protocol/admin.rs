@@ -103,6 +103,16 @@ impl Voice {
         out
     }
 
+    /// For a reason that is not the client's.
+    pub fn fail(self, cause: impl Display) -> Vec<u8> {
+        let mut out = self.answer(false, &format!("SERVER_ERROR {cause}"));
+        if let Self::Binary(tag) = self {
+            out.clear();
+            reply::push_fixed(&mut out, tag, Err(reply::Failure::Temporary));
+        }
+        out
+    }
+
     pub fn stat(self, out: &mut Vec<u8>, name: impl Display, value: impl Display) {
         match self {
             // Writing to a `Vec` cannot fail.

@@ -20,7 +20,7 @@ mod routing;
 mod text;
 pub mod time;
 pub mod udp;
-mod words;
+pub mod words;
 
 pub use admin::{Admin, Dump, DumpFormat, NODES_KEY, StatsPage, Voice, watch};
 pub use decoder::{Decoder, Logins};
@@ -30,3 +30,4 @@ pub use limits::{KEY_BYTES_MAX, KeyBuffer, MEMCACHED_VERSION, item_fits, item_si
 pub use read::{Form, Read};
 pub use request::{Request, Style, Unfinished};
 pub use routing::{route_hash, shard_of, shard_of_hash};
+pub use text::KEY_LIST_BYTES_MAX;

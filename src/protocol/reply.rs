@@ -1,5 +1,8 @@
 //! Outcomes to bytes. A reply is a head, the item's value if the head asks for it, and a tail.
 
+use std::fmt::Display;
+
+use super::binary::reply::Failure;
 use super::op::Outcome;
 use super::read::{Form, Read};
 use super::request::{Request, Style};
@@ -69,6 +72,15 @@ pub fn head(out: &mut Vec<u8>, request: &Request, outcome: &Outcome, clock: Cloc
         Style::Meta { quiet, with_value } => {
             meta::reply::head(out, request, outcome, quiet, with_value, clock)
         }
+    }
+}
+
+/// The reply to a write that could not be carried out, for a reason that is not the client's.
+pub fn failure(out: &mut Vec<u8>, style: Style, cause: impl Display) {
+    match style {
+        Style::Line { noreply: true } => {}
+        Style::Binary(tag) => binary::reply::push_fixed(out, tag, Err(Failure::Temporary)),
+        _ => out.extend_from_slice(format!("SERVER_ERROR {cause}\r\n").as_bytes()),
     }
 }
 

@@ -43,3 +43,15 @@ pub enum Style {
     },
     Binary(Tag),
 }
+
+impl Style {
+    /// For a read: whether it is a `touch`, whose reply has no value.
+    #[inline]
+    pub fn is_touch(self) -> bool {
+        match self {
+            Self::Line { .. } => true,
+            Self::Binary(tag) => tag.is_touch(),
+            Self::Values { .. } | Self::Meta { .. } => false,
+        }
+    }
+}

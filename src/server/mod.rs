@@ -4,6 +4,7 @@ mod announce;
 mod control;
 mod daemon;
 mod endpoints;
+pub mod exit;
 mod flash;
 mod limits;
 mod program;
@@ -15,6 +16,7 @@ use std::os::fd::OwnedFd;
 use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 
+pub use announce::notify_systemd;
 pub use program::main;
 
 use crate::admin::Admin;

@@ -1,12 +1,12 @@
 //! The `corecache` program: flags in, signals waited for, an exit code out.
 
-use std::fmt::Display;
 use std::io::Write;
 use std::process::ExitCode;
 use std::sync::mpsc::{self, Sender};
 
 use super::announce::{self, PidFile};
 use super::daemon::{self, Daemon, Side};
+use super::exit::{self, EXIT_IO_ERROR, Failure, cannot, os_error, stop_on_panic, usage};
 use super::flash::FlashRun;
 use super::{Server, limits};
 use crate::config::{Config, Tls};
@@ -14,12 +14,6 @@ use crate::io::tls;
 use crate::logging;
 use crate::restart::MemoryFile;
 use crate::sys::{self, Signals};
-
-/// As in `sysexits.h`, which memcached follows.
-const EXIT_USAGE: u8 = 64;
-const EXIT_SOFTWARE: u8 = 70;
-const EXIT_OS_ERROR: u8 = 71;
-const EXIT_IO_ERROR: u8 = 74;
 
 enum Event {
     Reload,
@@ -29,18 +23,8 @@ enum Event {
     Interrupt,
 }
 
-struct Failure {
-    message: String,
-    code: u8,
-}
-
 pub fn main() -> ExitCode {
-    let outcome = run();
-    log::logger().flush();
-    ExitCode::from(outcome.unwrap_or_else(|Failure { message, code }| {
-        let _ = writeln!(std::io::stderr(), "corecache: {message}");
-        code
-    }))
+    exit::conclude("corecache", run())
 }
 
 fn run() -> Result<u8, Failure> {
@@ -148,20 +132,6 @@ fn start_log(config: &Config) -> Result<(), Failure> {
     Ok(())
 }
 
-/// A server that has lost a shard would leave its clients waiting for ever.
-fn stop_on_panic() {
-    std::panic::set_hook(Box::new(|panic| {
-        let thread = std::thread::current();
-        log::error!(
-            "stopping, because {} {}",
-            thread.name().unwrap_or("a thread"),
-            panic.to_string().replace('\n', " ")
-        );
-        log::logger().flush();
-        std::process::exit(EXIT_SOFTWARE.into());
-    }));
-}
-
 fn forward(signals: Signals, events: Sender<Event>) -> std::io::Result<()> {
     let next = move || match signals.wait() {
         libc::SIGHUP => Event::Reload,
@@ -171,16 +141,4 @@ fn forward(signals: Signals, events: Sender<Event>) -> std::io::Result<()> {
     };
     let thread = std::thread::Builder::new().name("signals".into());
     thread.spawn(move || while events.send(next()).is_ok() {}).map(drop)
-}
-
-fn usage(error: impl Display) -> Failure {
-    Failure { message: error.to_string(), code: EXIT_USAGE }
-}
-
-fn os_error(error: impl Display) -> Failure {
-    Failure { message: error.to_string(), code: EXIT_OS_ERROR }
-}
-
-fn cannot(action: &str) -> impl FnOnce(std::io::Error) -> Failure {
-    move |error| os_error(format_args!("cannot {action}: {error}"))
 }

@@ -17,6 +17,8 @@ mod connections;
 mod failure;
 mod handover;
 mod memcached;
+mod moves;
 mod relay;
+mod repairs;
 mod replicas;
 mod rig;

@@ -1,13 +1,17 @@
-"""Starts the server under test with flags that memcached also takes."""
+"""Starts the server under test with flags that memcached also takes.
+
+With PROXY_BINARY set, it is that proxy instead, in front of two servers.
+"""
 
 import os
 import socket
 import subprocess
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 HOST = "127.0.0.1"
 # Seconds. Only a failing test waits this long, so it can allow for a loaded machine.
@@ -40,12 +44,35 @@ def running(
     address: tuple[str, int] | Path, flags: list[str], env: dict[str, str] | None = None
 ) -> Iterator[None]:
     """Runs the server, which must stay up throughout. pytest shows its log on a failure."""
-    process = launch(server_command(*flags), address, env)
-    try:
+    with ExitStack() as stack:
+        if "PROXY_BINARY" in os.environ:
+            command = proxy_command(stack, address, flags, env or {})
+        else:
+            command = server_command(*flags)
+        process = launch(command, address, env)
+        stack.callback(end, process)
         yield
         assert process.poll() is None, "the server exited during the test"
-    finally:
-        end(process)
+
+
+def proxy_command(
+    stack: ExitStack, address: tuple[str, int] | Path, flags: list[str], env: dict[str, str]
+) -> list[str]:
+    """Starts the nodes, and gives the proxy the TLS and the passwords that a server would get."""
+    directory = Path(stack.enter_context(TemporaryDirectory()))
+    nodes = [directory / name for name in "ab"]
+    for node in nodes:
+        stack.callback(end, launch(server_command("-m", "32", "-s", str(node)), node))
+    listen = address if isinstance(address, Path) else Server(address[1])
+    lines = [f"listen = '{listen}'", "threads = 4"]
+    if "-S" in flags:
+        lines.append(f"users = '{env['MEMCACHED_SASL_PWDB']}'")
+    if "-Z" in flags:
+        chain, key = (option.split("=")[1] for option in flags[flags.index("-o") + 1].split(","))
+        lines.append(f"tls = {{ certificate = '{chain}', key = '{key}' }}")
+    lines.append(f"pools.main = {{ nodes = {list(map(str, nodes))}, timeout = {PATIENCE} }}")
+    (directory / "proxy.toml").write_text("\n".join(lines))
+    return [os.environ["PROXY_BINARY"], "--config", str(directory / "proxy.toml")]
 
 
 def server_command(*flags: str) -> list[str]:

@@ -15,6 +15,7 @@ mod health;
 mod history;
 mod memcached;
 mod openssl;
+mod rebalance;
 mod scripted;
 mod sizing;
 mod tool;

@@ -1,4 +1,4 @@
-//! Sends the same random commands to corecache and to a real memcached, and compares the replies.
+//! Sends the same random commands to corecache or its proxy and to a real memcached, and compares the replies.
 //!
 //! ```sh
 //! MEMCACHED=/usr/bin/memcached cargo test --test differential -- --ignored
@@ -33,6 +33,7 @@ use reply::Reply;
 use request::{Request, Side};
 use support::client::Client;
 use support::data::printable;
+use support::proxy::proxy_command;
 use support::server::{Server, THREAD_COUNTS, corecache};
 
 const DEFAULT_SEEDS: u64 = 24;
@@ -41,7 +42,23 @@ const PIPELINES_PER_SEED: usize = 1000;
 #[test]
 #[ignore = "needs MEMCACHED, the path of a memcached binary"]
 fn text_replies_match_memcached() {
-    for mut run in seeds().map(Run::start) {
+    compare_text(seeds().map(Run::start));
+}
+
+#[test]
+#[ignore = "needs MEMCACHED, the path of a memcached binary"]
+fn text_replies_through_the_proxy_match_memcached() {
+    compare_text(seeds().map(Run::through_proxy));
+}
+
+#[test]
+#[ignore = "needs MEMCACHED, the path of a memcached binary"]
+fn binary_replies_through_the_proxy_match_memcached() {
+    seeds().map(Run::through_proxy).for_each(binary::compare);
+}
+
+fn compare_text(runs: impl Iterator<Item = Run>) {
+    for mut run in runs {
         let (mut our_client, mut their_client) = (run.ours.connect(), run.theirs.connect());
         for _ in 0..PIPELINES_PER_SEED {
             let pipeline = run.generator.pipeline();
@@ -78,17 +95,40 @@ struct Run {
     theirs: Memcached,
     history: History,
     generator: Generator,
+    /// Behind `ours`, if that is a proxy.
+    _nodes: (Vec<Server>, Vec<Memcached>),
 }
 
 impl Run {
     fn start(seed: u64) -> Self {
         let threads = THREAD_COUNTS[seed as usize % THREAD_COUNTS.len()];
         let ours = Server::spawn(&mut corecache(&format!("-t {threads} -m 256")));
-        let theirs = Memcached::start(&env::var_os("MEMCACHED").expect("MEMCACHED is set"));
+        Self::beside(ours, Default::default(), seed)
+    }
+
+    /// Three nodes, of corecache or of memcached, with one replica or two.
+    fn through_proxy(seed: u64) -> Self {
+        let (of_memcached, replicas) = (seed % 4 == 3 || seed % 8 == 2, 1 + seed % 2);
+        let count = |is_it| 0..if of_memcached == is_it { 3 } else { 0 };
+        let own: Vec<_> =
+            count(false).map(|_| Server::spawn(&mut corecache("-t 2 -m 256"))).collect();
+        let others: Vec<_> = count(true).map(|_| memcached()).collect();
+        let addresses = own.iter().map(|it| it.address).chain(others.iter().map(|it| it.address));
+        let mut command = proxy_command(&format!("-t 2 -p 0 --timeout 30s --replicas {replicas}"));
+        let proxy = Server::spawn(command.args(addresses.map(|it| format!("--node={it}"))));
+        Self::beside(proxy, (own, others), seed)
+    }
+
+    fn beside(ours: Server, _nodes: (Vec<Server>, Vec<Memcached>), seed: u64) -> Self {
+        let theirs = memcached();
         let history = History::new(seed, &theirs.version);
         let generator = Generator::new(seed, theirs.is_reference());
-        Self { ours, theirs, history, generator }
+        Self { ours, theirs, history, generator, _nodes }
     }
+}
+
+fn memcached() -> Memcached {
+    Memcached::start(&env::var_os("MEMCACHED").expect("MEMCACHED is set"))
 }
 
 fn seeds() -> Range<u64> {

@@ -14,7 +14,7 @@ const REFERENCE_VERSION: [u32; 3] = [1, 6, 45];
 
 pub struct Memcached {
     _process: Process,
-    address: SocketAddr,
+    pub address: SocketAddr,
     pub version: String,
 }
 

@@ -1,18 +1,18 @@
 //! Keys written through twemproxy must be where the client looks for them.
 
 use std::fmt::Write;
-use std::net::{Ipv4Addr, SocketAddr, TcpStream};
+use std::net::{SocketAddr, TcpStream};
 use std::path::Path;
 use std::process::Command;
 
 use corecache::client::{Client, Ketama, Key, KeyHash, Modulo, Node, Raw};
-use socket2::{Domain, Socket, Type};
 
 use crate::samples::{comparable_keys, keys, uneven_weights};
 use crate::support;
 use crate::support::data::store_command;
 use crate::support::process::Process;
-use crate::support::server::{Server, corecache};
+use crate::support::proxy::proxy_command;
+use crate::support::server::{Server, corecache, reserve_address};
 use crate::support::time::{PATIENCE, wait_until};
 
 #[derive(Clone, Copy, Debug)]
@@ -23,6 +23,21 @@ pub enum Distribution {
 
 #[derive(Clone, Copy, Debug)]
 pub struct Rule(pub Distribution, pub KeyHash);
+
+pub const HASHES: [(&str, KeyHash); 12] = [
+    ("md5", KeyHash::Md5),
+    ("fnv1a_64", KeyHash::Fnv1a64),
+    ("fnv1_64", KeyHash::Fnv1_64),
+    ("fnv1a_32", KeyHash::Fnv1a32),
+    ("fnv1_32", KeyHash::Fnv1_32),
+    ("one_at_a_time", KeyHash::OneAtATime),
+    ("crc16", KeyHash::Crc16),
+    ("crc32", KeyHash::Crc32),
+    ("crc32a", KeyHash::Crc32a),
+    ("hsieh", KeyHash::Hsieh),
+    ("murmur", KeyHash::Murmur),
+    ("jenkins", KeyHash::Jenkins),
+];
 
 const KETAMA_RULES: [Rule; 2] =
     [Rule(Distribution::Ketama, KeyHash::Md5), Rule(Distribution::Ketama, KeyHash::Fnv1a64)];
@@ -45,18 +60,9 @@ fn named(servers: &[Server], weights: &[u32]) -> Vec<Node> {
     (1..).zip(servers.iter().zip(weights)).map(node).collect()
 }
 
-/// An address that a server can listen on, and that the kernel gives to no one else meanwhile.
-fn reserve_address() -> (Socket, SocketAddr) {
-    let holder = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
-    holder.set_reuse_address(true).unwrap();
-    holder.bind(&SocketAddr::from((Ipv4Addr::LOCALHOST, 0)).into()).unwrap();
-    let address = holder.local_addr().unwrap().as_socket().unwrap();
-    (holder, address)
-}
-
 fn configuration(listen: SocketAddr, nodes: &[Node], Rule(distribution, hash): Rule) -> String {
     let distribution = format!("{distribution:?}").to_lowercase();
-    let hash = if hash == KeyHash::Md5 { "md5" } else { "fnv1a_64" };
+    let (hash, _) = HASHES.iter().find(|(_, it)| *it == hash).unwrap();
     let mut text = format!(
         "pool:\n  listen: {listen}\n  distribution: {distribution}\n  hash: {hash}\n  \
          hash_tag: \"{{}}\"\n  servers:\n"
@@ -76,10 +82,14 @@ pub fn write_through_proxy(nodes: &[Node], rule: Rule, keys: &[String]) {
         let mut direct = support::client::Client::connect(node.address().parse().unwrap());
         assert_eq!(direct.ask("flush_all\r\n").trim_end(), "OK");
     }
+    write_through_twemproxy(|listen| configuration(listen, nodes, rule), keys);
+}
+
+fn write_through_twemproxy(configuration: impl Fn(SocketAddr) -> String, keys: &[String]) {
     let ((_holder, listen), (_stats_holder, stats)) = (reserve_address(), reserve_address());
     let directory = tempfile::tempdir().unwrap();
     let file = directory.path().join("nutcracker.yml");
-    std::fs::write(&file, configuration(listen, nodes, rule)).unwrap();
+    std::fs::write(&file, configuration(listen)).unwrap();
     let debian = Some("/usr/sbin/nutcracker").filter(|path| Path::new(path).exists());
     let mut command = Command::new(debian.unwrap_or("nutcracker"));
     command.args(["--stats-addr=127.0.0.1", &format!("--stats-port={}", stats.port())]);
@@ -174,4 +184,53 @@ fn a_route_is_a_hash_tag() {
         let served = read_directly(&nodes, rule, &routed);
         assert!(served.iter().all(|&count| count > 0 && count % 2 == 0), "{served:?}");
     }
+}
+
+/// Whatever twemproxy has stored, corecache-proxy finds with the same file.
+fn swap(configuration: impl Fn(SocketAddr) -> String, keys: &[String]) {
+    write_through_twemproxy(&configuration, keys);
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let text = configuration((std::net::Ipv4Addr::LOCALHOST, 0).into());
+    std::fs::write(&file, &text).unwrap();
+    let proxy = Server::spawn(proxy_command("-t 1 --twemproxy-config").arg(file.path()));
+    let mut client = proxy.connect();
+    client.send(format!("get {}\r\n", keys.join(" ")));
+    let items = client.read_items();
+    assert!(items.iter().map(|it| &it.value).eq(keys.iter().map(|it| it.as_bytes())), "{text}");
+    client.check("flush_all\r\n", "OK\r\n");
+}
+
+#[test]
+#[ignore = "needs nutcracker"]
+fn the_proxy_takes_over_from_twemproxy_with_every_hash_and_loses_no_key() {
+    let servers = servers(5);
+    let mut nodes = named(&servers, &[3, 1, 10, 2, 4]);
+    nodes[0] = nodes[0].clone().with_name("a-long-name-that-sorts-last");
+    nodes[3] = Node::from(servers[3].address);
+    nodes.push(Node::from(servers[1].address).with_name("alias"));
+    for (_, hash) in HASHES {
+        let mut keys = comparable_keys(1500, hash);
+        keys.extend((1..=40).map(|length| "x".repeat(length)));
+        keys.extend(
+            (0..100).map(|it| format!("{it}{}", ["{}", "{a}", "}{", "{{b}}", "{c"][it % 5])),
+        );
+        for distribution in [Distribution::Ketama, Distribution::Modula] {
+            swap(|listen| configuration(listen, &nodes, Rule(distribution, hash)), &keys);
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs nutcracker"]
+fn the_proxy_has_twemproxys_defaults_and_its_names_for_sockets() {
+    let (directory, servers) = (tempfile::tempdir().unwrap(), servers(2));
+    let path = directory.path().join("s");
+    let mut local = Process::spawn(corecache("-t 1 -s").arg(&path));
+    local.wait_for_line("listening on");
+    let [first, second] = [&servers[0], &servers[1]].map(|it| it.address);
+    let list = format!("   - {first}:1\n   - {}:2\n   - {second}:1\n", path.display());
+    swap(
+        |listen| format!("p:\n  listen: {listen}\n  servers:\n{list}"),
+        &comparable_keys(2000, KeyHash::Fnv1a64),
+    );
 }

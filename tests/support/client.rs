@@ -17,6 +17,7 @@ pub struct Client {
 /// One hit of a `get` or `gets`.
 pub struct Item {
     pub key: String,
+    pub flags: u32,
     pub value: Vec<u8>,
     pub cas: Option<u64>,
 }
@@ -240,7 +241,8 @@ impl Client {
             let line = self.read_line();
             match line.split(' ').collect::<Vec<_>>()[..] {
                 ["END"] => return items,
-                ["VALUE", key, _flags, len, ref cas @ ..] if cas.len() <= 1 => items.push(Item {
+                ["VALUE", key, flags, len, ref cas @ ..] if cas.len() <= 1 => items.push(Item {
+                    flags: flags.parse().expect("flags"),
                     key: key.to_owned(),
                     value: self.read_block(len.parse().expect("a length")),
                     cas: cas.first().map(|cas| parse_number(cas.as_bytes())),

@@ -8,7 +8,10 @@ pub mod driver;
 pub mod memcached;
 pub mod packet;
 pub mod process;
+#[allow(dead_code, reason = "the server tests need no proxy")]
+pub mod proxy;
 pub mod server;
 pub mod site;
 pub mod time;
 pub mod tls;
+pub mod wire_cases;

@@ -3,6 +3,8 @@
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::process::Command;
 
+use socket2::{Domain, Socket, Type};
+
 use super::binary::BinaryClient;
 use super::client::Client;
 use super::driver::Driver;
@@ -86,4 +88,13 @@ pub fn refusal(command: &mut Command) -> String {
 pub fn free_address() -> SocketAddr {
     let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).expect("a free port");
     listener.local_addr().expect("a bound listener")
+}
+
+/// An address that a server can listen on, and that the kernel gives to no one else meanwhile.
+pub fn reserve_address() -> (Socket, SocketAddr) {
+    let holder = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
+    holder.set_reuse_address(true).unwrap();
+    holder.bind(&SocketAddr::from((Ipv4Addr::LOCALHOST, 0)).into()).unwrap();
+    let address = holder.local_addr().unwrap().as_socket().unwrap();
+    (holder, address)
 }

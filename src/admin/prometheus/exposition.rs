@@ -30,13 +30,19 @@ pub type Table = &'static [(&'static str, Family)];
 #[derive(Default)]
 pub struct Exposition {
     text: String,
+    name: String,
     family: Family,
     is_declared: bool,
 }
 
 impl Exposition {
     pub fn begin(&mut self, family: Family) {
-        (self.family, self.is_declared) = (family, false);
+        (self.name, self.family, self.is_declared) = (family.name.into(), family, false);
+    }
+
+    pub fn begin_named(&mut self, name: String, is_counter: bool, help: &'static str) {
+        self.begin(if is_counter { counter("", help) } else { gauge("", help) });
+        self.name = name;
     }
 
     pub fn sample(&mut self, labels: &[(&str, &str)], value: Option<f64>) {
@@ -44,7 +50,8 @@ impl Exposition {
     }
 
     pub fn suffixed_sample(&mut self, suffix: &str, labels: &[(&str, &str)], value: Option<f64>) {
-        let (Family { name, kind, help }, Some(value)) = (self.family, value) else { return };
+        let (Family { kind, help, .. }, Some(value)) = (self.family, value) else { return };
+        let name = &*self.name;
         // Writing to a `String` cannot fail.
         if !std::mem::replace(&mut self.is_declared, true) {
             let _ = writeln!(self.text, "# HELP {name} {help}\n# TYPE {name} {kind}");

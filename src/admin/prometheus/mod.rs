@@ -6,12 +6,13 @@ mod own;
 
 use super::sheet::{Reader, StuckCores};
 use crate::protocol::StatsPage;
-use exposition::{Exposition, gauge};
+pub use exposition::Exposition;
+use exposition::gauge;
 
 pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4";
 
 /// With a core stuck the scrape still succeeds, as the exporter's does, and says `memcached_up 0`.
-pub fn scrape(read: Reader, cores: usize) -> String {
+pub(super) fn scrape(read: Reader, cores: usize) -> String {
     let (mut out, stuck) = match measure(read) {
         Ok(out) => (out, Vec::new()),
         Err(stuck) => (Exposition::default(), stuck),

@@ -16,6 +16,7 @@ mod stage;
 use std::{env, fs};
 
 pub use args::CompareArgs;
+pub use cpu_time::Snapshot as CpuTime;
 pub use placement::Placement;
 pub use results::{median, spread};
 

@@ -1,5 +1,6 @@
 //! The options of `failover`.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Args, ValueEnum, value_parser};
@@ -20,6 +21,9 @@ pub struct FailoverArgs {
     /// How the client is set up, separated by commas [default: all]
     #[arg(long, value_name = "NAMES", value_enum, value_delimiter = ',')]
     pub setups: Vec<Setup>,
+    /// A Python that has pymemcache, for the setups with a proxy. Without it they are left out
+    #[arg(long, value_name = "PATH")]
+    pub python: Option<PathBuf>,
     /// Runs of each setup under each fault
     #[arg(long, value_name = "N", default_value_t = 3, value_parser = value_parser!(u32).range(1..=1000))]
     #[arg(default_value_if("quick", "true", "1"))]
@@ -76,7 +80,7 @@ pub struct Scenario {
     /// The longest TTL in the gutter
     #[arg(long, value_name = "TIME", default_value = "10s", value_parser = parse_nonzero_duration)]
     pub gutter_ttl: Duration,
-    /// Do not repeat the deletes that a node missed
+    /// Do not repair the writes that a node missed. The proxy always does
     #[arg(long)]
     pub no_repair: bool,
 }
@@ -101,11 +105,23 @@ pub enum Setup {
     Replicas,
     /// Both
     ReplicasGutter,
+    /// pymemcache through corecache-proxy
+    Proxy,
+    /// The same, with each key on two nodes
+    ProxyReplicas,
 }
 
 impl Setup {
     pub fn replicas(self) -> usize {
-        if matches!(self, Self::Replicas | Self::ReplicasGutter) { 2 } else { 1 }
+        if matches!(self, Self::Replicas | Self::ReplicasGutter | Self::ProxyReplicas) {
+            2
+        } else {
+            1
+        }
+    }
+
+    pub fn has_proxy(self) -> bool {
+        matches!(self, Self::Proxy | Self::ProxyReplicas)
     }
 
     pub fn has_gutter(self) -> bool {

@@ -58,6 +58,10 @@ impl Database {
         self.rows[row as usize].finished.load(SeqCst)
     }
 
+    pub fn is_current(&self, row: u32, value: &Raw) -> bool {
+        *value == self.value(row, self.rows[row as usize].committed.load(SeqCst))
+    }
+
     pub fn value(&self, row: u32, version: u32) -> Raw {
         let mut bytes = Vec::new();
         self.values.write(Key::new(row), VALUE_BYTES as usize, version, &mut bytes);

@@ -19,7 +19,7 @@ const RELEASE_POLL: Duration = Duration::from_millis(2);
 
 pub struct Nodes<'a> {
     pub setup: Setup,
-    program: &'a Program,
+    pub program: &'a Program,
     cpus: &'a Cpus,
     memory_mib: u32,
     /// The gutter, if there is one, comes last.

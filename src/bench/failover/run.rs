@@ -1,5 +1,6 @@
 //! One run: an open loop through the phases before, during and after an outage.
 
+use std::path::Path;
 use std::sync::mpsc::{self, SyncSender};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
@@ -20,7 +21,6 @@ use crate::bench::error::Error;
 use crate::bench::report::Percentiles;
 use crate::bench::units::nanos;
 use crate::bench::workload::Sampler;
-use crate::client;
 
 const IN_FLIGHT_MAX: u32 = 100_000;
 /// For the requests that are still in flight after the last phase.
@@ -46,20 +46,20 @@ struct Traffic {
 struct Tally {
     counts: Counts,
     read_latency_ns: Histogram<u64>,
-    first_error: Option<client::Error>,
+    first_error: Option<String>,
 }
 
 pub fn measure(
     mut nodes: Nodes,
     fault: Fault,
     scenario: Scenario,
-    seed: u64,
+    (seed, python): (u64, Option<&Path>),
 ) -> Result<Run, Error> {
     let runtime = runtime::Builder::new_multi_thread().enable_all().build();
     let runtime = runtime.map_err(Error::system("start a runtime"))?;
-    let application = runtime.block_on(Application::start(&nodes, scenario));
+    let application = runtime.block_on(Application::start(&nodes, scenario, python))?;
     let traffic = Arc::new(Traffic {
-        application: application.map_err(|error| cannot("fill the cache", error))?,
+        application,
         in_flight: Semaphore::new(IN_FLIGHT_MAX as usize).into(),
         tallies: std::array::from_fn(|_| Tally::new().into()),
     });
@@ -137,14 +137,16 @@ impl Traffic {
 
     fn sum_up(&self, length: Duration) -> Result<Run, Error> {
         let figures = |phase| self.tally(phase).figures(length);
-        let stats = self.application.cache.stats();
+        let counts = self.application.counts();
+        let [timeouts, gutter_requests] =
+            counts.map_err(Error::system("read the proxy's stats"))?;
         Ok(Run {
             wrong_in_warm_up: figures(Phase::WarmUp)?.counts.wrong,
             before: figures(Phase::Before)?,
             during: figures(Phase::During)?,
             after: figures(Phase::After)?,
-            timeouts: stats.iter().map(|node| node.timeouts).sum(),
-            gutter_requests: stats.iter().filter(|it| it.is_gutter).map(|it| it.requests).sum(),
+            timeouts,
+            gutter_requests,
         })
     }
 
@@ -159,7 +161,7 @@ impl Tally {
         Self { counts: Counts::default(), read_latency_ns, first_error: None }
     }
 
-    fn count(&mut self, read: Result<Read, client::Error>, latency: Duration) {
+    fn count(&mut self, read: io::Result<Read>, latency: Duration) {
         match read {
             Ok(Read { has_loaded, verdict }) => {
                 self.counts.reads += 1;
@@ -168,7 +170,7 @@ impl Tally {
                 self.counts.wrong += u64::from(verdict == Verdict::Wrong);
                 self.read_latency_ns.saturating_record(nanos(latency));
             }
-            Err(error) => _ = self.first_error.get_or_insert(error),
+            Err(error) => _ = self.first_error.get_or_insert(error.to_string()),
         }
     }
 

@@ -1,8 +1,8 @@
 //! How many items a full server holds for the memory that it really takes.
 
-use super::columns::{Column, MIB, rows_and_ratios};
 use super::lab::{Lab, Tier};
 use super::subject::{Items, KEY_BYTES, Subject};
+use crate::bench::columns::{Column, MIB, rows_and_ratios};
 use crate::bench::error::Error;
 use crate::bench::table::Table;
 

@@ -7,8 +7,8 @@ use std::path::{Path, PathBuf};
 use rustix::fs::{Advice, fadvise};
 use tempfile::TempDir;
 
-use super::columns::MIB;
 use super::page_cache::cached_bytes;
+use crate::bench::columns::MIB;
 use crate::bench::error::{Error, shown_path};
 
 pub struct FlashFile(TempDir);

@@ -1,6 +1,5 @@
 //! `corecache-bench flash`: what corecache and memcached make of the same memory and flash file.
 
-mod columns;
 mod density;
 mod file;
 mod fio;
@@ -10,7 +9,6 @@ mod neighbours;
 mod page_cache;
 mod prefetch;
 mod reads;
-mod rounds;
 mod stock;
 mod subject;
 mod values;

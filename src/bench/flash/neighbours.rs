@@ -3,14 +3,14 @@
 use std::thread;
 use std::time::Duration;
 
-use super::columns::{Column, rows};
 use super::lab::Lab;
-use super::rounds::{Runs, run_load, take_turns};
 use super::stock::{Stock, random_reads};
 use super::subject::{Items, KEY_BYTES, Subject};
+use crate::bench::columns::{Column, rows};
 use crate::bench::error::Error;
 use crate::bench::load::{Load, Plan};
 use crate::bench::report::Percentiles;
+use crate::bench::rounds::{Runs, run_load, take_turns};
 use crate::bench::table::Table;
 use crate::bench::tally::Tally;
 use crate::bench::workload::Workload;
@@ -61,10 +61,11 @@ const COLUMNS: [Column<Runs<Run>>; 13] = [
 
 pub fn measure(lab: &Lab, stock: &mut Stock) -> Result<Table, Error> {
     let entrants: Vec<_> = stock.subjects.iter().map(|subject| subject.server.name).collect();
-    let results = take_turns(lab, "neighbours", &entrants, |index, round| {
-        let seed = FIRST_SEED + round;
-        stock.subjects[index].run(|subject| alone_and_beside(subject, stock.run_time, seed))
-    })?;
+    let results =
+        take_turns((&lab.progress, lab.settings.runs), "neighbours", &entrants, |index, round| {
+            let seed = FIRST_SEED + round;
+            stock.subjects[index].run(|subject| alone_and_beside(subject, stock.run_time, seed))
+        })?;
     let notes = vec![format!(
         "{LIGHT_RATE} gets a second of {}-byte values, for {:?} alone, beside {PACED_RATE} gets a \
          second from flash, and beside the load of the reads table. The columns for RAM have the \

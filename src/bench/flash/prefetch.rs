@@ -6,9 +6,9 @@ use rand::SeedableRng;
 use rand::rngs::SmallRng;
 use rand::seq::SliceRandom;
 
-use super::columns::{Column, rows};
 use super::lab::{Lab, Tier};
 use super::subject::{Items, KEY_BYTES, Subject};
+use crate::bench::columns::{Column, rows};
 use crate::bench::error::Error;
 use crate::bench::numbered::keys;
 use crate::bench::table::Table;

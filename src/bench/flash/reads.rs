@@ -2,14 +2,14 @@
 
 use std::time::Duration;
 
-use super::columns::{Column, rows_and_ratios};
 use super::fio;
 use super::lab::Lab;
-use super::rounds::{Runs, run_load, take_turns};
 use super::stock::{DEPTH, Stock, random_reads};
 use super::subject::Subject;
+use crate::bench::columns::{Column, rows_and_ratios};
 use crate::bench::error::Error;
 use crate::bench::load::Plan;
+use crate::bench::rounds::{Runs, run_load, take_turns};
 use crate::bench::table::Table;
 
 const PIPELINE: u32 = 16;
@@ -44,19 +44,20 @@ pub fn measure(lab: &Lab, stock: &mut Stock) -> Result<Table, Error> {
     let file = subjects[0].file.path();
 
     let mut fio_failure = None;
-    let results = take_turns(lab, "reads", &entrants, |index, round| {
-        if let Some(&pipeline) = [1, PIPELINE].get(index / plain) {
-            let subject = &mut subjects[index % plain];
-            let plan = random_reads(subject, 2 * round + (index / plain) as u64);
-            let plan = Plan { connections: DEPTH / pipeline, pipeline, ..plan };
-            return subject.run(|subject| read_cold(subject, *run_time, &plan));
-        }
-        // fio is an extra, so its failure does not cost the servers' figures.
-        let per_s = fio::random_reads(&file, filled_bytes, DEPTH, *run_time)
-            .map_err(|error| fio_failure = Some(error))
-            .unwrap_or(f64::NAN);
-        Ok(Run { per_s, misses: f64::NAN, flash_share: f64::NAN, cached_mib: f64::NAN })
-    })?;
+    let results =
+        take_turns((&lab.progress, lab.settings.runs), "reads", &entrants, |index, round| {
+            if let Some(&pipeline) = [1, PIPELINE].get(index / plain) {
+                let subject = &mut subjects[index % plain];
+                let plan = random_reads(subject, 2 * round + (index / plain) as u64);
+                let plan = Plan { connections: DEPTH / pipeline, pipeline, ..plan };
+                return subject.run(|subject| read_cold(subject, *run_time, &plan));
+            }
+            // fio is an extra, so its failure does not cost the servers' figures.
+            let per_s = fio::random_reads(&file, filled_bytes, DEPTH, *run_time)
+                .map_err(|error| fio_failure = Some(error))
+                .unwrap_or(f64::NAN);
+            Ok(Run { per_s, misses: f64::NAN, flash_share: f64::NAN, cached_mib: f64::NAN })
+        })?;
 
     let mut notes = vec![format!(
         "{} holds {} values of {} bytes. Uniform gets at a depth of {DEPTH}, one or {PIPELINE} to \

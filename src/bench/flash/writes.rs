@@ -1,8 +1,8 @@
 //! Whether a server loses items under steady writes while its flash has room.
 
-use super::columns::{Column, rows};
 use super::lab::Lab;
 use super::subject::{Items, Subject};
+use crate::bench::columns::{Column, rows};
 use crate::bench::error::Error;
 use crate::bench::table::Table;
 

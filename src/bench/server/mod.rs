@@ -44,6 +44,9 @@ pub enum Flags {
     Memcached,
     Pogocache,
     Floor,
+    Proxy,
+    /// A file says it all.
+    None,
 }
 
 impl Flags {
@@ -55,6 +58,8 @@ impl Flags {
                 format!("-h {host} -p {port} --maxmemory {memory_mib}mb --threads {threads}")
             }
             Self::Floor => format!("floor -l {host} -p {port}"),
+            Self::Proxy => format!("-l {host} -p {port} -t {threads}"),
+            Self::None => String::new(),
         }
     }
 }
@@ -90,10 +95,7 @@ impl Server {
         memory_mib: u32,
         tls: Option<&Trust>,
     ) -> Result<Self, Error> {
-        let address = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))
-            .and_then(|listener| listener.local_addr())
-            .map_err(Error::system("find a free port"))?;
-        Self::start_at(address, program, cpus, threads, memory_mib, tls)
+        Self::start_at(free_address()?, program, cpus, threads, memory_mib, tls)
     }
 
     pub fn start_at(
@@ -106,7 +108,7 @@ impl Server {
     ) -> Result<Self, Error> {
         let mut command = Command::new(&program.path);
         command
-            .args(program.flags.spell(address, threads, memory_mib).split(' '))
+            .args(program.flags.spell(address, threads, memory_mib).split_whitespace())
             .args(&program.extra_args)
             .stdin(Stdio::null())
             .stdout(Stdio::null())
@@ -191,6 +193,11 @@ impl Drop for Server {
             let _ = self.child.wait();
         }
     }
+}
+
+pub fn free_address() -> Result<SocketAddr, Error> {
+    let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0));
+    listener.and_then(|it| it.local_addr()).map_err(Error::system("find a free port"))
 }
 
 /// Reads to the end, dropping what nobody takes, so that a talkative server never blocks.

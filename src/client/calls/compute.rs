@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use super::lease::{Lease, Lock};
 use super::policy::Policy;
+use super::read::Query;
 use crate::client::error::Error;
 use crate::client::handle::Client;
 use crate::client::key::Key;
@@ -56,8 +57,9 @@ impl Pool {
     async fn claim<T: Decode>(&self, key: &Key, policy: &Policy) -> Result<Claim<T>, Error> {
         let route = self.route(key)?;
         // Leases are on the first owner, but a fresh value may come from any replica.
-        if (route.owners.len() > 1 || !route.sources.is_empty())
-            && let Some(item) = self.read(key, &route).await?
+        if (route.owners.len() > 1 || !route.sources.is_empty() || self.shadow_of(key).is_some())
+            && let item = self.read(key, &route, Query::Value).await?
+            && item.is_hit()
             && !policy.is_due(&item)
             && let Ok(value) = T::decode(item.value)
         {

@@ -14,7 +14,8 @@ use crate::client::handle::Client;
 use crate::client::key::Key;
 use crate::client::lifetime::Lifetime;
 use crate::client::member::Member;
-use crate::client::pool::{Pool, Route};
+use crate::client::pool::Pool;
+use crate::client::route::Route;
 use crate::client::value::{Decode, Encode, Raw};
 use crate::client::wire::{Condition, Reply, number};
 
@@ -82,7 +83,7 @@ impl Client {
         let (pool, key, lifetime) = (&self.pool, &key.into(), lifetime.into().checked()?);
         for attempt in 0..UPDATE_ATTEMPTS {
             let route = pool.route(key)?;
-            handover::adopt_if_due(key, &route).await;
+            handover::adopt_if_due(pool, key, &route).await;
             let unreached = |error: &Error| {
                 route.owners.iter().for_each(|owner| pool.report(owner, key, error.clone()));
             };
@@ -133,7 +134,7 @@ impl Pool {
     async fn add(&self, key: Key, value: Raw, lifetime: &Lifetime) -> Result<bool, Error> {
         let add = Change::Store(&value, lifetime, Condition::Absent);
         Ok(self
-            .decide(&key, add, Change::Echo(&value, lifetime, Condition::Absent))
+            .decide_own(&key, add, Change::Echo(&value, lifetime, Condition::Absent))
             .await?
             .is_done())
     }
@@ -147,19 +148,29 @@ impl Pool {
         lifetime: Lifetime,
     ) -> Result<u64, Error> {
         let count = Change::Count { delta, is_down, secs: lifetime.untagged_secs("a counter")? };
-        let reply = self.decide(&key, count, Change::Delete).await?;
+        let reply = self.decide_own(&key, count, Change::Delete).await?;
         number(&reply.value.bytes).ok_or_else(|| Error::refused("the server did not count"))
     }
 
-    /// A change that may have happened is never tried on another node.
-    async fn decide(
+    async fn decide_own(
         &self,
         key: &Key,
         change: Change<'_>,
         echo: Change<'_>,
     ) -> Result<Reply, Error> {
         let route = self.route(key)?;
-        handover::adopt_if_due(key, &route).await;
+        handover::adopt_if_due(self, key, &route).await;
+        self.decide(key, &route, change, echo).await
+    }
+
+    /// A change that may have happened is never tried on another node.
+    pub(super) async fn decide(
+        &self,
+        key: &Key,
+        route: &Route,
+        change: Change<'_>,
+        echo: Change<'_>,
+    ) -> Result<Reply, Error> {
         let mut untried = route.owners.iter();
         let mut result = Err(Error::unavailable("the key has no owner"));
         let is_open = |error: &Error| error.is_outage() && !error.may_have_acted;
@@ -167,12 +178,12 @@ impl Pool {
             && let Some(owner) = untried.next()
         {
             result =
-                self.lead(key, &route, (owner, change), (untried.clone().collect(), echo)).await;
+                self.lead(key, route, (owner, change), (untried.clone().collect(), echo)).await;
         }
         match result {
             Err(failure) if is_open(&failure) => {
                 let gutter = self.stand_in(key, failure)?;
-                self.lead(key, &route, (&gutter, change), (Vec::new(), echo)).await
+                self.lead(key, route, (&gutter, change), (Vec::new(), echo)).await
             }
             result => result,
         }
@@ -187,12 +198,33 @@ impl Pool {
         (decider, change): (&Arc<Member>, Change<'_>),
         (others, echo): (Vec<&Arc<Member>>, Change<'_>),
     ) -> Result<Reply, Error> {
-        let mut writes: Vec<_> = others.into_iter().map(|other| (other, echo)).collect();
+        let mut writes: Vec<_> = others.iter().map(|&other| (other, echo)).collect();
         writes.extend(route.former.iter().map(|former| (former, Change::Delete)));
         let followers = writes.iter().map(|&(follower, _)| follower).collect();
         let result = self.owing(key, followers, self.write_one(decider, key, change)).await;
         match &result {
-            Ok(reply) if reply.is_done() => drop(self.write_each(key, writes).await),
+            Ok(reply) if reply.is_done() => {
+                self.shadow_of(key).inspect(|it| change.show(it, key));
+                let echoes = self.write_each(key, writes).await;
+                if let Change::RelayedEcho(errand) = echo
+                    && let Some(item) = errand.item().filter(|_| !others.is_empty())
+                {
+                    // The echo of a later write may have overtaken this one.
+                    let is_same = |it: Reply| {
+                        it.is_hit() && it.value.bytes == item.value && it.value.flags == item.flags
+                    };
+                    let is_taken = echoes[..others.len()].iter().flatten().all(Reply::is_done);
+                    if !(is_taken && decider.peek(key).await.is_ok_and(is_same)) {
+                        let deletes = others.iter().map(|&other| (other, Change::Delete)).collect();
+                        self.write_each(key, deletes).await;
+                    }
+                }
+            }
+            // Its client takes the item for gone, and must not get a replica's copy later.
+            Ok(reply) if matches!(change, Change::Relayed(it, _) if it.finds_nothing(reply)) => {
+                writes.iter_mut().for_each(|(_, change)| *change = Change::Delete);
+                self.write_each(key, writes).await;
+            }
             Err(error) if error.may_have_acted => {
                 writes.iter().for_each(|(follower, _)| self.report(follower, key, error.clone()));
             }

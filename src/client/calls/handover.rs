@@ -4,6 +4,10 @@
 //! The copier leaves a placeholder on the new owner, then checks that the original is unchanged,
 //! and then fills the placeholder by its token. So a write either changes the original before the
 //! check, or replaces the placeholder or the copy after it.
+//!
+//! A stock client would take a placeholder for an empty value. So on its behalf the copy is added
+//! first, and deleted again if the original has changed. Writers of the same process hold the key's
+//! lock, and never meet that. After a delete by another, the old value is back for a round trip.
 
 use std::sync::Arc;
 
@@ -12,17 +16,17 @@ use futures_util::future::join;
 use crate::client::error::Error;
 use crate::client::key::Key;
 use crate::client::member::Member;
-use crate::client::pool::Route;
+use crate::client::pool::Pool;
+use crate::client::route::Route;
 use crate::client::wire::{Command, Condition, Expiry, Reply, Status};
 
 const PLACEHOLDER_SECS: u64 = 3;
 
 /// Returns the key's value, if a previous owner has it. Failures are only misses.
-pub async fn adopt(newcomer: &Arc<Member>, key: &Key, route: &Route) -> Option<Reply> {
+pub async fn adopt(pool: &Pool, newcomer: &Arc<Member>, key: &Key, route: &Route) -> Option<Reply> {
     for source in &route.sources {
         let (original, description) =
-            join(source.send(key, Command::get(key, "")), source.send(key, Command::describe(key)))
-                .await;
+            join(source.peek(key), source.send(key, Command::describe(key))).await;
         let Ok(original) = original else { continue };
         if !original.is_hit() {
             return None;
@@ -37,7 +41,11 @@ pub async fn adopt(newcomer: &Arc<Member>, key: &Key, route: &Route) -> Option<R
         if !is_copyable {
             return Some(original);
         }
-        let found = copy(source, newcomer, key, original).await.ok()??;
+        let found = match pool.settings().is_relaying {
+            true => add_and_check(source, newcomer, key, original).await,
+            false => copy(source, newcomer, key, original).await,
+        };
+        let found = found.ok()??;
         for former in &route.former {
             // There it would only grow stale.
             former.delete_later(key, Condition::Always);
@@ -48,9 +56,9 @@ pub async fn adopt(newcomer: &Arc<Member>, key: &Key, route: &Route) -> Option<R
 }
 
 /// For a command that depends on the key's value, and so needs it in place first.
-pub async fn adopt_if_due(key: &Key, route: &Route) {
+pub async fn adopt_if_due(pool: &Pool, key: &Key, route: &Route) {
     if let Some(first) = route.owners.first().filter(|first| route.warms(first)) {
-        Box::pin(adopt(first, key, route)).await;
+        Box::pin(adopt(pool, first, key, route)).await;
     }
 }
 
@@ -65,9 +73,8 @@ async fn copy(
         return Ok(Some(place).filter(Reply::is_hit));
     }
     let at_place = Condition::Token(place.token);
-    let check = Command { only_on: Some(original.token.source), ..Command::look(key, " u") };
-    match source.send(key, check).await {
-        Ok(check) if check.is_hit() && check.token == original.token => {
+    match unchanged(source, key, &original).await {
+        Some(check) => {
             let life = (Expiry::of(check.ttl_secs), &[][..]);
             let filled = target.send(key, Command::store(key, &original.value, life, at_place));
             if filled.await?.is_done() {
@@ -79,4 +86,31 @@ async fn copy(
     }
     // A write or another copier came first.
     target.fetch(key).await
+}
+
+async fn add_and_check(
+    source: &Arc<Member>,
+    target: &Arc<Member>,
+    key: &Key,
+    original: Reply,
+) -> Result<Option<Reply>, Error> {
+    let note_doubt = |error: &Error| {
+        if error.may_have_acted {
+            target.note_missed(key.as_bytes());
+        }
+    };
+    let life = (Expiry::of(original.ttl_secs), &[][..]);
+    let add = Command::store(key, &original.value, life, Condition::Absent);
+    if !target.send(key, add).await.inspect_err(note_doubt)?.is_done() {
+        return Ok(None);
+    } else if unchanged(source, key, &original).await.is_some() {
+        return Ok(Some(original));
+    }
+    let undone = target.send(key, Command::delete(key, Condition::Always)).await;
+    undone.map(|_| None).inspect_err(|_| target.note_missed(key.as_bytes()))
+}
+
+async fn unchanged(source: &Arc<Member>, key: &Key, original: &Reply) -> Option<Reply> {
+    let check = Command { only_on: Some(original.token.source), ..Command::look(key, " u") };
+    source.send(key, check).await.ok().filter(|it| it.is_hit() && it.token == original.token)
 }

@@ -14,7 +14,8 @@ use crate::client::error::Error;
 use crate::client::key::Key;
 use crate::client::lifetime::Lifetime;
 use crate::client::member::Member;
-use crate::client::pool::{Pool, Route};
+use crate::client::pool::Pool;
+use crate::client::route::Route;
 use crate::client::value::Raw;
 use crate::client::wire::{Command, Condition, Reply, Token};
 

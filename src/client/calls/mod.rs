@@ -7,6 +7,7 @@ mod handover;
 mod lease;
 mod policy;
 mod read;
+mod relay;
 mod write;
 
 pub use policy::Policy;

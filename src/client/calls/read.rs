@@ -1,15 +1,19 @@
-//! Reads, and the order in which replicas and the gutter are asked.
+//! Reads, and the order in which replicas, previous owners and the gutter are asked.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use futures_util::future::join_all;
 
 use super::handover;
+use crate::client::errand::{self, Effect, Errand};
 use crate::client::error::Error;
 use crate::client::handle::Client;
 use crate::client::key::Key;
-use crate::client::member::Member;
-use crate::client::pool::{Pool, Route};
+use crate::client::member::{Member, Ticket};
+use crate::client::pool::Pool;
+use crate::client::route::Route;
+use crate::client::standing::{Ramp, Side};
 use crate::client::value::Decode;
 use crate::client::wire::{Command, Reply};
 
@@ -20,8 +24,15 @@ impl Client {
     /// `None` for a miss. An [invalidated](Self::invalidate) item is a miss.
     pub async fn get<T: Decode>(&self, key: impl Into<Key>) -> Result<Option<T>, Error> {
         let key = key.into();
-        let found = self.pool.read(&key, &self.pool.route(&key)?).await?;
-        found.map(|reply| T::decode(reply.value)).transpose()
+        let answer = match self.pool.try_read(&key) {
+            Some(ticket) => Some(ticket.await),
+            None => None,
+        };
+        decode(match answer {
+            Some(answer) if self.pool.is_final(&answer) => answer,
+            // Boxed, like the other rare paths, to keep the future of a plain read small.
+            failed => Box::pin(self.pool.read_on(&key, Query::Value, failed)).await,
+        })
     }
 
     /// Asks all nodes at once, pipelined. There is one result for each key, in their order, so a
@@ -31,44 +42,204 @@ impl Client {
         keys: impl IntoIterator<Item: Into<Key>>,
     ) -> Vec<Result<Option<T>, Error>> {
         let keys: Vec<Key> = keys.into_iter().map(Into::into).collect();
-        let (mut results, mut keys) = (Vec::with_capacity(keys.len()), keys.into_iter());
-        while keys.len() > 0 {
-            let batch = join_all(keys.by_ref().take(BATCH_KEYS).map(|key| self.get(key)));
-            results.extend(batch.await);
+        let (pool, mut results) = (&self.pool, Vec::with_capacity(keys.len()));
+        for keys in keys.chunks(BATCH_KEYS) {
+            let tickets: Vec<_> = keys.iter().map(|key| pool.try_read(key)).collect();
+            let is_direct = tickets.iter().all(Option::is_some);
+            let mut unfinished = Vec::new();
+            for (key, mut ticket) in keys.iter().zip(tickets) {
+                // Otherwise the keys that are not under way yet would wait for those that are.
+                let answer = match ticket.take_if(|_| is_direct) {
+                    Some(ticket) => Some(ticket.await),
+                    None => None,
+                };
+                match answer {
+                    Some(answer) if pool.is_final(&answer) => results.push(decode(answer)),
+                    answer => {
+                        let at = results.len();
+                        results.push(Ok(None));
+                        unfinished
+                            .push(async move { (at, pool.finish_read(key, ticket, answer).await) });
+                    }
+                }
+            }
+            join_all(unfinished).await.into_iter().for_each(|(at, it)| results[at] = decode(it));
         }
         results
     }
 }
 
-impl Pool {
+fn decode<T: Decode>(answer: Result<Reply, Error>) -> Result<Option<T>, Error> {
+    let reply = answer?;
+    reply.is_hit().then(|| T::decode(reply.value)).transpose()
+}
+
+#[derive(Clone, Copy)]
+pub enum Query<'a> {
+    Value,
+    Relayed(&'a dyn Errand),
+}
+
+impl Query<'_> {
+    fn is_for_any_owner(self) -> bool {
+        !matches!(self, Self::Relayed(errand) if errand.effect() != Effect::Look)
+    }
+
+    async fn send(self, member: &Arc<Member>, key: &Key, route: &Route) -> Result<Reply, Error> {
+        let Self::Relayed(errand) = self else {
+            return member.send(key, Command::get(key, "")).await;
+        };
+        let target = route.target(member);
+        let reply =
+            member.send(key, errand::command(false, |out| errand.word(target, out))).await?;
+        Ok(Reply { token_mask: target.token_mask, ..reply })
+    }
+}
+
+/// One read of one key.
+#[derive(Clone, Copy)]
+struct Reading<'a> {
+    pool: &'a Pool,
+    key: &'a Key,
+    route: &'a Route,
+    query: Query<'a>,
+    /// Whether a miss on a new owner takes the item over.
+    adopts: bool,
+}
+
+impl Reading<'_> {
     /// A miss counts only from the first owner that answers, since a counter is on that one alone.
-    pub(super) async fn read(&self, key: &Key, route: &Route) -> Result<Option<Reply>, Error> {
-        let chosen = self.choose_reader(route);
-        let mut answer = read_owner(&route.owners[chosen], key, route).await;
-        // Boxed, like the other rare paths, to keep the future of a plain read small.
-        match answer {
-            Ok(Some(_)) => return answer,
-            Ok(None) if chosen == 0 => return answer,
-            _ => {}
+    /// The owner at `chosen` has given `answer`.
+    async fn go_on(self, chosen: usize, mut answer: Result<Reply, Error>) -> Result<Reply, Error> {
+        if answer.as_ref().is_ok_and(|it| it.is_hit() || chosen == 0) {
+            return answer;
         }
-        Box::pin(async {
-            for (position, owner) in route.owners.iter().enumerate() {
-                if position != chosen
-                    && let found @ Ok(_) = read_owner(owner, key, route).await
-                {
-                    answer = found;
-                    break;
-                }
-                if position == chosen && answer.is_ok() {
-                    break;
-                }
+        for position in 0..self.route.owners.len() {
+            if position != chosen
+                && let found @ Ok(_) = self.ask(position).await
+            {
+                answer = found;
+                break;
             }
-            match answer {
-                Err(failure) => self.stand_in(key, failure)?.fetch(key).await,
-                answer => answer,
+            if position == chosen && answer.is_ok() {
+                break;
             }
-        })
-        .await
+        }
+        match answer {
+            Err(failure) => self.send(&self.pool.stand_in(self.key, failure)?).await,
+            answer => answer,
+        }
+    }
+
+    async fn from(self, chosen: usize) -> Result<Reply, Error> {
+        self.go_on(chosen, self.ask(chosen).await).await
+    }
+
+    async fn gradually(self, ramp: &Ramp) -> Result<Reply, Error> {
+        let (route, side) = (self.route, ramp.side_of(self.key.as_bytes()));
+        let newcomer = route.owners.iter().position(|it| route.warms(it)).unwrap_or(0);
+        let (node, answer) = match side {
+            Side::New => (&route.owners[newcomer], self.from(newcomer).await),
+            Side::Previous => match self.send(&route.sources[0]).await {
+                Ok(found) if found.is_hit() => (&route.sources[0], Ok(found)),
+                _ => (&route.sources[0], Self { adopts: false, ..self }.from(0).await),
+            },
+        };
+        ramp.note_read(side, answer.as_ref().is_ok_and(Reply::is_hit), node.latency());
+        answer
+    }
+
+    async fn ask(self, position: usize) -> Result<Reply, Error> {
+        let owner = &self.route.owners[position];
+        match self.send(owner).await? {
+            miss if !miss.is_hit() && self.adopts && self.route.warms(owner) => {
+                Ok(Box::pin(self.adopt(owner)).await.unwrap_or(miss))
+            }
+            found => Ok(found),
+        }
+    }
+
+    async fn adopt(self, owner: &Arc<Member>) -> Option<Reply> {
+        let Self { pool, key, route, query, .. } = self;
+        if let Query::Value = query {
+            return handover::adopt(pool, owner, key, route).await;
+        }
+        let turn = pool.plan.roster.lock_key(key.as_bytes()).await;
+        let is_found = handover::adopt(pool, owner, key, route).await.is_some();
+        drop(turn);
+        // Another thread may have moved it meanwhile. One with tags stays where it is.
+        match self.send(owner).await.ok()? {
+            miss if !miss.is_hit() && is_found && query.is_for_any_owner() => {
+                self.send(&route.sources[0]).await.ok()
+            }
+            found => Some(found),
+        }
+    }
+
+    async fn send(self, member: &Arc<Member>) -> Result<Reply, Error> {
+        self.query.send(member, self.key, self.route).await
+    }
+}
+
+impl Pool {
+    fn try_read(&self, key: &Key) -> Option<Ticket> {
+        let is_direct = !self.settings().spreads_reads() && !key.as_bytes().is_empty();
+        let word = |out: &mut Vec<u8>| Command::word_get(key.into(), out);
+        is_direct.then(|| self.try_direct((key.as_bytes(), key.route()), false, word)).flatten()
+    }
+
+    /// Whether the first owner's answer leaves nobody else to ask.
+    #[inline]
+    pub(super) fn is_final(&self, answer: &Result<Reply, Error>) -> bool {
+        answer.is_ok() || self.settings().replicas == 1 && self.settings().gutter.is_none()
+    }
+
+    async fn finish_read(
+        &self,
+        key: &Key,
+        ticket: Option<Ticket>,
+        mut answer: Option<Result<Reply, Error>>,
+    ) -> Result<Reply, Error> {
+        if let Some(ticket) = ticket {
+            answer = Some(ticket.await);
+        }
+        self.read_on(key, Query::Value, answer).await
+    }
+
+    /// `first` is the answer of the first owner, if that has been asked.
+    pub(super) async fn read_on(
+        &self,
+        key: &Key,
+        query: Query<'_>,
+        first: Option<Result<Reply, Error>>,
+    ) -> Result<Reply, Error> {
+        let route = &self.route(key)?;
+        match first {
+            Some(answer) => {
+                Reading { pool: self, key, route, query, adopts: true }.go_on(0, answer).await
+            }
+            None => self.read(key, route, query).await,
+        }
+    }
+
+    pub(super) async fn read(
+        &self,
+        key: &Key,
+        route: &Route,
+        query: Query<'_>,
+    ) -> Result<Reply, Error> {
+        let reading = Reading { pool: self, key, route, query, adopts: true };
+        let shadow = self.shadow_of(key).map(|shadow| (shadow, Instant::now()));
+        let answer = match &route.ramp {
+            _ if !query.is_for_any_owner() => reading.from(0).await,
+            Some(ramp) => Box::pin(reading.gradually(ramp)).await,
+            None => reading.from(self.choose_reader(route)).await,
+        };
+        if let (Some((shadow, started)), Ok(reply)) = (shadow, &answer) {
+            let bytes = reply.is_hit().then_some(reply.value_bytes);
+            shadow.saw_read(key, &route.owners[0], (bytes, started.elapsed()));
+        }
+        answer
     }
 
     /// Reads the item and its token from the first owner that answers, or else from the gutter.
@@ -93,12 +264,5 @@ impl Pool {
             }
         }
         ask(self.stand_in(key, failure)?).await
-    }
-}
-
-async fn read_owner(owner: &Arc<Member>, key: &Key, route: &Route) -> Result<Option<Reply>, Error> {
-    match owner.fetch(key).await? {
-        None if route.warms(owner) => Ok(Box::pin(handover::adopt(owner, key, route)).await),
-        found => Ok(found),
     }
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use futures_util::future::join_all;
 
 use super::policy::Policy;
+use crate::client::errand::{self, Echo, Effect, Errand, Item};
 use crate::client::error::{Error, ErrorKind};
 use crate::client::failed_write::FailedWrite;
 use crate::client::handle::Client;
@@ -12,6 +13,8 @@ use crate::client::key::Key;
 use crate::client::lifetime::Lifetime;
 use crate::client::member::Member;
 use crate::client::pool::Pool;
+use crate::client::route::Route;
+use crate::client::shadow::Shadow;
 use crate::client::value::{Encode, Raw};
 use crate::client::wire::{Command, Condition, Expiry, Reply, Status};
 
@@ -68,7 +71,7 @@ impl Client {
     /// left the pool. Give up once the item would have expired.
     pub async fn repair(&self, FailedWrite { key, member, .. }: &FailedWrite) -> Result<(), Error> {
         Change::Delete.apply(member, key).await?;
-        if !self.pool.settings.handover.is_zero() {
+        if !self.pool.settings().handover.is_zero() {
             for owner in self.pool.route(key)?.owners_but(member) {
                 Change::Delete.apply(owner, key).await?;
             }
@@ -92,9 +95,30 @@ pub enum Change<'a> {
         is_down: bool,
         secs: Option<u64>,
     },
+    Relayed(&'a dyn Errand, &'a Route),
+    RelayedEcho(&'a dyn Errand),
 }
 
 impl Change<'_> {
+    fn is_store(self) -> bool {
+        matches!(self, Self::Store(..))
+            || matches!(self, Self::Relayed(it, _) if it.effect() == Effect::Store)
+    }
+
+    /// Tells the shadow of a change that has been made.
+    pub(super) fn show(self, shadow: &Shadow, key: &Key) {
+        let item = match self {
+            Self::Store(Raw { bytes, flags }, lifetime, _) => {
+                Some(Item { value: bytes, flags: *flags, expiry: Expiry::of(lifetime.secs).0 })
+            }
+            Self::Touch(_) => return,
+            Self::Relayed(errand, _) if errand.effect() == Effect::Decide(Echo::Touch) => return,
+            Self::Relayed(errand, _) => errand.item(),
+            _ => None,
+        };
+        shadow.saw_write(key, item);
+    }
+
     async fn apply(self, member: &Arc<Member>, key: &Key) -> Result<Reply, Error> {
         let command = match self {
             Self::Store(value, Lifetime { secs, tags }, condition) => {
@@ -128,6 +152,18 @@ impl Change<'_> {
             Self::Invalidate(secs) => {
                 Command::invalidate(key, no_later(member, key, Some(secs)).await?)
             }
+            Self::Relayed(errand, route) => {
+                let is_blind = matches!(errand.effect(), Effect::Store | Effect::Delete);
+                let target = route.target(member);
+                let command = errand::command(is_blind, |out| errand.word(target, out));
+                return Ok(Reply {
+                    token_mask: target.token_mask,
+                    ..member.send(key, command).await?
+                });
+            }
+            Self::RelayedEcho(errand) => {
+                errand::command(errand.item().is_some(), |out| errand.word_echo(out))
+            }
         };
         member.send(key, command).await
     }
@@ -142,32 +178,80 @@ async fn no_later(member: &Arc<Member>, key: &Key, secs: Option<u64>) -> Result<
 
 impl Pool {
     pub(super) fn encode<T: Encode + ?Sized>(&self, value: &T) -> Result<Raw, Error> {
-        value.encode(self.settings.compress_over_bytes)
+        value.encode(self.settings().compress_over_bytes)
     }
 
     /// Returns whether any node did it.
     async fn write(&self, key: &Key, change: Change<'_>) -> Result<bool, Error> {
         let route = self.route(key)?;
+        let reply = match &route.owners[..] {
+            [owner] if !route.is_moving() => {
+                let result = self.write_one(owner, key, change).await;
+                self.conclude(key, change, result).await
+            }
+            _ => Box::pin(self.write_all(key, &route, change)).await,
+        };
+        Ok(reply?.is_done())
+    }
+
+    /// Returns the reply of the first node that did it, or else of the first that answered.
+    pub(super) async fn write_all(
+        &self,
+        key: &Key,
+        route: &Route,
+        change: Change<'_>,
+    ) -> Result<Reply, Error> {
         // In the order that `handover` relies on.
         let (late, early): (Vec<_>, Vec<_>) =
             route.owners.iter().partition(|owner| route.is_newcomer(owner));
         let parting = if let Change::Touch(_) = change { change } else { Change::Delete };
         let mut writes: Vec<_> = early.iter().map(|&owner| (owner, change)).collect();
+        // The reply of a former owner may be the one to pass on.
+        let parting = if change.is_store() || !matches!(change, Change::Relayed(..)) {
+            parting
+        } else {
+            change
+        };
         writes.extend(route.former.iter().map(|former| (former, parting)));
         let mut results = self.owing(key, late.clone(), self.write_each(key, writes)).await;
         let former = results.split_off(early.len());
         let writes = late.iter().map(|&owner| (owner, change)).collect();
         results.extend(self.write_each(key, writes).await);
 
-        let is_store = matches!(change, Change::Store(..));
-        let was_on_former = !is_store && former.iter().flatten().any(Reply::is_done);
-        if results.iter().any(Result::is_ok) {
-            return Ok(was_on_former || results.iter().flatten().any(Reply::is_done));
+        let mut results: Vec<_> = early.into_iter().chain(late).zip(results).collect();
+        if change.is_store() && results.iter().any(|(_, it)| it.as_ref().is_ok_and(Reply::is_done))
+        {
+            let declined =
+                results.iter().filter(|(_, it)| it.as_ref().is_ok_and(|it| !it.is_done()));
+            let deletes = declined.map(|&(owner, _)| (owner, Change::Delete)).collect();
+            self.write_each(key, deletes).await;
         }
-        let failure = results.into_iter().filter_map(Result::err).min_by_key(Error::is_outage);
-        let failure = failure.unwrap_or_else(|| Error::unavailable("the key has no owner"));
-        let gutter = self.stand_in(key, failure)?;
-        Ok(self.write_one(&gutter, key, change).await?.is_done())
+        results.sort_by_key(|(owner, _)| route.owners.iter().position(|it| Arc::ptr_eq(it, owner)));
+        let has_answer = results.iter().any(|(_, result)| result.is_ok());
+        let former = former.into_iter().filter(|_| has_answer && !change.is_store());
+        let rank = |result: &Result<Reply, Error>| match result {
+            Ok(reply) => u8::from(!reply.is_done()),
+            Err(error) => 2 + u8::from(error.is_outage()),
+        };
+        let best = results.into_iter().map(|(_, result)| result).chain(former).min_by_key(rank);
+        let best = best.unwrap_or_else(|| Err(Error::unavailable("the key has no owner")));
+        self.conclude(key, change, best).await
+    }
+
+    /// After the owners have had their turn.
+    async fn conclude(
+        &self,
+        key: &Key,
+        change: Change<'_>,
+        result: Result<Reply, Error>,
+    ) -> Result<Reply, Error> {
+        self.shadow_of(key).inspect(|shadow| change.show(shadow, key));
+        match result {
+            Err(failure) => {
+                Box::pin(self.write_one(&self.stand_in(key, failure)?, key, change)).await
+            }
+            reply => reply,
+        }
     }
 
     pub(super) async fn write_each(
@@ -190,7 +274,18 @@ impl Pool {
         change: Change<'_>,
     ) -> Result<Reply, Error> {
         let result = self.owing(key, vec![member], change.apply(member, key)).await;
-        result.inspect_err(|error| self.report(member, key, error.clone()))
+        match &result {
+            // Logging it too would keep a busy node from ever being repaired in full.
+            Err(error) if error.is_held() => {
+                let delete = Box::pin(Change::Delete.apply(member, key));
+                if let Err(error) = self.owing(key, vec![member], delete).await {
+                    self.report(member, key, error);
+                }
+            }
+            Err(error) => self.report(member, key, error.clone()),
+            Ok(_) => {}
+        }
+        result
     }
 
     /// Awaits `step`. If the call is dropped meanwhile, `members` are reported to have missed it.
@@ -207,8 +302,11 @@ impl Pool {
     }
 
     pub(super) fn report(&self, member: &Arc<Member>, key: &Key, error: Error) {
+        if !error.is_answer() {
+            member.note_missed(key.as_bytes());
+        }
         let node = member.address().to_string();
-        (self.settings.on_failed_write)(FailedWrite {
+        (self.settings().on_failed_write)(FailedWrite {
             key: key.clone(),
             node,
             error,

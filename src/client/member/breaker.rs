@@ -45,6 +45,7 @@ impl Breaker {
         }
     }
 
+    #[inline]
     pub fn admit(&mut self, now: Instant) -> Result<Pass, Error> {
         let is_admitted = self.would_admit(now);
         match &mut self.state {
@@ -62,6 +63,7 @@ impl Breaker {
     }
 
     /// Only the probe changes an open breaker: other outcomes are older than its opening.
+    #[inline]
     pub fn record(&mut self, pass: Pass, failure: Option<&Error>, now: Instant) {
         let failures = match (&self.state, pass) {
             (State::Closed { failures }, _) => failures + 1,

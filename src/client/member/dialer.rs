@@ -40,8 +40,13 @@ impl Dialer {
     }
 
     /// Lane i leads to shard i modulo their number. Any lane serves any key, only more slowly.
+    #[inline]
     pub fn lane_of(&self, key: &[u8]) -> usize {
-        let (hash, shards) = (xxh3_64(key), self.shards.load(Relaxed));
+        let shards = self.shards.load(Relaxed);
+        if shards == 1 && self.lanes_min == 1 {
+            return 0;
+        }
+        let hash = xxh3_64(key);
         let shard = ((u128::from(hash) * shards as u128) >> 64) as usize;
         shard + shards * (hash as usize % self.lanes_min.div_ceil(shards))
     }

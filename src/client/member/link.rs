@@ -2,175 +2,186 @@
 //!
 //! A task of its own writes each request whole and reads each reply whole, in order, whether or not
 //! the caller still waits. Any doubt about that order closes the connection. So no reply can reach
-//! another call.
+//! another call. Whatever is queued while the task is away goes out in one write.
 
+use std::collections::VecDeque;
+use std::future::poll_fn;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
-use std::time::Duration;
+use std::task::{Context, Poll, ready};
+use std::time::Instant;
 
-use tokio::io::{AsyncWrite, AsyncWriteExt, BufWriter};
-use tokio::runtime::Handle;
-use tokio::sync::mpsc::error::TrySendError;
-use tokio::sync::{mpsc, oneshot};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
+use tokio::time::{Sleep, sleep_until};
 
-use super::dialer::Dialer;
+use super::desk::{Call, Desk};
 use crate::client::error::Error;
-use crate::client::wire::{
-    Command, Connection, Incoming, Reply, Source, Status, Token, Verb, in_time, io_failure,
-};
+use crate::client::wire::{Connection, Parser, Reply, Source, closed, io_failure, timed_out};
 
-/// Further calls wait for room, within their timeout.
-const QUEUED_MAX: usize = 1024;
 const UNANSWERED_MAX: usize = 4096;
-const BUFFER_BYTES: usize = 16 << 10;
+const READ_BYTES: usize = 32 << 10;
+/// A larger buffer is given back once it has been written.
+const KEPT_BYTES_MAX: usize = 64 << 10;
 
-/// The outer error is the connection's, and the inner one the server's answer.
-pub type Outcome = Result<Result<Reply, Error>, Error>;
-type Caller = oneshot::Sender<Outcome>;
-
-/// The task ends when all clones are dropped.
-#[derive(Clone)]
-pub struct Link(mpsc::Sender<(Command, Caller)>);
-
-impl Link {
-    pub fn start(runtime: &Handle, dialer: Arc<Dialer>, lane: usize) -> Self {
-        let (sender, queue) = mpsc::channel(QUEUED_MAX);
-        runtime.spawn(run(dialer, lane, queue));
-        Self(sender)
-    }
-
-    /// The command is skipped if the ticket is dropped before its turn.
-    pub async fn submit(&self, command: Command) -> Result<Ticket, Error> {
-        let (caller, outcome) = oneshot::channel();
-        match self.0.try_send((command, caller)) {
-            Ok(()) => {}
-            Err(TrySendError::Full(call)) => self.0.send(call).await.map_err(|_| stopped())?,
-            Err(TrySendError::Closed(_)) => return Err(stopped()),
-        }
-        Ok(Ticket(outcome))
-    }
-}
-
-pub struct Ticket(oneshot::Receiver<Outcome>);
-
-impl Ticket {
-    pub async fn outcome(&mut self) -> Outcome {
-        (&mut self.0).await.map_err(|_| stopped().after_sending())?
-    }
-}
-
-fn stopped() -> Error {
-    Error::unavailable("the client's runtime has stopped")
-}
-
-async fn run(dialer: Arc<Dialer>, lane: usize, mut queue: mpsc::Receiver<(Command, Caller)>) {
-    let (timeout, mut source) = (dialer.endpoint.timeout, Source { lane, generation: 0 });
-    while let Some(first) = queue.recv().await {
-        if first.1.is_closed() {
-            continue;
-        }
-        let Connection { mut incoming, outgoing } = match dialer.open(lane).await {
-            Ok(connection) => connection,
+/// Ends when the desk is closed and all calls are answered.
+pub async fn run(desk: Arc<Desk>, lane: usize) {
+    while let Some(source) = poll_fn(|cx| desk.poll_wanted(lane, cx)).await {
+        let mut link = match connect(&desk, lane).await {
+            Ok(connection) => Link::new(&desk, source, connection),
             Err(mut error) => {
                 error.may_have_acted = false;
-                let queued = std::iter::from_fn(|| queue.try_recv().ok()).take(QUEUED_MAX);
-                for (_, caller) in [first].into_iter().chain(queued) {
-                    let _ = caller.send(Err(error.clone()));
-                }
+                desk.fail_queued(lane, error);
                 continue;
             }
         };
-        source.generation += 1;
-        let (sent, mut unanswered) = mpsc::channel(UNANSWERED_MAX);
-        let (mut first, mut oldest) = (Some(first), None);
-        let error = tokio::select! {
+        let Err(error) = poll_fn(|cx| link.poll(cx)).await else { return };
+        desk.note_lost_connection(lane);
+        link.abandon(error);
+    }
+}
+
+/// The attempt outlives the calls that time out meanwhile, for the sake of later ones.
+async fn connect(desk: &Desk, lane: usize) -> Result<Connection, Error> {
+    let (timeout, mut opening) = (desk.dialer.endpoint.timeout, pin!(desk.dialer.open(lane)));
+    loop {
+        let oldest = desk.oldest_queued(lane);
+        tokio::select! {
             biased;
-            error = read(timeout, source, &mut incoming, &mut unanswered, &mut oldest) => error,
-            result = write(source, outgoing, &mut first, &mut queue, &sent) => match result {
-                Ok(()) => return,
-                Err(error) => error,
-            },
-        };
-        if let Some((_, caller)) = first {
-            let _ = caller.send(Err(error.clone()));
+            result = &mut opening => return result,
+            () = sleep_until((oldest.unwrap_or_else(Instant::now) + timeout).into()) => {}
         }
-        for (_, caller) in
-            oldest.into_iter().chain(std::iter::from_fn(|| unanswered.try_recv().ok()))
-        {
-            let _ = caller.send(Err(error.clone().after_sending()));
+        if oldest.is_some() {
+            desk.fail_queued(lane, timed_out(timeout));
         }
     }
 }
 
-/// Whatever is queued while a write is under way goes out in the next one.
-async fn write(
+struct Link<'a> {
+    desk: &'a Desk,
     source: Source,
-    outgoing: impl AsyncWrite + Unpin,
-    next: &mut Option<(Command, Caller)>,
-    queue: &mut mpsc::Receiver<(Command, Caller)>,
-    sent: &mpsc::Sender<(Verb, Caller)>,
-) -> Result<(), Error> {
-    let mut outgoing = BufWriter::with_capacity(BUFFER_BYTES, outgoing);
-    loop {
-        if next.is_none() || sent.capacity() == 0 {
-            outgoing.flush().await.map_err(io_failure)?;
-        }
-        let Ok(place) = sent.reserve().await else { return Ok(()) };
-        let Some((command, caller)) =
-            (if next.is_some() { next.take() } else { queue.recv().await })
-        else {
-            return Ok(());
-        };
-        if command.only_on.is_some_and(|only| only != source) {
-            let _ = caller.send(Ok(Ok(Reply { status: Status::Declined, ..Reply::default() })));
-        } else if !caller.is_closed() {
-            place.send((command.verb, caller));
-            outgoing.write_all(&command.bytes).await.map_err(io_failure)?;
-        }
-        *next = queue.try_recv().ok();
-    }
+    reader: Box<dyn AsyncRead + Send + Unpin>,
+    input: Vec<u8>,
+    input_bytes: usize,
+    parser: Parser,
+    heard_at: Instant,
+    writer: Box<dyn AsyncWrite + Send + Unpin>,
+    output: Vec<u8>,
+    written_bytes: usize,
+    unanswered: VecDeque<Call>,
+    answers: Vec<(Call, Result<Reply, Error>)>,
+    /// It may ring early, and is only then set again.
+    alarm: Pin<Box<Sleep>>,
 }
 
-/// Returns when the connection can no longer be used. `oldest` is the call being answered.
-async fn read(
-    timeout: Duration,
-    source: Source,
-    incoming: &mut Incoming,
-    unanswered: &mut mpsc::Receiver<(Verb, Caller)>,
-    oldest: &mut Option<(Verb, Caller)>,
-) -> Error {
-    loop {
-        *oldest = tokio::select! {
-            biased;
-            call = unanswered.recv() => call,
-            arrival = incoming.arrival() => match arrival {
-                Ok(()) => unanswered.try_recv().ok(),
-                Err(error) => return error,
-            },
-        };
-        let Some((verb, _)) = *oldest else {
-            return Error::unavailable("the server sent what nobody asked for");
-        };
-        let answer = match in_time(timeout, incoming.reply(verb)).await {
-            Err(error) if error.is_outage() || !is_error_line(incoming.last_line()) => {
-                return error;
+impl<'a> Link<'a> {
+    fn new(desk: &'a Desk, source: Source, Connection { incoming, outgoing }: Connection) -> Self {
+        let ((reader, mut input), now) = (incoming.into_parts(), Instant::now());
+        let input_bytes = input.len();
+        input.resize(READ_BYTES.max(input_bytes + 1), 0);
+        Self {
+            desk,
+            source,
+            reader,
+            input,
+            input_bytes,
+            parser: Parser::default(),
+            heard_at: now,
+            writer: outgoing,
+            output: Vec::new(),
+            written_bytes: 0,
+            unanswered: VecDeque::new(),
+            answers: Vec::new(),
+            alarm: Box::pin(sleep_until(now.into())),
+        }
+    }
+
+    fn poll(&mut self, cx: &mut Context) -> Poll<Result<(), Error>> {
+        while self.poll_replies(cx)?.is_ready() {}
+        let is_last = self.poll_requests(cx)?.is_ready();
+        while let Some(oldest) = self.unanswered.front() {
+            ready!(self.alarm.as_mut().poll(cx));
+            let timeout = self.desk.dialer.endpoint.timeout;
+            let since = match self.desk.terms.is_patient {
+                true => oldest.started.max(self.heard_at),
+                false => oldest.started,
+            };
+            if since.elapsed() >= timeout {
+                return Poll::Ready(Err(timed_out(timeout)));
             }
-            Err(refusal) => Err(refusal),
-            Ok(reply) => Ok(Reply { token: Token { source, ..reply.token }, ..reply }),
-        };
-        // A server that did not understand a store may run its value as a command.
-        let is_in_step = answer.is_ok()
-            || verb != Verb::Store
-            || incoming.last_line().starts_with(b"SERVER_ERROR");
-        if let Some((_, caller)) = oldest.take() {
-            let _ = caller.send(Ok(answer));
+            self.alarm.as_mut().reset((since + timeout).into());
         }
-        if !is_in_step {
-            return Error::unavailable("the connection was closed after a refused store");
+        if is_last { Poll::Ready(Ok(())) } else { Poll::Pending }
+    }
+
+    /// Ready once all are written and no more will come.
+    fn poll_requests(&mut self, cx: &mut Context) -> Poll<Result<(), Error>> {
+        loop {
+            let mut writer = Pin::new(&mut self.writer);
+            while self.written_bytes < self.output.len() {
+                let rest = &self.output[self.written_bytes..];
+                match ready!(writer.as_mut().poll_write(cx, rest)).map_err(io_failure)? {
+                    0 => return Poll::Ready(Err(closed())),
+                    bytes => self.written_bytes += bytes,
+                }
+            }
+            if !self.output.is_empty() {
+                ready!(writer.poll_flush(cx)).map_err(io_failure)?;
+                self.output.clear();
+                self.output.shrink_to(KEPT_BYTES_MAX);
+                self.written_bytes = 0;
+            }
+            if self.unanswered.len() >= UNANSWERED_MAX {
+                return Poll::Pending;
+            }
+            let batch = (&mut self.output, &mut self.unanswered);
+            if !ready!(self.desk.poll_take(self.source.lane, batch, cx)) {
+                return Poll::Ready(Ok(()));
+            }
         }
     }
-}
 
-/// A failure of TLS is a refusal too, but no answer.
-fn is_error_line(line: &[u8]) -> bool {
-    ["ERROR", "CLIENT_ERROR", "SERVER_ERROR"].iter().any(|it| line.starts_with(it.as_bytes()))
+    /// Reads once.
+    fn poll_replies(&mut self, cx: &mut Context) -> Poll<Result<(), Error>> {
+        let mut room = ReadBuf::new(&mut self.input[self.input_bytes..]);
+        ready!(Pin::new(&mut self.reader).poll_read(cx, &mut room)).map_err(io_failure)?;
+        match room.filled().len() {
+            0 => return Poll::Ready(Err(closed())),
+            bytes => self.input_bytes += bytes,
+        }
+        self.heard_at = Instant::now();
+        let parsed = self.parse();
+        self.desk.deliver(&mut self.answers, self.heard_at);
+        Poll::Ready(parsed)
+    }
+
+    fn parse(&mut self) -> Result<(), Error> {
+        let (mut rest, budget) =
+            (&self.input[..self.input_bytes], self.desk.terms.budget.as_deref());
+        while !rest.is_empty() {
+            let unasked = || Error::unavailable("the server sent what nobody asked for");
+            let verb = self.unanswered.front().ok_or_else(unasked)?.verb;
+            let Some(mut answer) = self.parser.next(verb, &mut rest, budget)? else { break };
+            answer.iter_mut().for_each(|reply| reply.token.source = self.source);
+            self.answers.extend(self.unanswered.pop_front().map(|call| (call, answer)));
+            if self.parser.is_out_of_step {
+                return Err(Error::unavailable("the connection was closed after a refused store"));
+            }
+        }
+        let used_bytes = self.input_bytes - rest.len();
+        self.input.copy_within(used_bytes..self.input_bytes, 0);
+        self.input_bytes -= used_bytes;
+        Ok(())
+    }
+
+    fn abandon(self, error: Error) {
+        let Self { desk, mut reader, mut writer, unanswered, .. } = self;
+        if desk.terms.missed_bytes_max.is_some() && !unanswered.is_empty() {
+            // A server runs what it has received before it closes its side too.
+            desk.standing.arrears.add_stray(async move {
+                let mut sink = tokio::io::sink();
+                let _ = tokio::join!(writer.shutdown(), tokio::io::copy(&mut reader, &mut sink));
+            });
+        }
+        desk.fail(unanswered.into(), error.after_sending());
+    }
 }

@@ -1,92 +1,63 @@
 //! A node as one client sees it: its connections, health, speed and counters.
+//!
+//! A call goes through the `line` to the `desk`, where it is queued for one of the node's `link`s.
 
 mod breaker;
 mod choice;
+mod desk;
 mod dialer;
+mod line;
 mod link;
+mod mender;
+mod stats;
 
 use std::fmt;
+use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use tokio::runtime::Handle;
 
-use super::error::{Error, ErrorKind};
+use super::error::Error;
 use super::key::Key;
 use super::limits::ITEM_BYTES_SURE;
-use super::wire::{Address, Command, Condition, Expiry, Reply, Verb, in_time};
-use breaker::{Breaker, Pass};
-use link::{Link, Outcome, Ticket};
+use super::standing::{Flush, Standing};
+use super::wire::{Address, Command, Condition, Endpoint, Expiry, Reply, Verb};
+use line::Line;
 
 pub use breaker::Limits;
 pub use choice::{Candidate, choose};
+pub use desk::{Desk, Terms, Ticket};
 pub use dialer::Dialer;
-
-/// One client's counters for one node, since the node joined its pool.
-#[derive(Debug, Clone, Default)]
-#[non_exhaustive]
-pub struct NodeStats {
-    pub address: String,
-    pub is_gutter: bool,
-    /// False while its circuit breaker is open.
-    pub is_available: bool,
-    /// A moving average of the latest calls. `None` before the first answer.
-    pub latency: Option<Duration>,
-    /// Commands that the circuit breaker let through.
-    pub requests: u64,
-    pub hits: u64,
-    /// Reads that found nothing, or only a stale item or a lease.
-    pub misses: u64,
-    /// Requests that failed or were refused, timeouts included.
-    pub errors: u64,
-    pub timeouts: u64,
-    /// Commands that the open circuit breaker failed at once.
-    pub rejections: u64,
-    pub connections_opened: u64,
-}
+pub use stats::NodeStats;
 
 pub struct Member {
-    dialer: Arc<Dialer>,
-    runtime: Handle,
+    line: Arc<Line>,
     /// Set in the gutter.
-    ttl_secs_max: Option<u64>,
+    pub ttl_secs_max: Option<u64>,
     pub is_remote: bool,
     /// The largest item that the node is known to take.
     item_bytes_taken: AtomicUsize,
-    state: Mutex<State>,
-}
-
-struct State {
-    breaker: Breaker,
-    /// By lane, each started on first use.
-    links: Vec<Option<Link>>,
-    in_flight: usize,
-    stats: NodeStats,
 }
 
 impl Member {
-    pub fn new(
-        dialer: Dialer,
-        breaker: Limits,
-        is_remote: bool,
-        ttl_secs_max: Option<u64>,
-        runtime: Handle,
-    ) -> Self {
-        let stats = NodeStats {
-            address: dialer.endpoint.address.to_string(),
-            is_gutter: ttl_secs_max.is_some(),
-            ..NodeStats::default()
-        };
-        let (dialer, breaker) = (dialer.into(), Breaker::new(breaker));
-        let state = State { breaker, links: Vec::new(), in_flight: 0, stats }.into();
-        let item_bytes_taken = ITEM_BYTES_SURE.into();
-        Self { dialer, runtime, ttl_secs_max, is_remote, item_bytes_taken, state }
+    pub fn new(desk: Desk, is_remote: bool, ttl_secs_max: Option<u64>, runtime: Handle) -> Self {
+        let line = Line { desk: desk.into(), runtime }.into();
+        Self { line, ttl_secs_max, is_remote, item_bytes_taken: ITEM_BYTES_SURE.into() }
+    }
+
+    #[inline]
+    pub fn standing(&self) -> &Arc<Standing> {
+        &self.line.desk.standing
     }
 
     pub fn address(&self) -> &Address {
-        &self.dialer.endpoint.address
+        &self.standing().address
+    }
+
+    pub fn endpoint(&self) -> &Endpoint {
+        &self.line.desk.dialer.endpoint
     }
 
     pub fn is_gutter(&self) -> bool {
@@ -99,20 +70,30 @@ impl Member {
     }
 
     pub fn stats(&self) -> NodeStats {
-        let state = self.state();
-        let connections_opened = self.dialer.connections_opened.load(Relaxed);
-        let is_available = state.breaker.is_closed();
-        NodeStats { is_available, connections_opened, ..state.stats.clone() }
+        NodeStats {
+            address: self.address().to_string(),
+            is_gutter: self.is_gutter(),
+            is_down: self.standing().is_down.load(Relaxed),
+            connections_opened: self.line.desk.dialer.connections_opened.load(Relaxed),
+            missed_writes: self.standing().arrears.entries() as u64,
+            read_share: self.standing().returning().map_or(1.0, |(ramp, _)| ramp.share()),
+            ..self.line.desk.stats()
+        }
+    }
+
+    pub fn latency(&self) -> Duration {
+        self.line.desk.latency()
     }
 
     pub fn as_candidate(&self, now: Instant) -> Candidate {
-        let state = self.state();
-        Candidate {
-            is_ready: state.breaker.would_admit(now),
-            is_remote: self.is_remote,
-            latency: state.stats.latency.unwrap_or_default(),
-            in_flight: state.in_flight,
-        }
+        self.line.desk.as_candidate(self.is_remote, now)
+    }
+
+    /// Queues the command that `word` appends, unless that would take a wait or end in an error.
+    #[inline]
+    pub fn try_send(&self, key: &[u8], word: impl FnOnce(&mut Vec<u8>) -> Verb) -> Option<Ticket> {
+        let is_well = !self.standing().arrears.is_owing();
+        is_well.then(|| self.line.try_submit((key, None), word, false).ok()).flatten()
     }
 
     /// A conditional store that is larger than any so far has its size tried first.
@@ -131,70 +112,62 @@ impl Member {
         self.call(key, command).await.inspect_err(forget)
     }
 
+    /// Reads without counting as a use, and leaves the lease of a stale item to the next reader.
+    pub async fn peek(self: &Arc<Self>, key: &Key) -> Result<Reply, Error> {
+        let item = self.send(key, Command::get(key, " u")).await?;
+        if item.has_won {
+            self.send(key, Command::pass_lease_on(key, item.token)).await?;
+        }
+        Ok(item)
+    }
+
     /// `None` for a miss.
     pub async fn fetch(self: &Arc<Self>, key: &Key) -> Result<Option<Reply>, Error> {
         Ok(Some(self.send(key, Command::get(key, "")).await?).filter(Reply::is_hit))
     }
 
-    /// Commands on one key share a connection, so that an abandoned write is not overtaken.
+    pub async fn flush(self: &Arc<Self>, flush: &Flush, reaches_fleet: bool) -> Result<(), Error> {
+        let result = self.call(&Key::new(""), mender::command_for(flush, reaches_fleet)).await;
+        if let (Err(error), Some(bytes_max)) = (&result, self.line.desk.terms.missed_bytes_max)
+            && !error.is_answer()
+        {
+            self.standing().arrears.note_flush(flush.clone(), bytes_max);
+            mender::ensure(&self.line);
+        }
+        result.map(drop)
+    }
+
     async fn call(self: &Arc<Self>, key: &Key, command: Command) -> Result<Reply, Error> {
-        let at_node = |error: Error| error.at(self.address());
-        let lane =
-            command.only_on.map_or_else(|| self.dialer.lane_of(key.as_bytes()), |it| it.lane);
-        let (flight, link) = self.begin(lane, command.verb).map_err(at_node)?;
-        let mut attempt = Attempt { member: self, key, flight: Some(flight), ticket: None };
-        let call = async { attempt.ticket.insert(link.submit(command).await?).outcome().await };
-        let outcome = in_time(self.dialer.endpoint.timeout, call).await;
-        attempt.flight = None;
-        self.finish(flight, &outcome);
-        outcome.flatten().map_err(at_node)
+        if !command.is_blind && self.standing().arrears.is_owing() {
+            mender::ensure(&self.line);
+            self.line.desk.count_rejection();
+            return Err(Error::held().at(self.address()));
+        }
+        let ticket = self.line.submit(key.as_bytes(), &command).await?;
+        let may_create = matches!(command.verb, Verb::Get | Verb::Look);
+        drop(command);
+        let mut attempt = Attempt { member: self, key, ticket: Some(ticket), may_create };
+        let outcome = attempt.ticket.as_mut().expect("it was just made").await;
+        attempt.ticket = None;
+        outcome
     }
 
     /// For a delete whose outcome nobody needs.
     pub fn delete_later(self: &Arc<Self>, key: &Key, condition: Condition) {
         let (member, key) = (self.clone(), key.clone());
-        self.runtime
-            .spawn(async move { member.send(&key, Command::delete(&key, condition)).await });
+        self.spawn(async move { drop(member.send(&key, Command::delete(&key, condition)).await) });
     }
 
-    fn begin(&self, lane: usize, verb: Verb) -> Result<(Flight, Link), Error> {
-        let (started, state) = (Instant::now(), &mut *self.state());
-        let pass = state.breaker.admit(started).inspect_err(|_| state.stats.rejections += 1)?;
-        state.stats.requests += 1;
-        state.in_flight += 1;
-        state.links.resize(state.links.len().max(lane + 1), None);
-        let start = || Link::start(&self.runtime, self.dialer.clone(), lane);
-        Ok((Flight { pass, verb, started }, state.links[lane].get_or_insert_with(start).clone()))
+    pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        self.line.runtime.spawn(task);
     }
 
-    fn finish(&self, Flight { pass, verb, started }: Flight, outcome: &Outcome) {
-        let (now, mut state) = (Instant::now(), self.state());
-        let was_closed = state.breaker.is_closed();
-        state.in_flight -= 1;
-        state.breaker.record(pass, outcome.as_ref().err(), now);
-        let stats = &mut state.stats;
-        match outcome {
-            Ok(Ok(reply)) => {
-                stats.latency = Some(choice::smoothed(stats.latency, now - started));
-                stats.hits += u64::from(verb == Verb::Get && reply.is_hit());
-                stats.misses += u64::from(verb == Verb::Get && !reply.is_hit());
-            }
-            Ok(Err(error)) | Err(error) => {
-                stats.errors += 1;
-                stats.timeouts += u64::from(error.kind() == ErrorKind::TimedOut);
-            }
+    /// The node may have missed a write of this key.
+    pub fn note_missed(&self, key: &[u8]) {
+        if let Some(bytes_max) = self.line.desk.terms.missed_bytes_max {
+            self.standing().arrears.note_key(key, bytes_max);
+            mender::ensure(&self.line);
         }
-        let has_changed = was_closed != state.breaker.is_closed();
-        drop(state);
-        match outcome {
-            Err(error) if has_changed => log::warn!("{} is down: {error}", self.address()),
-            Ok(_) if has_changed => log::info!("{} is back", self.address()),
-            _ => {}
-        }
-    }
-
-    fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
@@ -204,37 +177,22 @@ impl fmt::Debug for Member {
     }
 }
 
-#[derive(Clone, Copy)]
-struct Flight {
-    pass: Pass,
-    verb: Verb,
-    started: Instant,
-}
-
-/// If its call is dropped, a task sees the request through. Otherwise callers with a deadline of
-/// their own would never open the breaker, and could leave a lease that nobody holds.
+/// If its call is dropped, a task sees the request through, or it could leave a lease that nobody
+/// holds.
 struct Attempt<'a> {
     member: &'a Arc<Member>,
     key: &'a Key,
-    /// Until it is finished.
-    flight: Option<Flight>,
+    /// Until it is answered.
     ticket: Option<Ticket>,
+    may_create: bool,
 }
 
 impl Drop for Attempt<'_> {
     fn drop(&mut self) {
-        let Some(flight) = self.flight else { return };
-        let Some(mut ticket) = self.ticket.take() else {
-            let mut state = self.member.state();
-            state.in_flight -= 1;
-            return state.breaker.abandon(flight.pass);
-        };
+        let Some(ticket) = self.ticket.take().filter(|_| self.may_create) else { return };
         let (member, key) = (self.member.clone(), self.key.clone());
-        self.member.runtime.spawn(async move {
-            let left = member.dialer.endpoint.timeout.saturating_sub(flight.started.elapsed());
-            let outcome = in_time(left, ticket.outcome()).await;
-            member.finish(flight, &outcome);
-            if let Ok(Ok(reply)) = outcome
+        self.member.spawn(async move {
+            if let Ok(reply) = ticket.await
                 && reply.has_created()
             {
                 member.delete_later(&key, Condition::Token(reply.token));

@@ -45,6 +45,13 @@ impl Ketama {
         });
         Self { points, node_count: nodes.len(), hash }
     }
+
+    /// The position of the node that owns this point of the ring.
+    #[inline]
+    pub(crate) fn owner_at(&self, hash: u32) -> Option<usize> {
+        let next = self.points.get(self.points.partition_point(|it| it.0 < hash));
+        Some(next.or(self.points.first())?.1 as usize)
+    }
 }
 
 impl Placement for Ketama {
@@ -61,5 +68,9 @@ impl Placement for Ketama {
             }
         }
         owners
+    }
+
+    fn first_owner(&self, route: &[u8]) -> Option<usize> {
+        self.owner_at(self.hash.of(route))
     }
 }

@@ -27,9 +27,12 @@ impl Modulo {
 
 impl Placement for Modulo {
     fn owners(&self, route: &[u8], count: usize) -> Vec<usize> {
-        let Some(&total @ 1..) = self.ends.last() else { return Vec::new() };
-        let slot = u64::from(self.hash.of(route)) % total;
-        let first = self.ends.partition_point(|&end| end <= slot);
+        let Some(first) = self.first_owner(route) else { return Vec::new() };
         (first..self.ends.len()).chain(0..first).take(count).collect()
+    }
+
+    fn first_owner(&self, route: &[u8]) -> Option<usize> {
+        let slot = u64::from(self.hash.of(route)).checked_rem(*self.ends.last()?)?;
+        Some(self.ends.partition_point(|&end| end <= slot))
     }
 }

@@ -24,4 +24,21 @@ pub trait Placement: Send + Sync + 'static {
     ///
     /// Every client of a pool must give the same answer.
     fn owners(&self, route: &[u8], count: usize) -> Vec<usize>;
+
+    /// The first of [`owners`](Self::owners), for a placement that can find it faster.
+    fn first_owner(&self, route: &[u8]) -> Option<usize> {
+        let [first] = self.owners(route, 1)[..] else { return None };
+        Some(first)
+    }
+}
+
+impl Placement for Box<dyn Placement> {
+    fn owners(&self, route: &[u8], count: usize) -> Vec<usize> {
+        (**self).owners(route, count)
+    }
+
+    #[inline]
+    fn first_owner(&self, route: &[u8]) -> Option<usize> {
+        (**self).first_owner(route)
+    }
 }

@@ -18,6 +18,16 @@ pub struct WireKey<'a> {
     pub is_base64: bool,
 }
 
+impl WireKey<'_> {
+    #[inline]
+    pub fn append_to(self, out: &mut Vec<u8>) {
+        match self.is_base64 {
+            true => out.extend_from_slice(BASE64_STANDARD.encode(self.bytes).as_bytes()),
+            false => out.extend_from_slice(self.bytes),
+        }
+    }
+}
+
 impl<'a> From<&'a [u8]> for WireKey<'a> {
     fn from(bytes: &'a [u8]) -> Self {
         Self { bytes, is_base64: needs_base64(bytes) }
@@ -32,7 +42,7 @@ impl<'a> From<&'a Key> for WireKey<'a> {
 
 /// An expiry as the protocol states it.
 #[derive(Clone, Copy)]
-pub struct Expiry(i64);
+pub struct Expiry(pub i64);
 
 impl Expiry {
     pub const NEVER: Self = Self(0);
@@ -89,6 +99,35 @@ pub enum Verb {
     Count,
     Describe,
     Flush,
+    Ping,
+    /// From here on, any reply that fits is passed on as it is, errors too. This is a `get` of one
+    /// key, or one of its kind.
+    Values {
+        may_shed: bool,
+    },
+    /// An `mg` with any flags.
+    AnyGet {
+        may_shed: bool,
+    },
+    AnyStore,
+    Any,
+}
+
+impl Verb {
+    #[inline]
+    pub fn is_relayed(self) -> bool {
+        matches!(self, Self::Values { .. } | Self::AnyGet { .. } | Self::AnyStore | Self::Any)
+    }
+
+    #[inline]
+    pub fn reads_value(self) -> bool {
+        matches!(self, Self::Get | Self::Values { .. } | Self::AnyGet { .. })
+    }
+
+    #[inline]
+    pub fn may_shed(self) -> bool {
+        matches!(self, Self::Values { may_shed: true } | Self::AnyGet { may_shed: true })
+    }
 }
 
 pub struct Command {
@@ -99,9 +138,24 @@ pub struct Command {
     /// The size of a store with a condition. If that is too large, a server deletes the present
     /// item without a look at the condition.
     pub conditional_bytes: usize,
+    /// It does not depend on what the node holds, so it may go to one that has missed writes.
+    pub is_blind: bool,
 }
 
 impl Command {
+    pub fn new(verb: Verb, bytes: Vec<u8>) -> Self {
+        Self { verb, bytes, only_on: None, conditional_bytes: 0, is_blind: false }
+    }
+
+    /// Appends what [`Self::get`] sends with no further flags.
+    #[inline]
+    pub fn word_get(key: WireKey, out: &mut Vec<u8>) -> Verb {
+        out.extend_from_slice(b"mg ");
+        key.append_to(out);
+        out.extend_from_slice(if key.is_base64 { b" v f t c b\r\n" } else { b" v f t c\r\n" });
+        Verb::Get
+    }
+
     /// `flags` are added to those that fill a [`Reply`](super::Reply), each after a space.
     pub fn get<'a>(key: impl Into<WireKey<'a>>, flags: impl fmt::Display) -> Self {
         Self::line(Verb::Get, "mg", key.into(), format_args!(" v f t c{flags}"))
@@ -127,7 +181,8 @@ impl Command {
             key.bytes.len() + bytes.len() + if *flags == 0 { 0 } else { size_of::<u32>() };
         let conditional_bytes = if let Condition::Always = condition { 0 } else { item_bytes };
         let line = Self::line(Verb::Store, "ms", key, arguments);
-        Self { only_on, conditional_bytes, ..line.with_block(bytes) }
+        let is_blind = matches!(condition, Condition::Always);
+        Self { only_on, conditional_bytes, is_blind, ..line.with_block(bytes) }
     }
 
     /// It is refused if an item of this size would be, and stores nothing, since nobody has its key.
@@ -146,7 +201,8 @@ impl Command {
     }
 
     pub fn delete<'a>(key: impl Into<WireKey<'a>>, condition: Condition) -> Self {
-        Self::line(Verb::Delete, "md", key.into(), format_args!("{condition}"))
+        let line = Self::line(Verb::Delete, "md", key.into(), format_args!("{condition}"));
+        Self { is_blind: matches!(condition, Condition::Always), ..line }
     }
 
     /// Marks the item stale, and shortens its life.
@@ -155,7 +211,6 @@ impl Command {
     }
 
     /// The first reader of a stale item wins the duty to refresh it. This hands it to the next.
-    #[cfg(feature = "server")]
     pub fn pass_lease_on<'a>(key: impl Into<WireKey<'a>>, token: Token) -> Self {
         Self::line(Verb::Delete, "md", key.into(), format_args!(" I C{}", token.number))
     }
@@ -175,7 +230,16 @@ impl Command {
     pub fn flush(command: &str, word: &[u8], reaches_fleet: bool) -> Self {
         let ending = if reaches_fleet { " cluster\r\n" } else { "\r\n" };
         let bytes = [command.as_bytes(), b" ", word, ending.as_bytes()].concat();
-        Self { verb: Verb::Flush, bytes, only_on: None, conditional_bytes: 0 }
+        Self { is_blind: true, ..Self::new(Verb::Flush, bytes) }
+    }
+
+    pub fn flush_all(delay_secs: u64) -> Self {
+        let delay = if delay_secs == 0 { Expiry::NEVER } else { Expiry::of(Some(delay_secs)) };
+        Self::flush("flush_all", delay.to_string().as_bytes(), false)
+    }
+
+    pub fn ping() -> Self {
+        Self::new(Verb::Ping, b"mn\r\n".into())
     }
 
     fn with_block(mut self, block: &[u8]) -> Self {
@@ -189,14 +253,11 @@ impl Command {
         let mut bytes = Vec::with_capacity(key.bytes.len() + 48);
         bytes.extend(name.as_bytes());
         bytes.push(b' ');
-        match key.is_base64 {
-            true => bytes.extend(BASE64_STANDARD.encode(key.bytes).as_bytes()),
-            false => bytes.extend(key.bytes),
-        }
+        key.append_to(&mut bytes);
         // Writing to a `Vec` cannot fail.
         let _ = bytes.write_fmt(arguments);
         bytes.extend(if key.is_base64 { " b\r\n" } else { "\r\n" }.as_bytes());
-        Self { verb, bytes, only_on: None, conditional_bytes: 0 }
+        Self::new(verb, bytes)
     }
 }
 

@@ -188,7 +188,11 @@ async fn connect_tcp(
     for candidate in &candidates {
         let share = timeout / candidates.len() as u32;
         match tokio::time::timeout(share, TcpStream::connect(candidate)).await {
-            Ok(Ok(socket)) => return socket.set_nodelay(true).map(|()| socket),
+            Ok(Ok(socket)) => {
+                // What is unsent at a close must not arrive later, behind newer writes.
+                socket.set_zero_linger()?;
+                return socket.set_nodelay(true).map(|()| socket);
+            }
             Ok(Err(error)) => last_error = error,
             Err(elapsed) => last_error = elapsed.into(),
         }

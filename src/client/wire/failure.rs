@@ -8,9 +8,12 @@ pub async fn in_time<T>(
     limit: Duration,
     work: impl Future<Output = Result<T, Error>>,
 ) -> Result<T, Error> {
-    tokio::time::timeout(limit, work).await.unwrap_or_else(|_| {
-        Err(Error::new(ErrorKind::TimedOut, format!("no answer within {limit:?}")).after_sending())
-    })
+    let outcome = tokio::time::timeout(limit, work).await;
+    outcome.unwrap_or_else(|_| Err(timed_out(limit).after_sending()))
+}
+
+pub fn timed_out(limit: Duration) -> Error {
+    Error::new(ErrorKind::TimedOut, format!("no answer within {limit:?}"))
 }
 
 pub fn closed() -> Error {

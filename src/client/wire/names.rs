@@ -46,7 +46,7 @@ impl Default for Names {
 }
 
 impl Names {
-    fn with(lookup: Lookup) -> Self {
+    pub fn with(lookup: Lookup) -> Self {
         Self { known: Arc::default(), lookup }
     }
 

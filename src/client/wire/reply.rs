@@ -2,6 +2,7 @@
 
 use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, BufReader};
 
+use super::budget::Room;
 use super::command::Verb;
 use super::failure::{closed, io_failure};
 use super::token::Token;
@@ -9,7 +10,7 @@ use crate::client::error::{Error, quoted};
 use crate::client::limits::VALUE_BYTES_MAX;
 use crate::client::value::Raw;
 
-const LINE_BYTES_MAX: u64 = 8 << 10;
+pub const LINE_BYTES_MAX: usize = 8 << 10;
 const BUFFER_BYTES: usize = 16 << 10;
 
 #[derive(Debug, Clone, Copy, PartialEq, Default)]
@@ -25,6 +26,7 @@ pub enum Status {
 #[derive(Debug, Default)]
 pub struct Reply {
     pub status: Status,
+    /// For a relayed command it is the reply's line, with its end, and then the value.
     pub value: Raw,
     pub value_bytes: u64,
     pub token: Token,
@@ -37,9 +39,51 @@ pub struct Reply {
     pub is_invalidated: bool,
     pub has_base64_key: bool,
     pub has_tags: bool,
+    /// The rest is for a relayed command, whose flags are not read.
+    pub line_bytes: u16,
+    pub token_mask: u64,
+    pub room: Room,
 }
 
 impl Reply {
+    /// Without its end.
+    #[inline]
+    pub fn line(&self) -> &[u8] {
+        &self.value.bytes[..usize::from(self.line_bytes).saturating_sub(2)]
+    }
+
+    #[inline]
+    pub fn payload(&self) -> &[u8] {
+        &self.value.bytes[self.line_bytes.into()..]
+    }
+
+    /// Gives up a value that holds a part of the budget.
+    pub fn shed(&mut self) {
+        if self.room.is_held() {
+            (self.value.bytes, self.room) =
+                (self.value.bytes[..self.line_bytes.into()].into(), Room::Refused);
+        }
+    }
+
+    /// For a flag of one letter.
+    pub fn replace_flag(&mut self, old: u8, new: u8) {
+        let line = &mut self.value.bytes[..self.line_bytes.into()];
+        let is_it = |it: &[u8]| it[0] == b' ' && it[1] == old && it[2].is_ascii_whitespace();
+        line.windows(3).position(is_it).inspect(|at| line[at + 1] = new);
+    }
+
+    /// Makes room for a value, and keeps the line if it is to be passed on.
+    #[inline]
+    pub(super) fn begin(&mut self, line: &[u8], verb: Verb, value_bytes: usize) {
+        if !verb.is_relayed() {
+            return self.value.bytes.reserve_exact(value_bytes);
+        }
+        self.line_bytes = line.len() as u16 + 2;
+        self.value.bytes = Vec::with_capacity(line.len() + 2 + value_bytes);
+        self.value.bytes.extend_from_slice(line);
+        self.value.bytes.extend_from_slice(b"\r\n");
+    }
+
     pub fn is_done(&self) -> bool {
         self.status == Status::Done
     }
@@ -59,15 +103,48 @@ impl Reply {
     }
 
     /// Also returns whether a value follows.
-    fn parse(line: &[u8], verb: Verb) -> Option<(Self, bool)> {
+    #[inline]
+    pub(super) fn parse(line: &[u8], verb: Verb) -> Option<(Self, bool)> {
+        if verb.is_relayed() { Self::outline(line, verb) } else { Self::read(line, verb) }
+    }
+
+    #[inline]
+    fn outline(line: &[u8], verb: Verb) -> Option<(Self, bool)> {
+        use Verb::*;
+        let mut words = line.split(|&byte| byte == b' ');
+        let (status, length) = match (words.next()?, verb) {
+            (b"VALUE", Values { .. }) => {
+                let rest = line.get(b"VALUE ".len()..)?;
+                let after_key = &rest[memchr::memchr(b' ', rest)? + 1..];
+                (Status::Done, Some(after_key.split(|&byte| byte == b' ').nth(1)?))
+            }
+            (b"VA", AnyGet { .. } | Any) => (Status::Done, Some(words.next()?)),
+            (b"STORED", AnyStore)
+            | (b"HD", AnyGet { .. } | AnyStore | Any)
+            | (b"DELETED" | b"TOUCHED" | b"ME" | [b'0'..=b'9', ..], Any) => (Status::Done, None),
+            (b"END", Values { .. })
+            | (b"EN", AnyGet { .. } | Any)
+            | (b"NF" | b"NOT_FOUND", AnyStore | Any) => (Status::Missing, None),
+            (b"NS" | b"EX" | b"NOT_STORED" | b"EXISTS", AnyStore | Any)
+            | (b"ERROR" | b"CLIENT_ERROR" | b"SERVER_ERROR", _) => (Status::Declined, None),
+            _ => return None,
+        };
+        let value_bytes = length.map_or(Some(0), digits).filter(|it| *it <= VALUE_BYTES_MAX)?;
+        Some((Self { status, value_bytes, ..Self::default() }, length.is_some()))
+    }
+
+    fn read(line: &[u8], verb: Verb) -> Option<(Self, bool)> {
         use Verb::*;
         let mut words = line.split(|&byte| byte == b' ').filter(|word| !word.is_empty());
         let (mut reply, code) = (Self::default(), words.next()?);
         match (code, verb) {
             (b"VA", Get | Count) => {
-                reply.value_bytes = number(words.next()?).filter(|it| *it <= VALUE_BYTES_MAX)?;
+                reply.value_bytes = digits(words.next()?).filter(|it| *it <= VALUE_BYTES_MAX)?;
             }
-            (b"HD", Look | Store | Delete) | (b"STORED", Store) | (b"OK", Flush) => {}
+            (b"HD", Look | Store | Delete)
+            | (b"STORED", Store)
+            | (b"OK", Flush)
+            | (b"MN", Ping) => {}
             (b"EN", Get | Look | Describe) | (b"NF", Store | Delete | Count) => {
                 reply.status = Status::Missing;
             }
@@ -88,9 +165,9 @@ impl Reply {
         }
         for word in words {
             match word {
-                [b'f', flags @ ..] => reply.value.flags = number(flags)?,
+                [b'f', flags @ ..] => reply.value.flags = digits(flags)?.try_into().ok()?,
                 [b's', bytes @ ..] => reply.value_bytes = number(bytes)?,
-                [b'c', token @ ..] => reply.token.number = number(token)?,
+                [b'c', token @ ..] => reply.token.number = digits(token)?,
                 [b't', secs @ ..] => reply.ttl_secs = number::<i64>(secs)?.try_into().ok(),
                 b"W" => reply.has_won = true,
                 b"Z" => reply.is_taken = true,
@@ -130,7 +207,7 @@ impl Incoming {
     }
 
     pub async fn line(&mut self) -> Result<&[u8], Error> {
-        self.line_of_up_to(LINE_BYTES_MAX).await
+        self.line_of_up_to(LINE_BYTES_MAX as u64).await
     }
 
     pub async fn line_of_up_to(&mut self, bytes_max: u64) -> Result<&[u8], Error> {
@@ -145,24 +222,34 @@ impl Incoming {
         Ok(&self.line)
     }
 
+    /// The stream, and what has been read from it already.
+    pub fn into_parts(self) -> (Box<dyn AsyncRead + Send + Unpin>, Vec<u8>) {
+        let unread = self.stream.buffer().into();
+        (self.stream.into_inner(), unread)
+    }
+
     /// The line that [`Self::reply`] could not use.
     pub fn last_line(&self) -> &[u8] {
         &self.line
     }
+}
 
-    /// Waits for a byte, and leaves it unread.
-    pub async fn arrival(&mut self) -> Result<(), Error> {
-        let bytes = self.stream.fill_buf().await.map_err(io_failure)?;
-        if bytes.is_empty() { Err(closed()) } else { Ok(()) }
-    }
+#[inline]
+pub fn is_error_line(line: &[u8]) -> bool {
+    ["ERROR", "CLIENT_ERROR", "SERVER_ERROR"].iter().any(|it| line.starts_with(it.as_bytes()))
 }
 
 pub fn unexpected(line: &[u8]) -> Error {
     let message = format!("the server answered \"{}\"", quoted(line));
-    match line.split(|&byte| byte == b' ').next() {
-        Some(b"ERROR" | b"CLIENT_ERROR" | b"SERVER_ERROR") => Error::refused(message),
-        _ => Error::unavailable(message),
-    }
+    if is_error_line(line) { Error::refused(message) } else { Error::unavailable(message) }
+}
+
+#[inline]
+fn digits(word: &[u8]) -> Option<u64> {
+    let add = |sum: u64, byte: &u8| {
+        sum.checked_mul(10)?.checked_add(char::from(*byte).to_digit(10)?.into())
+    };
+    word.iter().try_fold(0, add).filter(|_| !word.is_empty())
 }
 
 pub fn number<T: std::str::FromStr>(digits: &[u8]) -> Option<T> {

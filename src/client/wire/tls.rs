@@ -71,6 +71,11 @@ impl Tls {
         Ok(Self { name: Some(server_name(name)?), ..self })
     }
 
+    pub(crate) fn expect_by_default(&mut self, name: &str) -> Result<(), Error> {
+        self.name.get_or_insert(server_name(name)?);
+        Ok(())
+    }
+
     pub(super) async fn start(
         &self,
         host: &str,

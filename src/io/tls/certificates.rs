@@ -52,15 +52,25 @@ impl Certificates {
 
 fn read_settings(config: &Config) -> Result<Settings, String> {
     let Some(tls) = &config.tls else { return Ok(Vec::new()) };
+    let settings = read_files(tls)?;
+    config.listeners.iter().map(|listener| listener.tls.map(&settings).transpose()).collect()
+}
+
+pub fn server_settings(tls: &Tls, asked: ClientCertificate) -> Result<Arc<ServerConfig>, String> {
+    read_files(tls)?(asked)
+}
+
+fn read_files(
+    tls: &Tls,
+) -> Result<impl Fn(ClientCertificate) -> Result<Arc<ServerConfig>, String>, String> {
     let provider = provider();
     let identity = Arc::new(read_identity(tls, &provider)?);
     let authorities = tls.client_authorities.as_deref().map(read_authorities).transpose()?;
-    let settings = |asked| {
+    Ok(move |asked| {
         let verifier = verifier(asked, authorities.as_ref())?;
         listener_settings(tls, provider.clone(), identity.clone(), verifier)
             .map_err(|error| format!("cannot set up TLS: {error}"))
-    };
-    config.listeners.iter().map(|listener| listener.tls.map(settings).transpose()).collect()
+    })
 }
 
 /// No two listeners share sessions, so none resumes one that it would not have verified.

@@ -5,7 +5,7 @@ mod framing;
 mod names;
 mod session;
 
-pub use certificates::Certificates;
+pub use certificates::{Certificates, server_settings};
 pub(super) use session::{Session, SpareOutputs};
 
 use crate::config::Config;

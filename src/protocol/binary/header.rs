@@ -46,6 +46,10 @@ impl Tag {
         }
     }
 
+    pub fn is_touch(self) -> bool {
+        self.command() == Command::Touch
+    }
+
     /// A quiet read hides its miss, and any other quiet command its success.
     #[inline]
     pub(super) fn is_quiet(self) -> bool {

@@ -19,6 +19,7 @@ pub enum Failure {
     Unauthorized = 0x20,
     UnknownCommand = 0x81,
     OutOfMemory = 0x82,
+    Temporary = 0x86,
 }
 
 impl Failure {
@@ -33,6 +34,7 @@ impl Failure {
             Self::Unauthorized => b"Auth failure.",
             Self::UnknownCommand => b"Unknown command",
             Self::OutOfMemory => b"Out of memory allocating item",
+            Self::Temporary => b"Temporary failure",
         }
     }
 }
@@ -66,7 +68,7 @@ pub fn fixed<'a>(scratch: &'a mut KeyBuffer, tag: Tag, answer: Result<&[u8], Fai
     &scratch[..HEADER_BYTES + text.len()]
 }
 
-fn push_fixed(out: &mut Vec<u8>, tag: Tag, answer: Result<&[u8], Failure>) {
+pub fn push_fixed(out: &mut Vec<u8>, tag: Tag, answer: Result<&[u8], Failure>) {
     out.extend_from_slice(fixed(&mut [0; _], tag, answer));
 }
 

@@ -24,7 +24,7 @@ const LINE_BYTES_MAX: usize = 16 * 1024;
 /// memcached hangs up on a command padded like this without waiting for its end.
 const PADDING_MAX: usize = 2048;
 /// Room for 33,000 keys of the greatest length.
-const KEY_LIST_BYTES_MAX: usize = 8 * 1024 * 1024;
+pub const KEY_LIST_BYTES_MAX: usize = 8 * 1024 * 1024;
 
 const BAD_DATA_CHUNK: &[u8] = b"CLIENT_ERROR bad data chunk\r\n";
 

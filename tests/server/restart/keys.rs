@@ -28,7 +28,7 @@ fn expect_secret(site: &Site, flags: &str) {
 }
 
 fn is_readable(site: &Site) -> bool {
-    let text = String::from_utf8_lossy(&saved(&site)).into_owned();
+    let text = String::from_utf8_lossy(&saved(site)).into_owned();
     text.contains(SECRET) || text.contains("private-key")
 }
 

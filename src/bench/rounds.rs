@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use super::lab::Lab;
 use crate::bench::compare::{median, spread};
 use crate::bench::error::Error;
 use crate::bench::load::{Load, Plan};
+use crate::bench::progress::Progress;
 use crate::bench::tally::Tally;
 
 /// The runs of one entrant. There is at least one.
@@ -33,18 +33,18 @@ impl<T> Runs<T> {
 
 /// Calls `run` with the index of each entrant and the number of each round.
 pub fn take_turns<T>(
-    lab: &Lab,
+    (progress, rounds): (&Progress, u32),
     label: &str,
     entrants: &[&'static str],
     mut run: impl FnMut(usize, u64) -> Result<T, Error>,
 ) -> Result<Vec<(&'static str, Runs<T>)>, Error> {
     let mut results: Vec<_> = entrants.iter().map(|&name| (name, Runs(Vec::new()))).collect();
-    for round in 1..=lab.settings.runs {
+    for round in 1..=rounds {
         // Who goes first changes too, so that a machine that drifts favours nobody.
         for turn in 0..entrants.len() {
             let index = (turn + round as usize) % entrants.len();
             let (name, Runs(runs)) = &mut results[index];
-            lab.progress.show(&format!("{label} {round}/{}: {name}", lab.settings.runs));
+            progress.show(&format!("{label} {round}/{rounds}: {name}"));
             runs.push(run(index, round.into())?);
         }
     }

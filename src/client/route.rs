@@ -1,0 +1,116 @@
+//! Where one key is.
+
+use std::sync::Arc;
+
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::errand::Target;
+use super::error::Error;
+use super::layout::{Layout, holds};
+use super::member::Member;
+use super::standing::{Ramp, Stage};
+
+/// All but `owners` are empty unless a recent change has moved the key, or an owner has returned.
+#[derive(Default)]
+pub struct Route {
+    /// Never empty.
+    pub owners: Vec<Arc<Member>>,
+    /// Those who had it before, while items are taken over from them.
+    pub sources: Vec<Arc<Member>>,
+    /// Nodes that own it no longer, or not yet. Writes reach them for twice as long, since other
+    /// clients learned of the change later.
+    pub former: Vec<Arc<Member>>,
+    /// Set if reads move from the sources gradually.
+    pub ramp: Option<Arc<Ramp>>,
+    newcomers: Vec<Arc<Member>>,
+    /// The first owner, if another goes ahead of it for now.
+    deferred_first: Option<Arc<Member>>,
+}
+
+impl Route {
+    pub fn find(layout: &Layout<Member>, key: &[u8]) -> Result<Self, Error> {
+        let mut route = Self { owners: layout.ring.owners(key)?, ..Self::default() };
+        for (ring, ramp) in &layout.earlier {
+            match ramp.stage() {
+                Stage::Over => {}
+                stage => route.follow_move(ring.owners(key)?, ramp, stage),
+            }
+        }
+        route.former.retain(|it| !holds(&route.owners, it));
+        if route.owners.len() > 1 && route.sources.is_empty() {
+            route.follow_return();
+        }
+        Ok(route)
+    }
+
+    fn follow_move(&mut self, before: Vec<Arc<Member>>, ramp: &Arc<Ramp>, stage: Stage) {
+        if stage == Stage::Notice && !before.is_empty() {
+            add_missing(&mut self.former, &self.owners, &before);
+            return self.owners = before;
+        }
+        let has_moved = add_missing(&mut self.newcomers, &self.owners, &before);
+        add_missing(&mut self.former, &before, &self.owners);
+        if has_moved && self.sources.is_empty() && !before.is_empty() && stage == Stage::Warming {
+            (self.sources, self.ramp) = (before, Some(ramp.clone()).filter(|it| it.is_gradual()));
+        }
+    }
+
+    fn follow_return(&mut self) {
+        let returning = |(at, it): (usize, &Arc<Member>)| Some((at, it.standing().returning()?));
+        let Some((at, (ramp, stage))) = self.owners.iter().enumerate().find_map(returning) else {
+            return;
+        };
+        let owner = self.owners[at].clone();
+        if stage == Stage::Notice {
+            self.deferred_first = Some(self.owners[0].clone());
+            self.owners[at..].rotate_left(1);
+        } else {
+            (self.sources, self.ramp) = (self.owners_but(&owner).cloned().collect(), Some(ramp));
+        }
+        self.newcomers.push(owner);
+    }
+
+    /// Whether a copy of the item may be under way, or may soon be.
+    pub fn is_moving(&self) -> bool {
+        !self.newcomers.is_empty() || !self.former.is_empty()
+    }
+
+    pub fn is_newcomer(&self, owner: &Arc<Member>) -> bool {
+        holds(&self.newcomers, owner)
+    }
+
+    pub fn warms(&self, owner: &Arc<Member>) -> bool {
+        !self.sources.is_empty() && !holds(&self.sources, owner)
+    }
+
+    pub fn owners_but<'a>(&'a self, one: &'a Arc<Member>) -> impl Iterator<Item = &'a Arc<Member>> {
+        self.owners.iter().filter(|owner| !Arc::ptr_eq(owner, one))
+    }
+
+    /// Replicas hand out much the same CAS tokens for different values. So those of any node but the
+    /// first owner are disguised, and a token from before a failover matches nothing after it.
+    pub fn target(&self, member: &Arc<Member>) -> Target {
+        let first = self.deferred_first.as_ref().unwrap_or(&self.owners[0]);
+        let token_mask = match Arc::ptr_eq(first, member) {
+            true => 0,
+            false => (xxh3_64(member.address().to_string().as_bytes()) % 255 + 1) << 45,
+        };
+        Target { token_mask, ttl_secs_max: member.ttl_secs_max }
+    }
+}
+
+/// Adds to `set` those of `members` that `others` lacks, and returns whether there are any.
+fn add_missing(
+    set: &mut Vec<Arc<Member>>,
+    members: &[Arc<Member>],
+    others: &[Arc<Member>],
+) -> bool {
+    let mut missing = members.iter().filter(|member| !holds(others, member)).peekable();
+    let are_any = missing.peek().is_some();
+    for member in missing {
+        if !holds(set, member) {
+            set.push(member.clone());
+        }
+    }
+    are_any
+}
