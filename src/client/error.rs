@@ -63,7 +63,7 @@ impl Error {
     }
 
     pub(super) fn held() -> Self {
-        let error = Self::unavailable("not asked until the writes that it missed are repaired");
+        let error = Self::unavailable("not asked, since it is down or has missed writes");
         Self { origin: Origin::Arrears, ..error }
     }
 

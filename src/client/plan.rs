@@ -59,7 +59,13 @@ impl Plan {
             // A client that has just started has no writes under way.
             let notice = predecessor.map_or(Duration::ZERO, |_| settings.pace().notice);
             let pace = Pace { notice, handover: Duration::MAX, ..settings.pace() };
-            previous = Some((ring, Ramp::new(pace).into()));
+            // A migration that is under way goes on.
+            let is_same = |(before, _): &&(Ring<Standing>, _)| {
+                before.present().any(|it| ring.present().any(|other| Arc::ptr_eq(it, other)))
+            };
+            let begun = predecessor.and_then(|it| it.previous.as_ref()).filter(is_same);
+            let ramp = begun.map_or_else(|| Ramp::new(pace).into(), |(_, ramp)| Arc::clone(ramp));
+            previous = Some((ring, ramp));
         }
         let before = predecessor.map(|it| (it.layout(), &it.previous));
         let before = before.as_ref().map(|(layout, previous)| (&**layout, previous.is_some()));

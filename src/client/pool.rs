@@ -7,6 +7,7 @@ use std::time::Instant;
 
 use tokio::runtime::Handle;
 
+use super::errand::Target;
 use super::error::Error;
 use super::key::Key;
 use super::layout::{Layout, Ring, holds};
@@ -16,11 +17,15 @@ use super::route::Route;
 use super::settings::Settings;
 use super::shadow::Shadow;
 use super::standing::{Stage, Standing};
-use super::wire::{Budget, Verb};
+use super::wire::{Budget, Verb, unix_now};
+
+const COPY_BYTES_MAX: usize = 2 << 20;
 
 pub struct Pool {
     pub plan: Arc<Plan>,
     shadow: Option<Shadow>,
+    /// For the items that are being copied on behalf of others.
+    pub copy_budget: Budget,
     recruiter: Recruiter,
     /// With the version of the plan that it follows.
     layout: RwLock<(u64, Layout<Member>)>,
@@ -82,7 +87,15 @@ impl Pool {
             Shadow::new(ring, comparison.clone())
         });
         let layout = recruiter.follow(&plan, None).into();
-        Self { plan, shadow, recruiter, layout, gutter, reads: 0.into() }
+        Self {
+            plan,
+            shadow,
+            copy_budget: Budget::new(COPY_BYTES_MAX),
+            recruiter,
+            layout,
+            gutter,
+            reads: 0.into(),
+        }
     }
 
     #[inline]
@@ -146,7 +159,7 @@ impl Pool {
         &self,
         (key, route): (&[u8], &[u8]),
         is_write: bool,
-        word: impl FnOnce(&mut Vec<u8>) -> Verb,
+        word: impl FnOnce(Target, &mut Vec<u8>) -> Verb,
     ) -> Option<Ticket> {
         let layout = &self.layout().1;
         if is_write && (layout.ring.replicas > 1 || self.gutter.is_some())
@@ -162,13 +175,23 @@ impl Pool {
         let is_settled =
             layout.earlier.iter().all(|(it, ramp)| ramp.stage() == Stage::Over || agrees(it))
                 && (layout.ring.replicas == 1 || !has_returning(&layout.ring, route));
-        is_settled.then(|| owner.try_send(key, word)).flatten()
+        is_settled.then(|| owner.try_send(key, |out| word(owner.target(), out))).flatten()
     }
 
     /// The gutter's node for a key whose owners failed so, or else that failure.
     pub fn stand_in(&self, key: &Key, failure: Error) -> Result<Arc<Member>, Error> {
         let gutter = self.gutter.as_ref().filter(|_| failure.is_outage());
-        gutter.and_then(|gutter| gutter.first_owner(key.route()).cloned()).ok_or(failure)
+        let member = gutter.and_then(|gutter| gutter.first_owner(key.route())).ok_or(failure)?;
+        let until =
+            unix_now() + member.ttl_secs_max.unwrap_or(0) + self.settings().timeout.as_secs() + 2;
+        member.standing().in_use_until.fetch_max(until, Relaxed);
+        Ok(member.clone())
+    }
+
+    /// The gutter's node for a key, if that may still hold a copy from an outage.
+    pub fn former_stand_in(&self, key: &Key) -> Option<&Arc<Member>> {
+        let member = self.gutter.as_ref()?.first_owner(key.route())?;
+        (member.standing().in_use_until.load(Relaxed) >= unix_now()).then_some(member)
     }
 
     /// The position among the route's owners of the one to read from.

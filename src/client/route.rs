@@ -2,9 +2,6 @@
 
 use std::sync::Arc;
 
-use xxhash_rust::xxh3::xxh3_64;
-
-use super::errand::Target;
 use super::error::Error;
 use super::layout::{Layout, holds};
 use super::member::Member;
@@ -23,8 +20,6 @@ pub struct Route {
     /// Set if reads move from the sources gradually.
     pub ramp: Option<Arc<Ramp>>,
     newcomers: Vec<Arc<Member>>,
-    /// The first owner, if another goes ahead of it for now.
-    deferred_first: Option<Arc<Member>>,
 }
 
 impl Route {
@@ -56,18 +51,11 @@ impl Route {
     }
 
     fn follow_return(&mut self) {
-        let returning = |(at, it): (usize, &Arc<Member>)| Some((at, it.standing().returning()?));
-        let Some((at, (ramp, stage))) = self.owners.iter().enumerate().find_map(returning) else {
-            return;
-        };
-        let owner = self.owners[at].clone();
-        if stage == Stage::Notice {
-            self.deferred_first = Some(self.owners[0].clone());
-            self.owners[at..].rotate_left(1);
-        } else {
+        let returning = |it: &Arc<Member>| Some((it.clone(), it.standing().returning()?));
+        if let Some((owner, ramp)) = self.owners.iter().find_map(returning) {
             (self.sources, self.ramp) = (self.owners_but(&owner).cloned().collect(), Some(ramp));
+            self.newcomers.push(owner);
         }
-        self.newcomers.push(owner);
     }
 
     /// Whether a copy of the item may be under way, or may soon be.
@@ -85,17 +73,6 @@ impl Route {
 
     pub fn owners_but<'a>(&'a self, one: &'a Arc<Member>) -> impl Iterator<Item = &'a Arc<Member>> {
         self.owners.iter().filter(|owner| !Arc::ptr_eq(owner, one))
-    }
-
-    /// Replicas hand out much the same CAS tokens for different values. So those of any node but the
-    /// first owner are disguised, and a token from before a failover matches nothing after it.
-    pub fn target(&self, member: &Arc<Member>) -> Target {
-        let first = self.deferred_first.as_ref().unwrap_or(&self.owners[0]);
-        let token_mask = match Arc::ptr_eq(first, member) {
-            true => 0,
-            false => (xxh3_64(member.address().to_string().as_bytes()) % 255 + 1) << 45,
-        };
-        Target { token_mask, ttl_secs_max: member.ttl_secs_max }
     }
 }
 

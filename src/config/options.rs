@@ -196,7 +196,10 @@ pub const TABLE: &[(&[&str], Treatment)] = &[
         Ignored("it tunes the proxy, which is off"),
     ),
     (&["-N"], Ignored("the kernel spreads connections over the threads")),
-    (&["proxy_config"], Refused("there is no proxy, so requests would not reach your backends")),
+    (
+        &["proxy_config"],
+        Refused("there is no proxy in the server; corecache-proxy is a program of its own"),
+    ),
     (&["sock_cookie_id"], Refused("sockets are not marked, so firewall rules would not match")),
     (
         &["expirezero_does_not_evict"],

@@ -9,7 +9,7 @@ mod epoll;
 mod glommio;
 pub mod listen;
 mod pinning;
-mod polling;
+pub mod polling;
 mod readiness;
 mod slots;
 mod timebase;
@@ -30,7 +30,7 @@ use crate::config::Driver;
 use crate::exchange::Output;
 use crate::sys;
 use slots::Slots;
-use timebase::Timebase;
+pub use timebase::Timebase;
 
 /// Linux takes at most this many pieces in one send.
 const SEND_PIECES_MAX: usize = 1024;

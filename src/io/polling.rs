@@ -33,11 +33,16 @@ pub enum Mode {
 
 impl Mode {
     pub fn choose(config: &Config) -> Self {
+        Self::of(config.busy_poll, config.threads, config.cpus.clone())
+    }
+
+    /// By default these threads may use all CPUs that the process may.
+    pub fn of(window: Option<Duration>, threads: usize, cpus: Option<Vec<usize>>) -> Self {
         let has_cpus = || {
-            let cpus = config.cpus.clone().or_else(|| sys::allowed_cpus().ok()).unwrap_or_default();
-            config.threads <= cpus.iter().collect::<std::collections::HashSet<_>>().len()
+            let cpus = cpus.or_else(|| sys::allowed_cpus().ok()).unwrap_or_default();
+            threads <= cpus.iter().collect::<std::collections::HashSet<_>>().len()
         };
-        match config.busy_poll {
+        match window {
             Some(window) => Self::Fixed(window),
             None if has_cpus() && !Cgroups::own().has_cpu_quota() => Self::Adaptive,
             None => Self::Fixed(Duration::ZERO),

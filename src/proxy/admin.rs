@@ -5,11 +5,10 @@ use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
 
-use super::order::unix_now;
 use super::report::Proxy;
 use super::stream::{Stalled, Stream};
 use super::worker::Entrance;
-use crate::client::wire::{Connection, Endpoint, in_time, is_error_line};
+use crate::client::wire::{Connection, Endpoint, in_time, is_error_line, unix_now};
 use crate::client::{Error, Flush};
 use crate::protocol::time::Expiry;
 use crate::protocol::words::Words;

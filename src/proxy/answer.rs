@@ -14,7 +14,7 @@ use crate::protocol::{Request, Style, reply};
 pub fn head(out: &mut Vec<u8>, request: &Request, reply: &Reply) -> bool {
     let line = reply.line();
     match (request.style, &request.op) {
-        (Style::Values { .. }, _) if line.starts_with(b"VALUE") && reply.token_mask == 0 => {
+        (Style::Values { with_cas: false, .. }, _) if line.starts_with(b"VALUE") => {
             push_line(out, line);
             true
         }
@@ -70,7 +70,7 @@ fn is_meta(line: &[u8]) -> bool {
 }
 
 fn meta_line(out: &mut Vec<u8>, line: &[u8], token_mask: u64) {
-    if token_mask == 0 || is_error_line(line) {
+    if !line.contains(&b'c') || is_error_line(line) {
         return push_line(out, line);
     }
     let (prefix, skipped): (&[u8], _) =

@@ -44,10 +44,13 @@ impl Control {
     }
 
     pub async fn apply(&mut self, spec: &Spec) -> Result<(), String> {
-        let mut pools = Vec::new();
+        let (mut pools, mut unclaimed) = (Vec::new(), Vec::from_iter(&self.pools));
         for pool in &spec.pools {
+            let before = predecessor(pool, &spec.pools, &unclaimed).map(|at| unclaimed.remove(at));
             pools.push(
-                self.start(pool).await.map_err(|error| format!("pool {}: {error}", pool.name))?,
+                self.start(pool, before)
+                    .await
+                    .map_err(|error| format!("pool {}: {error}", pool.name))?,
             );
         }
         let (mut kept, mut added) = (vec![None; self.doors.len()], Vec::new());
@@ -110,10 +113,18 @@ impl Control {
         }
     }
 
-    async fn start(&self, spec: &PoolSpec) -> Result<Running, crate::client::Error> {
-        let before = self.pools.iter().find(|it| it.spec.name == spec.name);
+    async fn start(
+        &self,
+        spec: &PoolSpec,
+        before: Option<&Running>,
+    ) -> Result<Running, crate::client::Error> {
         let is_unchanged = |it: &&Running| {
-            it.spec == PoolSpec { prefixes: it.spec.prefixes.clone(), ..spec.clone() }
+            it.spec
+                == PoolSpec {
+                    name: it.spec.name.clone(),
+                    prefixes: it.spec.prefixes.clone(),
+                    ..spec.clone()
+                }
         };
         if let Some(running) = before.filter(is_unchanged) {
             return Ok(Running { spec: spec.clone(), forks: running.forks.clone() });
@@ -146,4 +157,15 @@ impl Control {
             item_bytes_max: spec.item_bytes_max,
         }
     }
+}
+
+/// The pool of the same name, or else one whose name is gone and that shares a node with it.
+fn predecessor(pool: &PoolSpec, all: &[PoolSpec], running: &[&Running]) -> Option<usize> {
+    let is_renamed = |old: &PoolSpec| {
+        let has = |address| pool.members.nodes.iter().any(|it| it.address() == address);
+        all.iter().all(|it| it.name != old.name)
+            && old.members.nodes.iter().any(|it| has(it.address()))
+    };
+    let namesake = running.iter().position(|it| it.spec.name == pool.name);
+    namesake.or_else(|| running.iter().position(|it| is_renamed(&it.spec)))
 }

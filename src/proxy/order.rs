@@ -4,10 +4,8 @@
 //! A meta command keeps its flags. The rest, and any key that is no word, becomes a meta command.
 //! Nothing is quiet, so that each command has one reply.
 
-use std::time::{SystemTime, UNIX_EPOCH};
-
 use crate::client::errand::{Echo, Effect, Errand, Item, Target};
-use crate::client::wire::{Expiry as WireExpiry, Reply, Status, Verb, WireKey};
+use crate::client::wire::{Expiry as WireExpiry, Reply, Status, Verb, WireKey, unix_now};
 use crate::protocol::op::{Count, Get, Op, Put, PutMode};
 use crate::protocol::time::Expiry;
 use crate::protocol::words::{Words, push_number, signed, unsigned};
@@ -108,10 +106,6 @@ impl Order<'_> {
 
 pub fn masked(token: u64, mask: u64) -> u64 {
     if token == 0 { 0 } else { token ^ mask }
-}
-
-pub fn unix_now() -> u64 {
-    SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs()
 }
 
 #[inline]

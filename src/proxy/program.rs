@@ -4,6 +4,7 @@ use std::io::Write;
 use std::process::ExitCode;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use clap::Parser;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
@@ -15,9 +16,10 @@ use super::metrics;
 use super::report::Proxy;
 use super::worker::Worker;
 use crate::config::check_rereadable;
+use crate::io::polling::Mode;
 use crate::server::exit::{EXIT_USAGE, Failure, cannot, os_error, stop_on_panic, usage};
 use crate::server::{exit, notify_systemd};
-use crate::sys::{self, Signals};
+use crate::sys::Signals;
 use crate::{admin, logging};
 
 pub fn main() -> ExitCode {
@@ -51,7 +53,6 @@ fn run() -> Result<u8, Failure> {
         return Ok(0);
     }
     stop_on_panic();
-    sys::map_long_buffers();
     let limit = getrlimit(Resource::Nofile);
     let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
@@ -63,7 +64,9 @@ fn run() -> Result<u8, Failure> {
 }
 
 async fn serve(flags: &Flags, spec: Spec, signals: Signals) -> Result<(), Failure> {
-    let worker = |number| Worker::start(number, spec.buffer_bytes / spec.threads).map(Arc::new);
+    let polling = Mode::of(flags.busy_poll.map(Duration::from_micros), spec.threads, None);
+    let worker =
+        |number| Worker::start(number, spec.buffer_bytes / spec.threads, polling).map(Arc::new);
     let workers = (0..spec.threads).map(worker).collect::<Result<_, _>>();
     let proxy = Arc::new(Proxy::new(workers.map_err(cannot("start a thread"))?));
     let mut control = Control::new(proxy.clone());

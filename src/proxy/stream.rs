@@ -12,7 +12,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 
 use super::worker::Worker;
 
-const CREDIT: Duration = Duration::from_secs(2);
+const CREDIT: Duration = Duration::from_secs(1);
 const BYTES_PER_SEC_MIN: f64 = (128 << 10) as f64;
 const CHECK_INTERVAL: Duration = Duration::from_millis(100);
 const CLOSE_WAIT: Duration = Duration::from_secs(1);

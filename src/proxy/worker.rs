@@ -2,16 +2,19 @@
 
 use std::io;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Arc, PoisonError, RwLock};
 use std::thread;
 
 use crossbeam_utils::CachePadded;
 use tokio::runtime::{self, Handle};
+use tokio::sync::Notify;
 
 use crate::client::wire::Budget;
 use crate::client::{Client, Pools};
 use crate::config::Credentials;
+use crate::io::Timebase;
+use crate::io::polling::{Mode, Polling};
 
 #[derive(Clone, Copy)]
 pub enum Count {
@@ -39,19 +42,54 @@ pub struct Worker {
     /// Whoever holds a part of it may wait for the other, but never the other way round.
     pub input_budget: Budget,
     pub connections: CachePadded<AtomicUsize>,
+    work: Arc<Work>,
     counts: CachePadded<[AtomicU64; size_of::<Counts>() / 8]>,
+}
+
+#[derive(Default)]
+#[repr(align(128))]
+struct Work {
+    is_new: AtomicBool,
+    arrival: Notify,
+}
+
+impl Work {
+    /// Each yield makes the runtime look at its sockets without going to sleep.
+    async fn stay_awake(&self, mode: Mode) {
+        let (mut polling, timebase) = (Polling::new(mode), Timebase::start());
+        loop {
+            if self.is_new.swap(false, Relaxed) {
+                polling.note_work(timebase.elapsed());
+            } else if !polling.goes_on(timebase.elapsed(), true, &timebase) {
+                self.arrival.notified().await;
+                continue;
+            }
+            tokio::task::yield_now().await;
+        }
+    }
 }
 
 impl Worker {
     /// The thread runs until the process ends.
-    pub fn start(number: usize, buffer_bytes: usize) -> io::Result<Self> {
+    pub fn start(number: usize, buffer_bytes: usize, polling: Mode) -> io::Result<Self> {
         let runtime = runtime::Builder::new_current_thread().enable_all().build()?;
         let handle = runtime.handle().clone();
-        let serve = move || runtime.block_on(std::future::pending::<()>());
+        let work = Arc::<Work>::default();
+        let serve = {
+            let work = work.clone();
+            move || runtime.block_on(work.stay_awake(polling))
+        };
         thread::Builder::new().name(format!("proxy-{number}")).spawn(serve)?;
         let [budget, input_budget] = [buffer_bytes / 2; 2].map(Budget::new);
         let (connections, counts) = Default::default();
-        Ok(Self { runtime: handle, budget: budget.into(), input_budget, connections, counts })
+        Ok(Self { runtime: handle, budget: budget.into(), input_budget, connections, work, counts })
+    }
+
+    #[inline]
+    pub fn note_work(&self) {
+        if !self.work.is_new.swap(true, Relaxed) {
+            self.work.arrival.notify_one();
+        }
     }
 
     pub fn is_short_of_memory(&self) -> bool {

@@ -212,3 +212,36 @@ async fn shard_ports_that_lead_to_another_server_are_not_used() {
         assert_eq!(cache.get("k").await.unwrap(), Some(2));
     }
 }
+
+#[tokio::test]
+async fn a_late_reply_fails_only_its_own_call_while_the_node_keeps_sending() {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let builder = builder([listener.local_addr().unwrap()]).connections(1);
+    let cache = builder.timeout(Duration::from_secs(2)).build().await.unwrap();
+    tokio::spawn(async move {
+        let (reader, mut writer) = listener.accept().await.unwrap().0.into_split();
+        let mut lines = BufReader::new(reader).lines();
+        while let Ok(Some(line)) = lines.next_line().await {
+            if line.starts_with("mg slow") {
+                writer.write_all(b"VA 25\r\n").await.unwrap();
+                for _ in 0..25 {
+                    tokio::time::sleep(Duration::from_millis(100)).await;
+                    writer.write_all(b"1").await.unwrap();
+                }
+            }
+            let other = if line.starts_with("mg slow") {
+                "\r\n"
+            } else if line == "version" {
+                "VERSION 1\r\n"
+            } else {
+                "EN\r\n"
+            };
+            writer.write_all(handshake(&line).unwrap_or(other.into()).as_bytes()).await.unwrap();
+        }
+    });
+    assert_eq!(cache.get::<Raw>("slow").await.unwrap_err().kind(), ErrorKind::TimedOut);
+    assert_eq!(
+        (cache.get::<Raw>("next").await.unwrap(), cache.stats()[0].connections_opened),
+        (None, 1)
+    );
+}

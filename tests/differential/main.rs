@@ -63,7 +63,10 @@ fn compare_text(runs: impl Iterator<Item = Run>) {
         for _ in 0..PIPELINES_PER_SEED {
             let pipeline = run.generator.pipeline();
             let their_replies = exchange(&mut their_client, &pipeline, Side::Memcached);
-            let our_replies = exchange(&mut our_client, &pipeline, Side::Corecache);
+            let mut our_replies = exchange(&mut our_client, &pipeline, Side::Corecache);
+            if !run.nodes.1.is_empty() {
+                our_replies.iter_mut().for_each(Reply::mend_ttls);
+            }
             let replies = our_replies.iter().zip(&their_replies);
             for (request, (our_reply, their_reply)) in pipeline.iter().zip(replies) {
                 let sent = printable(&request.encode(Side::Memcached));
@@ -96,7 +99,7 @@ struct Run {
     history: History,
     generator: Generator,
     /// Behind `ours`, if that is a proxy.
-    _nodes: (Vec<Server>, Vec<Memcached>),
+    nodes: (Vec<Server>, Vec<Memcached>),
 }
 
 impl Run {
@@ -119,11 +122,11 @@ impl Run {
         Self::beside(proxy, (own, others), seed)
     }
 
-    fn beside(ours: Server, _nodes: (Vec<Server>, Vec<Memcached>), seed: u64) -> Self {
+    fn beside(ours: Server, nodes: (Vec<Server>, Vec<Memcached>), seed: u64) -> Self {
         let theirs = memcached();
         let history = History::new(seed, &theirs.version);
         let generator = Generator::new(seed, theirs.is_reference());
-        Self { ours, theirs, history, generator, _nodes }
+        Self { ours, theirs, history, generator, nodes }
     }
 }
 

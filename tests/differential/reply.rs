@@ -35,6 +35,19 @@ impl Reply {
         panic!("{side:?} keeps answering {:?}: {}", request.line, Self(lines));
     }
 
+    /// For a proxy that passes on what memcached says: its TTL underflows for an expiry in the past.
+    pub fn mend_ttls(&mut self) {
+        let has_underflown = |word: &str| {
+            word.starts_with('t') && word[1..].parse::<u32>().is_ok_and(|it| it > i32::MAX as u32)
+        };
+        for (line, _) in &mut self.0 {
+            *line = Vec::from_iter(
+                line.split(' ').map(|it| if has_underflown(it) { "t0" } else { it }),
+            )
+            .join(" ");
+        }
+    }
+
     /// Compares corecache's reply, `self`, with memcached's. `key` is the request's.
     pub fn matches(&self, theirs: &Self, key: &str, tokens: &mut Tokens) -> Result<(), String> {
         if self.0.len() != theirs.0.len() {

@@ -157,3 +157,44 @@ fn the_nodes_can_come_from_a_fleet() {
         !held(&second, 0..100, "v").is_empty()
     });
 }
+
+#[test]
+fn a_token_from_before_a_move_matches_nothing_after_it() {
+    let [old, new] = nodes();
+    let mut proxy = Proxy::start(&pool([&old], ""));
+    let mut client = proxy.connect();
+    old.connect().check("ms k 1 E7\r\na\r\n", "HD\r\n");
+    new.connect().check("ms k 1 E7\r\nb\r\n", "HD\r\n");
+    let (_, token) = client.gets("k");
+    proxy.reload(&pool([&new], "ramp = 0"));
+    client.check(format!("cas k 0 0 1 {token}\r\nc\r\n"), "EXISTS\r\n");
+}
+
+#[test]
+fn another_setting_does_not_start_a_migration_anew() {
+    let [old, new] = nodes();
+    let migrating =
+        |ramp| pool([&new], &format!("ramp = {ramp}\nprevious.nodes = {}", list([&old])));
+    let mut proxy = Proxy::start(&migrating(0));
+    let mut client = proxy.connect();
+    fill(&mut client, 0..40, "v");
+    proxy.reload(&migrating(9999));
+    assert_eq!(found(&mut client, 0..40, "v").len(), 40);
+}
+
+#[test]
+fn requests_that_waited_for_a_slow_reader_go_to_the_pool_of_their_time() {
+    let nodes = nodes::<2>();
+    let mut proxy = Proxy::start(&pool(&nodes[..1], "ramp = 0"));
+    let (mut slow, mut other) = (proxy.connect(), proxy.connect());
+    other.set("big", vec![0; 1_000_000]);
+    let deletes: String = (0..8).map(|it| format!("delete {}\r\n", key(it))).collect();
+    slow.send(format!("get{}\r\ndelete big\r\n{deletes}", " big".repeat(14)));
+    wait_until("the values are on their way", || proxy.figure("bytes_written") > 1e6);
+    proxy.reload(&pool(&nodes[1..], "ramp = 0"));
+    fill(&mut other, 0..8, "v");
+    slow.read_items();
+    let replies: Vec<_> = (0..9).map(|_| slow.read_line()).collect();
+    let left = found(&mut other, 0..8, "v").len();
+    assert_eq!((&replies[1..], left), (&["DELETED"; 8].map(String::from)[..], 0));
+}

@@ -59,7 +59,7 @@ fn a_frozen_node_is_waited_for_only_until_it_is_known_to_be_down() {
     insist(&mut client, "set k 0 0 1\r\nv\r\n", &["STORED"]);
     node.freeze();
     (0..1000).for_each(|_| assert_eq!(client.get("k"), None));
-    assert!(proxy.figure_of(&node, "rejections") > 900.0);
+    assert!(proxy.figure_of(&node, "rejections") > 990.0);
 }
 
 /// Returns with the first node thawed and repaired. While it was frozen, `meanwhile` was sent.
@@ -134,13 +134,14 @@ fn a_flush_that_a_node_has_missed_is_made_up_for() {
 }
 
 #[test]
-fn the_log_outlasts_a_reload_and_a_stop_names_the_node() {
+fn the_log_outlasts_a_reload_and_a_new_name_and_a_stop_names_the_node() {
     let mut node = Node::start("");
     let mut proxy = Proxy::start(&pool([&node], ""));
     node.kill();
     assert!(proxy.connect().ask("delete k\r\n").starts_with("SERVER_ERROR"));
     proxy.reload(&pool([&node], "connections = 2"));
     assert_eq!(proxy.figure_of(&node, "missed_writes"), 1.0);
+    proxy.reload(&pool([&node], "").replace("main", "renamed"));
     proxy.server.process.signal(libc::SIGTERM);
     assert!(proxy.server.process.wait().success());
     proxy.server.process.wait_for_line(&format!("{} has missed writes", node.address));
@@ -163,4 +164,21 @@ fn the_gutter_stands_in_with_short_lifetimes() {
             (50..=100).contains(&gutter.connect().ask_number(&format!("mg {key} t\r\n"), "HD t"))
         );
     }
+}
+
+#[test]
+fn the_gutter_keeps_no_copy_of_what_is_written_after_an_outage() {
+    let [mut node, gutter] = nodes();
+    let proxy = Proxy::start(&pool(
+        [&node],
+        &format!("gutter = {{ nodes = {}, ttl = '1h' }}", list([&gutter])),
+    ));
+    let mut client = proxy.connect();
+    node.kill();
+    fill(&mut client, 0..10, "old");
+    node.revive();
+    await_repair(&proxy, &node);
+    fill(&mut client, 0..5, "new");
+    node.kill();
+    assert_eq!(found(&mut client, 0..10, "old"), Vec::from_iter(5..10));
 }

@@ -6,7 +6,7 @@ use std::{fs, thread};
 use crate::items::key;
 use crate::support::data::{KIB, MIB, seeded_bytes, store_command};
 use crate::support::process::allow_many_files;
-use crate::support::proxy::{Node, Proxy, nodes, pool};
+use crate::support::proxy::{Node, Proxy, list, nodes, pool};
 use crate::support::time::wait_until;
 
 const BUDGET_BYTES: usize = 32 * MIB;
@@ -54,8 +54,10 @@ fn clients_that_never_finish_a_value_hold_little_and_stall_nobody() {
     let nodes = nodes::<1>();
     let proxy = start(&nodes, "");
     let mut bad: Vec<_> = (0..24).map(|_| proxy.connect()).collect();
-    bad.iter_mut().for_each(|client| client.send("set k 0 0 1000000\r\nabc"));
+    bad.iter_mut()
+        .for_each(|client| client.send(format!("set k 0 0 1000000\r\n{}", " ".repeat(70_000))));
     wait_until("they have the budget", || proxy.figure("buffer_bytes") > (BUDGET_BYTES / 3) as f64);
+    proxy.connect().set("medium", seeded_bytes(1, 60 * KIB));
     proxy.connect().set("large", seeded_bytes(1, VALUE_BYTES));
     assert!(proxy.figure("stalled_connections") > 0.0);
 }
@@ -124,4 +126,25 @@ fn connections_past_the_limit_are_told_so_and_the_others_served() {
     let mut clients: Vec<_> = (0..50).map(|_| proxy.connect()).collect();
     proxy.connect().expect_last("ERROR Too many open connections\r\n");
     clients.iter_mut().for_each(|client| client.set("k", "v"));
+}
+
+#[test]
+fn a_migration_of_large_values_stays_within_the_budget() {
+    let [old, new] = nodes();
+    let (mut direct, value) = (old.connect(), seeded_bytes(1, VALUE_BYTES));
+    (0..128).for_each(|it| direct.set(&key(it), &value));
+    let proxy =
+        start(std::slice::from_ref(&new), &format!("ramp = 0\nprevious.nodes = {}", list([&old])));
+    thread::scope(|scope| {
+        for (number, mut client) in (0..4).map(|it| (it, proxy.connect())) {
+            scope.spawn(move || {
+                client.send(format!(
+                    "get {}\r\n",
+                    Vec::from_iter((32 * number..32 * number + 32).map(key)).join(" ")
+                ));
+                assert_eq!(client.read_items().len(), 32);
+            });
+        }
+    });
+    check_peak(&proxy, 4);
 }

@@ -4,6 +4,7 @@ use std::thread;
 
 use crate::items::{fill, found, held, key};
 use crate::support::data::store_command;
+use crate::support::packet::{Packet, op};
 use crate::support::proxy::{Node, Proxy, nodes, pool};
 use crate::support::time::wait_until;
 
@@ -42,7 +43,9 @@ fn a_killed_node_costs_no_hit_however_the_items_were_stored() {
     }
     nodes[0].kill();
     assert_eq!(found(&mut client, 0..1300, "v").len(), 1300);
-    (0..1300).for_each(|number| binary.check_value(key(number), "v"));
+    (0..1300).for_each(|number| {
+        assert_eq!(binary.ask(&Packet::keyed(op::GET, key(number))).value, b"v")
+    });
 }
 
 #[test]
@@ -95,12 +98,13 @@ fn a_token_from_before_a_failover_matches_nothing_after_it() {
     // Another value has the same token on the replica.
     nodes[first].connect().check("ms k 1 E7\r\na\r\n", "HD\r\n");
     nodes[1 - first].connect().check("ms k 1 E7\r\nb\r\n", "HD\r\n");
-    assert_eq!(client.gets("k"), (b"a".into(), 7));
+    let (value, old_token) = client.gets("k");
+    assert_eq!(value, b"a");
     nodes[first].kill();
     let (value, token) = client.gets("k");
     assert_eq!((&value[..], client.ask_number("mg k c\r\n", "HD c")), (&b"b"[..], token));
     client.check(
-        format!("cas k 0 0 1 7\r\nc\r\ncas k 0 0 1 {token}\r\nd\r\n"),
+        format!("cas k 0 0 1 {old_token}\r\nc\r\ncas k 0 0 1 {token}\r\nd\r\n"),
         "EXISTS\r\nSTORED\r\n",
     );
 }
@@ -155,4 +159,40 @@ fn with_a_zone_plain_reads_go_to_the_replica_there() {
         (0..100).for_each(|it| assert!(client.get(&key(it)).is_some()));
         proxy.figure_of(&nodes[0], "hits") - before > 90.0
     });
+}
+
+#[test]
+fn writes_through_different_threads_leave_the_replicas_alike() {
+    let (nodes, proxy) = start::<2>("");
+    let (mut clients, mut direct) =
+        ([proxy.connect(), proxy.connect()], nodes.each_ref().map(Node::connect));
+    for _ in 0..500 {
+        clients[0].send("set k 0 0 1\r\nv\r\n");
+        clients[1].send("delete k\r\n");
+        clients.iter_mut().for_each(|client| drop(client.read_line()));
+        assert_eq!(direct[0].get("k"), direct[1].get("k"));
+    }
+}
+
+#[test]
+fn a_node_that_was_away_for_a_moment_keeps_its_counters_and_leases() {
+    let (mut nodes, mut proxy) = start::<2>("");
+    let mut client = proxy.connect();
+    for number in 0..20 {
+        client.check(format!("ma n{number} N0 J5\r\nmg lease{number} N99\r\n"), "HD\r\nHD W\r\n");
+    }
+    proxy.reload(&pool(&nodes, "replicas = 2\ntimeout = '500ms'"));
+    nodes[0].freeze();
+    found(&mut client, 0..100, "v");
+    nodes[0].thaw();
+    proxy.reload(&pool(&nodes, "replicas = 2"));
+    wait_until("it is read from", || {
+        found(&mut client, 0..100, "v");
+        nodes
+            .iter()
+            .all(|node| proxy.figure_of(node, "up") == 1.0 && proxy.figure_of(node, "misses") > 0.0)
+    });
+    for number in 0..20 {
+        client.check(format!("incr n{number} 1\r\nmg lease{number} N99\r\n"), "6\r\nHD Z\r\n");
+    }
 }

@@ -221,7 +221,7 @@ impl Pool {
                 }
             }
             // Its client takes the item for gone, and must not get a replica's copy later.
-            Ok(reply) if matches!(change, Change::Relayed(it, _) if it.finds_nothing(reply)) => {
+            Ok(reply) if matches!(change, Change::Relayed(it) if it.finds_nothing(reply)) => {
                 writes.iter_mut().for_each(|(_, change)| *change = Change::Delete);
                 self.write_each(key, writes).await;
             }

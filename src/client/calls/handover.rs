@@ -15,18 +15,34 @@ use futures_util::future::join;
 
 use crate::client::error::Error;
 use crate::client::key::Key;
+use crate::client::limits::needs_base64;
 use crate::client::member::Member;
 use crate::client::pool::Pool;
 use crate::client::route::Route;
-use crate::client::wire::{Command, Condition, Expiry, Reply, Status};
+use crate::client::wire::{Command, Condition, Expiry, Reply, Room, Status};
 
+/// What an item that cannot be described counts as.
+const UNKNOWN_BYTES: usize = 64 << 10;
 const PLACEHOLDER_SECS: u64 = 3;
 
 /// Returns the key's value, if a previous owner has it. Failures are only misses.
 pub async fn adopt(pool: &Pool, newcomer: &Arc<Member>, key: &Key, route: &Route) -> Option<Reply> {
     for source in &route.sources {
-        let (original, description) =
-            join(source.peek(key), source.send(key, Command::describe(key))).await;
+        let (describe, mut _room) = (source.send(key, Command::describe(key)), Room::Unneeded);
+        let (original, description) = if pool.settings().is_relaying {
+            // Its size must be known before it is fetched.
+            let description = describe.await;
+            let bytes = match &description {
+                Ok(it) if it.is_done() => it.value_bytes as usize,
+                Ok(_) if !needs_base64(key.as_bytes()) => return None,
+                Err(error) if error.is_outage() => continue,
+                _ => UNKNOWN_BYTES,
+            };
+            _room = Some(pool.copy_budget.room(bytes).await).filter(Room::is_held)?;
+            (source.peek(key).await, description)
+        } else {
+            join(source.peek(key), describe).await
+        };
         let Ok(original) = original else { continue };
         if !original.is_hit() {
             return None;

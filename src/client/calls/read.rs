@@ -85,14 +85,13 @@ impl Query<'_> {
         !matches!(self, Self::Relayed(errand) if errand.effect() != Effect::Look)
     }
 
-    async fn send(self, member: &Arc<Member>, key: &Key, route: &Route) -> Result<Reply, Error> {
-        let Self::Relayed(errand) = self else {
-            return member.send(key, Command::get(key, "")).await;
-        };
-        let target = route.target(member);
-        let reply =
-            member.send(key, errand::command(false, |out| errand.word(target, out))).await?;
-        Ok(Reply { token_mask: target.token_mask, ..reply })
+    fn command(self, member: &Member, key: &Key) -> Command {
+        match self {
+            Self::Value => Command::get(key, ""),
+            Self::Relayed(errand) => {
+                errand::command(false, |out| errand.word(member.target(), out))
+            }
+        }
     }
 }
 
@@ -177,14 +176,14 @@ impl Reading<'_> {
     }
 
     async fn send(self, member: &Arc<Member>) -> Result<Reply, Error> {
-        self.query.send(member, self.key, self.route).await
+        member.send(self.key, self.query.command(member, self.key)).await
     }
 }
 
 impl Pool {
     fn try_read(&self, key: &Key) -> Option<Ticket> {
         let is_direct = !self.settings().spreads_reads() && !key.as_bytes().is_empty();
-        let word = |out: &mut Vec<u8>| Command::word_get(key.into(), out);
+        let word = |_, out: &mut Vec<u8>| Command::word_get(key.into(), out);
         is_direct.then(|| self.try_direct((key.as_bytes(), key.route()), false, word)).flatten()
     }
 

@@ -3,7 +3,7 @@
 use super::handover;
 use super::read::Query;
 use super::write::Change;
-use crate::client::errand::{Echo, Effect, Errand, Target};
+use crate::client::errand::{Echo, Effect, Errand};
 use crate::client::error::Error;
 use crate::client::handle::Client;
 use crate::client::key::Key;
@@ -20,8 +20,7 @@ impl Client {
         if effect == Effect::Look && self.pool.settings().spreads_reads() {
             return None;
         }
-        self.pool
-            .try_direct((key, key), effect.is_write(), |out| errand.word(Target::default(), out))
+        self.pool.try_direct((key, key), effect.is_write(), |target, out| errand.word(target, out))
     }
 
     /// Runs the errand, or goes on with one whose ticket has ended in `failure`.
@@ -31,51 +30,57 @@ impl Client {
         failure: Option<Error>,
     ) -> Result<Reply, Error> {
         let (pool, key, effect) = (&self.pool, &Key::as_stored(errand.key()), errand.effect());
-        let route = &pool.route(key)?;
         match failure {
             Some(failure) if effect.is_write() => {
-                route
-                    .owners
-                    .iter()
-                    .chain(&route.former)
-                    .for_each(|it| pool.report(it, key, failure.clone()));
-                return Err(failure);
+                let Route { owners, former, .. } = pool.route(key)?;
+                owners.iter().chain(&former).for_each(|it| pool.report(it, key, failure.clone()));
+                Err(failure)
             }
-            Some(failure) => {
-                return pool.read_on(key, Query::Relayed(errand), Some(Err(failure))).await;
-            }
-            None => {}
-        }
-        let needs_item = matches!(effect, Effect::Decide(_) | Effect::Claim { may_create: true });
-        let mut turn = None;
-        if route.is_moving() && (needs_item || effect.is_write()) {
-            turn = Some(pool.plan.roster.lock_key(key.as_bytes()).await);
-            if needs_item {
-                Box::pin(pool.fetch_over(key, route, effect)).await;
-            }
-        }
-        let change = Change::Relayed(errand, route);
-        match effect {
-            Effect::Look | Effect::Claim { .. } => {
-                drop(turn);
+            None if effect.is_write() => pool.relay_write(key, errand).await,
+            None if effect == (Effect::Claim { may_create: true }) => {
+                let route = &pool.route(key)?;
+                if route.warms(&route.owners[0]) {
+                    let _turn = pool.plan.roster.lock_key(key.as_bytes()).await;
+                    Box::pin(pool.fetch_over(key, route, effect)).await;
+                }
                 pool.read(key, route, Query::Relayed(errand)).await
             }
-            Effect::Store | Effect::Delete => pool.write_all(key, route, change).await,
-            Effect::Decide(Echo::Forget | Echo::Delete) => {
-                pool.decide(key, route, change, Change::Delete).await
-            }
-            Effect::Decide(_) => pool.decide(key, route, change, Change::RelayedEcho(errand)).await,
+            failure => pool.read_on(key, Query::Relayed(errand), failure.map(Err)).await,
         }
     }
 }
 
 impl Pool {
+    /// Writes to a key that is on several nodes take turns, or those could get them in different orders.
+    async fn relay_write(&self, key: &Key, errand: &dyn Errand) -> Result<Reply, Error> {
+        let (mut route, mut _turn) = (self.route(key)?, None);
+        if route.owners.len() > 1 || route.is_moving() || self.settings().gutter.is_some() {
+            _turn = Some(self.plan.roster.lock_key(key.as_bytes()).await);
+            route = self.route(key)?;
+        }
+        let (change, effect) = (Change::Relayed(errand), errand.effect());
+        let result = match effect {
+            Effect::Decide(echo) => {
+                if route.warms(&route.owners[0]) {
+                    Box::pin(self.fetch_over(key, &route, effect)).await;
+                }
+                let repeats = matches!(echo, Echo::Store | Echo::Touch);
+                let echo = if repeats { Change::RelayedEcho(errand) } else { Change::Delete };
+                self.decide(key, &route, change, echo).await
+            }
+            _ => self.write_all(key, &route, change).await,
+        };
+        if let (Ok(reply), Some(gutter)) = (&result, self.former_stand_in(key))
+            && !reply.is_from_gutter
+        {
+            let _ = Box::pin(self.write_one(gutter, key, Change::Delete)).await;
+        }
+        result
+    }
+
     /// Brings the item to the first owner, if that lacks it.
     async fn fetch_over(&self, key: &Key, route: &Route, effect: Effect) {
         let first = &route.owners[0];
-        if !route.warms(first) {
-            return;
-        }
         if !first.send(key, Command::describe(key)).await.is_ok_and(|it| it.is_done()) {
             handover::adopt(self, first, key, route).await;
         }

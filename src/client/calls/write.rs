@@ -95,14 +95,14 @@ pub enum Change<'a> {
         is_down: bool,
         secs: Option<u64>,
     },
-    Relayed(&'a dyn Errand, &'a Route),
+    Relayed(&'a dyn Errand),
     RelayedEcho(&'a dyn Errand),
 }
 
 impl Change<'_> {
     fn is_store(self) -> bool {
         matches!(self, Self::Store(..))
-            || matches!(self, Self::Relayed(it, _) if it.effect() == Effect::Store)
+            || matches!(self, Self::Relayed(it) if it.effect() == Effect::Store)
     }
 
     /// Tells the shadow of a change that has been made.
@@ -112,8 +112,8 @@ impl Change<'_> {
                 Some(Item { value: bytes, flags: *flags, expiry: Expiry::of(lifetime.secs).0 })
             }
             Self::Touch(_) => return,
-            Self::Relayed(errand, _) if errand.effect() == Effect::Decide(Echo::Touch) => return,
-            Self::Relayed(errand, _) => errand.item(),
+            Self::Relayed(errand) if errand.effect() == Effect::Decide(Echo::Touch) => return,
+            Self::Relayed(errand) => errand.item(),
             _ => None,
         };
         shadow.saw_write(key, item);
@@ -152,14 +152,9 @@ impl Change<'_> {
             Self::Invalidate(secs) => {
                 Command::invalidate(key, no_later(member, key, Some(secs)).await?)
             }
-            Self::Relayed(errand, route) => {
+            Self::Relayed(errand) => {
                 let is_blind = matches!(errand.effect(), Effect::Store | Effect::Delete);
-                let target = route.target(member);
-                let command = errand::command(is_blind, |out| errand.word(target, out));
-                return Ok(Reply {
-                    token_mask: target.token_mask,
-                    ..member.send(key, command).await?
-                });
+                errand::command(is_blind, |out| errand.word(member.target(), out))
             }
             Self::RelayedEcho(errand) => {
                 errand::command(errand.item().is_some(), |out| errand.word_echo(out))

@@ -45,9 +45,13 @@ impl Breaker {
         }
     }
 
+    pub fn close(&mut self) {
+        self.state = State::Closed { failures: 0 };
+    }
+
     #[inline]
-    pub fn admit(&mut self, now: Instant) -> Result<Pass, Error> {
-        let is_admitted = self.would_admit(now);
+    pub fn admit(&mut self, now: Instant, may_probe: bool) -> Result<Pass, Error> {
+        let is_admitted = may_probe && self.would_admit(now);
         match &mut self.state {
             State::Closed { .. } => Ok(Pass::Ordinary),
             State::Open { is_probing, .. } if is_admitted => {
@@ -91,7 +95,7 @@ mod tests {
     const PAUSE: Duration = Duration::from_secs(1);
 
     fn fail(breaker: &mut Breaker, now: Instant) {
-        let pass = breaker.admit(now).unwrap();
+        let pass = breaker.admit(now, true).unwrap();
         breaker.record(pass, Some(&Error::unavailable("down")), now);
     }
 
@@ -111,7 +115,7 @@ mod tests {
         fail(&mut breaker, now);
         assert!(breaker.is_closed());
         fail(&mut breaker, now);
-        assert!(breaker.admit(now).unwrap_err().to_string().ends_with(": down"));
+        assert!(breaker.admit(now, true).unwrap_err().to_string().ends_with(": down"));
     }
 
     #[test]
@@ -119,25 +123,25 @@ mod tests {
         let start = Instant::now();
         let mut breaker = opened(start);
         breaker.record(Pass::Ordinary, None, start);
-        assert!(breaker.admit(start + PAUSE / 2).is_err());
+        assert!(breaker.admit(start + PAUSE / 2, true).is_err());
         fail(&mut breaker, start + PAUSE);
-        assert!(breaker.admit(start + PAUSE * 3 / 2).is_err());
+        assert!(breaker.admit(start + PAUSE * 3 / 2, true).is_err());
 
         let later = start + PAUSE * 2;
-        assert_eq!(breaker.admit(later).unwrap(), Pass::Probe);
-        assert!(breaker.admit(later + PAUSE * 9).is_err());
+        assert_eq!(breaker.admit(later, true).unwrap(), Pass::Probe);
+        assert!(breaker.admit(later + PAUSE * 9, true).is_err());
         breaker.record(Pass::Probe, None, later);
-        assert_eq!(breaker.admit(later).unwrap(), Pass::Ordinary);
+        assert_eq!(breaker.admit(later, true).unwrap(), Pass::Ordinary);
     }
 
     #[test]
     fn a_dropped_probe_makes_way_for_another() {
         let start = Instant::now();
         let mut breaker = opened(start);
-        let probe = breaker.admit(start + PAUSE).unwrap();
+        let probe = breaker.admit(start + PAUSE, true).unwrap();
         breaker.abandon(Pass::Ordinary);
-        assert!(breaker.admit(start + PAUSE).is_err());
+        assert!(breaker.admit(start + PAUSE, true).is_err());
         breaker.abandon(probe);
-        assert_eq!(breaker.admit(start + PAUSE).unwrap(), Pass::Probe);
+        assert_eq!(breaker.admit(start + PAUSE, true).unwrap(), Pass::Probe);
     }
 }

@@ -4,7 +4,7 @@
 
 use std::collections::VecDeque;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 
@@ -41,7 +41,26 @@ pub struct Call {
     /// It is good only on the present connection.
     is_bound: bool,
     pass: Pass,
-    caller: oneshot::Sender<Result<Reply, Error>>,
+    /// Until it has timed out.
+    caller: Option<oneshot::Sender<Result<Reply, Error>>>,
+}
+
+impl Call {
+    pub fn is_awaited(&self) -> bool {
+        self.caller.is_some()
+    }
+
+    /// The call that is to fail. This one stays for its reply to be skipped.
+    pub fn give_up(&mut self) -> Self {
+        Self { caller: self.caller.take(), ..*self }
+    }
+
+    #[inline]
+    fn end(self, outcome: Result<Reply, Error>) {
+        if let Some(caller) = self.caller {
+            let _ = caller.send(outcome);
+        }
+    }
 }
 
 /// Its call is carried out and counted whether or not it is kept.
@@ -58,6 +77,14 @@ impl Future for Ticket {
     }
 }
 
+/// What a call does at an open breaker.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Urge {
+    Retreat,
+    Fail,
+    Probe,
+}
+
 pub enum Rejection {
     NotNow,
     Failed(Error),
@@ -68,6 +95,8 @@ pub struct Desk {
     pub standing: Arc<Standing>,
     pub terms: Terms,
     pub has_room: Notify,
+    /// Starts the mender.
+    pub on_outage: OnceLock<Box<dyn Fn() + Send + Sync>>,
     state: Mutex<State>,
 }
 
@@ -109,17 +138,22 @@ impl Desk {
         let (queues, in_flight, stats, has_failed, is_closed) = Default::default();
         let breaker = Breaker::new(terms.breaker);
         let state = State { breaker, queues, in_flight, stats, has_failed, is_closed }.into();
-        Self { dialer, standing, terms, has_room: Notify::new(), state }
+        Self { dialer, standing, terms, has_room: Notify::new(), on_outage: OnceLock::new(), state }
+    }
+
+    /// If so, no caller has to wait for a node that is down, since the mender probes it.
+    #[inline]
+    pub fn has_mender(&self) -> bool {
+        self.terms.missed_bytes_max.is_some()
     }
 
     /// `word` appends the command. Also returns whether the lane is new, and so needs a link.
-    /// Only an attempt that `is_final` meets an open breaker.
     #[inline]
     pub fn enqueue(
         &self,
         (lane, only_on): (usize, Option<Source>),
         word: impl FnOnce(&mut Vec<u8>) -> Verb,
-        is_final: bool,
+        urge: Urge,
     ) -> (Result<Ticket, Rejection>, bool) {
         let mut guard = self.state();
         let State { breaker, queues, in_flight, stats, .. } = &mut *guard;
@@ -128,13 +162,17 @@ impl Desk {
         }
         let is_new = queues[lane].is_none();
         let queue = queues[lane].get_or_insert_default();
-        if queue.is_full() || !is_final && !breaker.is_closed() {
+        // Another thread's mender has found the node back.
+        if !breaker.is_closed() && self.has_mender() && !self.standing.is_down.load(Relaxed) {
+            breaker.close();
+        }
+        if queue.is_full() || urge == Urge::Retreat && !breaker.is_closed() {
             return (Err(Rejection::NotNow), is_new);
         }
-        // The clock is read once for a batch.
-        let oldest = queue.calls.first().filter(|_| breaker.is_closed());
+        // Where no call has a deadline of its own, the clock is read once for a batch.
+        let oldest = queue.calls.first().filter(|_| self.terms.is_patient && breaker.is_closed());
         let started = oldest.map_or_else(Instant::now, |it| it.started);
-        let pass = match breaker.admit(started) {
+        let pass = match breaker.admit(started, urge == Urge::Probe) {
             Ok(pass) => pass,
             Err(error) => {
                 stats.rejections += 1;
@@ -151,7 +189,7 @@ impl Desk {
         let bytes_before = queue.bytes.len();
         let verb = word(&mut queue.bytes);
         let (bytes, is_bound) = (queue.bytes.len() - bytes_before, only_on.is_some());
-        queue.calls.push(Call { verb, started, bytes, is_bound, pass, caller });
+        queue.calls.push(Call { verb, started, bytes, is_bound, pass, caller: Some(caller) });
         *in_flight += 1;
         let link = queue.link.take();
         drop(guard);
@@ -198,11 +236,14 @@ impl Desk {
         self.state().queue(lane).calls.first().map(|call| call.started)
     }
 
-    pub fn fail_queued(&self, lane: usize, error: Error) {
+    /// Fails those that have waited for at least `age`.
+    pub fn fail_queued(&self, lane: usize, age: Duration, error: Error) {
         let mut state = self.state();
-        let queue = state.queue(lane);
-        let calls = std::mem::take(&mut queue.calls);
-        queue.bytes = Vec::new();
+        let (now, queue) = (Instant::now(), state.queue(lane));
+        let count = queue.calls.partition_point(|call| now - call.started >= age);
+        let calls: Vec<_> = queue.calls.drain(..count).collect();
+        queue.bytes.drain(..calls.iter().map(|call| call.bytes).sum::<usize>());
+        queue.bytes.shrink_to_fit();
         drop(state);
         self.has_room.notify_waiters();
         self.fail(calls, error);
@@ -220,7 +261,7 @@ impl Desk {
                 queue.bytes.drain(at..at + call.bytes);
                 breaker.abandon(call.pass);
                 *in_flight -= 1;
-                let _ = call.caller.send(Ok(declined()));
+                call.end(Ok(declined()));
             } else {
                 at += call.bytes;
                 queue.calls.push(call);
@@ -235,8 +276,8 @@ impl Desk {
         let mut guard = self.state();
         let State { breaker, in_flight, stats, has_failed, .. } = &mut *guard;
         stats.latency = Some(choice::smoothed(stats.latency, now - last.started));
-        *in_flight -= answers.len();
-        for (call, answer) in answers.iter() {
+        for (call, answer) in answers.iter().filter(|(call, _)| call.is_awaited()) {
+            *in_flight -= 1;
             breaker.record(call.pass, None, now);
             match answer {
                 Ok(reply) if call.verb.reads_value() && reply.is_hit() => stats.hits += 1,
@@ -254,11 +295,12 @@ impl Desk {
             log::info!("{} is back", self.standing.address);
         }
         for (call, answer) in answers.drain(..) {
-            let _ = call.caller.send(answer.map_err(|it| it.at(&self.standing.address)));
+            call.end(answer.map_err(|it| it.at(&self.standing.address)));
         }
     }
 
-    pub fn fail(&self, calls: Vec<Call>, error: Error) {
+    pub fn fail(&self, mut calls: Vec<Call>, error: Error) {
+        calls.retain(Call::is_awaited);
         let (now, mut state) = (Instant::now(), self.state());
         let count = calls.len() as u64;
         calls.iter().for_each(|call| state.breaker.record(call.pass, Some(&error), now));
@@ -267,12 +309,17 @@ impl Desk {
         state.stats.errors += count;
         state.stats.timeouts += if error.kind() == ErrorKind::TimedOut { count } else { 0 };
         let is_down = count > 0 && !state.breaker.is_closed();
+        let is_news = is_down && !self.standing.is_down.swap(true, Relaxed);
         drop(state);
-        if is_down && !self.standing.is_down.swap(true, Relaxed) {
+        if is_news {
             log::warn!("{} is down: {error}", self.standing.address);
         }
+        if is_down && self.has_mender() {
+            self.standing.arrears.note_outage();
+            self.on_outage.get().inspect(|start| start());
+        }
         let error = error.at(&self.standing.address);
-        calls.into_iter().for_each(|call| _ = call.caller.send(Err(error.clone())));
+        calls.into_iter().for_each(|call| call.end(Err(error.clone())));
     }
 
     pub fn count_rejection(&self) {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use tokio::runtime::Handle;
 
-use super::desk::{Desk, Rejection, Ticket};
+use super::desk::{Desk, Rejection, Ticket, Urge};
 use super::link;
 use crate::client::error::Error;
 use crate::client::wire::{Command, Source, Verb, timed_out};
@@ -23,10 +23,10 @@ impl Line {
         &self,
         (key, only_on): (&[u8], Option<Source>),
         word: impl FnOnce(&mut Vec<u8>) -> Verb,
-        is_final: bool,
+        urge: Urge,
     ) -> Result<Ticket, Rejection> {
         let lane = only_on.map_or_else(|| self.desk.dialer.lane_of(key), |it| it.lane);
-        let (ticket, is_new) = self.desk.enqueue((lane, only_on), word, is_final);
+        let (ticket, is_new) = self.desk.enqueue((lane, only_on), word, urge);
         if is_new {
             self.runtime.spawn(link::run(self.desk.clone(), lane));
         }
@@ -63,7 +63,9 @@ impl Line {
             out.extend_from_slice(&command.bytes);
             command.verb
         };
-        match self.try_submit((key, command.only_on), word, true) {
+        let may_probe = command.verb == Verb::Ping || !self.desk.has_mender();
+        let urge = if may_probe { Urge::Probe } else { Urge::Fail };
+        match self.try_submit((key, command.only_on), word, urge) {
             Ok(ticket) => Some(Ok(ticket)),
             Err(Rejection::Failed(error)) => Some(Err(error)),
             Err(Rejection::NotNow) => None,

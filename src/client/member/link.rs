@@ -9,7 +9,7 @@ use std::future::poll_fn;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
 use tokio::time::{Sleep, sleep_until};
@@ -30,7 +30,7 @@ pub async fn run(desk: Arc<Desk>, lane: usize) {
             Ok(connection) => Link::new(&desk, source, connection),
             Err(mut error) => {
                 error.may_have_acted = false;
-                desk.fail_queued(lane, error);
+                desk.fail_queued(lane, Duration::ZERO, error);
                 continue;
             }
         };
@@ -50,9 +50,7 @@ async fn connect(desk: &Desk, lane: usize) -> Result<Connection, Error> {
             result = &mut opening => return result,
             () = sleep_until((oldest.unwrap_or_else(Instant::now) + timeout).into()) => {}
         }
-        if oldest.is_some() {
-            desk.fail_queued(lane, timed_out(timeout));
-        }
+        desk.fail_queued(lane, timeout, timed_out(timeout));
     }
 }
 
@@ -100,17 +98,34 @@ impl<'a> Link<'a> {
         let is_last = self.poll_requests(cx)?.is_ready();
         while let Some(oldest) = self.unanswered.front() {
             ready!(self.alarm.as_mut().poll(cx));
-            let timeout = self.desk.dialer.endpoint.timeout;
-            let since = match self.desk.terms.is_patient {
-                true => oldest.started.max(self.heard_at),
-                false => oldest.started,
-            };
-            if since.elapsed() >= timeout {
-                return Poll::Ready(Err(timed_out(timeout)));
-            }
-            self.alarm.as_mut().reset((since + timeout).into());
+            let since = self.time_out(oldest.started.max(self.heard_at))?;
+            self.alarm.as_mut().reset((since + self.desk.dialer.endpoint.timeout).into());
         }
         if is_last { Poll::Ready(Ok(())) } else { Poll::Pending }
+    }
+
+    /// Returns the start of the longest wait that goes on, of the connection or of a call.
+    fn time_out(&mut self, silent_since: Instant) -> Result<Instant, Error> {
+        let (desk, lane, timeout) =
+            (self.desk, self.source.lane, self.desk.dialer.endpoint.timeout);
+        let is_overdue = |started: Instant| started.elapsed() >= timeout;
+        if is_overdue(silent_since) {
+            return Err(timed_out(timeout));
+        } else if desk.terms.is_patient {
+            return Ok(silent_since);
+        }
+        let overdue = self.unanswered.iter_mut().take_while(|call| is_overdue(call.started));
+        let overdue: Vec<_> = overdue.map(Call::give_up).collect();
+        // A repair must not overtake a write that is still on its way.
+        if desk.has_mender() && !overdue.is_empty() {
+            self.unanswered.extend(overdue);
+            return Err(timed_out(timeout));
+        }
+        desk.fail(overdue, timed_out(timeout).after_sending());
+        desk.fail_queued(lane, timeout, timed_out(timeout));
+        let awaited =
+            self.unanswered.iter().find(|call| call.is_awaited()).map(|call| call.started);
+        Ok(awaited.or(desk.oldest_queued(lane)).map_or(silent_since, |it| it.min(silent_since)))
     }
 
     /// Ready once all are written and no more will come.
@@ -161,7 +176,10 @@ impl<'a> Link<'a> {
             let unasked = || Error::unavailable("the server sent what nobody asked for");
             let verb = self.unanswered.front().ok_or_else(unasked)?.verb;
             let Some(mut answer) = self.parser.next(verb, &mut rest, budget)? else { break };
-            answer.iter_mut().for_each(|reply| reply.token.source = self.source);
+            if let Ok(reply) = &mut answer {
+                (reply.token.source, reply.token_mask) =
+                    (self.source, self.desk.standing.token_mask);
+            }
             self.answers.extend(self.unanswered.pop_front().map(|call| (call, answer)));
             if self.parser.is_out_of_step {
                 return Err(Error::unavailable("the connection was closed after a refused store"));
@@ -175,7 +193,7 @@ impl<'a> Link<'a> {
 
     fn abandon(self, error: Error) {
         let Self { desk, mut reader, mut writer, unanswered, .. } = self;
-        if desk.terms.missed_bytes_max.is_some() && !unanswered.is_empty() {
+        if desk.has_mender() && !unanswered.is_empty() {
             // A server runs what it has received before it closes its side too.
             desk.standing.arrears.add_stray(async move {
                 let mut sink = tokio::io::sink();

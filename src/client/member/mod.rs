@@ -19,11 +19,13 @@ use std::time::{Duration, Instant};
 
 use tokio::runtime::Handle;
 
+use super::errand::Target;
 use super::error::Error;
 use super::key::Key;
 use super::limits::ITEM_BYTES_SURE;
 use super::standing::{Flush, Standing};
 use super::wire::{Address, Command, Condition, Endpoint, Expiry, Reply, Verb};
+use desk::Urge;
 use line::Line;
 
 pub use breaker::Limits;
@@ -43,7 +45,11 @@ pub struct Member {
 
 impl Member {
     pub fn new(desk: Desk, is_remote: bool, ttl_secs_max: Option<u64>, runtime: Handle) -> Self {
-        let line = Line { desk: desk.into(), runtime }.into();
+        let line = Arc::new(Line { desk: desk.into(), runtime });
+        let weak = Arc::downgrade(&line);
+        line.desk
+            .on_outage
+            .get_or_init(|| Box::new(move || weak.upgrade().iter().for_each(mender::ensure)));
         Self { line, ttl_secs_max, is_remote, item_bytes_taken: ITEM_BYTES_SURE.into() }
     }
 
@@ -69,6 +75,11 @@ impl Member {
         Expiry::of(secs.into_iter().chain(self.ttl_secs_max).min())
     }
 
+    #[inline]
+    pub fn target(&self) -> Target {
+        Target { token_mask: self.standing().token_mask, ttl_secs_max: self.ttl_secs_max }
+    }
+
     pub fn stats(&self) -> NodeStats {
         NodeStats {
             address: self.address().to_string(),
@@ -76,7 +87,7 @@ impl Member {
             is_down: self.standing().is_down.load(Relaxed),
             connections_opened: self.line.desk.dialer.connections_opened.load(Relaxed),
             missed_writes: self.standing().arrears.entries() as u64,
-            read_share: self.standing().returning().map_or(1.0, |(ramp, _)| ramp.share()),
+            read_share: self.standing().returning().map_or(1.0, |ramp| ramp.share()),
             ..self.line.desk.stats()
         }
     }
@@ -93,7 +104,7 @@ impl Member {
     #[inline]
     pub fn try_send(&self, key: &[u8], word: impl FnOnce(&mut Vec<u8>) -> Verb) -> Option<Ticket> {
         let is_well = !self.standing().arrears.is_owing();
-        is_well.then(|| self.line.try_submit((key, None), word, false).ok()).flatten()
+        is_well.then(|| self.line.try_submit((key, None), word, Urge::Retreat).ok()).flatten()
     }
 
     /// A conditional store that is larger than any so far has its size tried first.
@@ -149,7 +160,7 @@ impl Member {
         let mut attempt = Attempt { member: self, key, ticket: Some(ticket), may_create };
         let outcome = attempt.ticket.as_mut().expect("it was just made").await;
         attempt.ticket = None;
-        outcome
+        outcome.map(|reply| Reply { is_from_gutter: self.is_gutter(), ..reply })
     }
 
     /// For a delete whose outcome nobody needs.

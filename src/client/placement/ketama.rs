@@ -5,6 +5,7 @@ use super::rule::Placement;
 use crate::client::node::Node;
 
 const POINTS_PER_NODE: u16 = 160;
+const TOP_BITS: u32 = 10;
 
 /// The default placement: that of twemproxy's `distribution: ketama` and libmemcached's
 /// `KETAMA_WEIGHTED`. A node that joins or leaves moves only its own share of the keys.
@@ -14,6 +15,8 @@ const POINTS_PER_NODE: u16 = 160;
 pub struct Ketama {
     /// Sorted, each with its node's position.
     points: Vec<(u32, u32)>,
+    /// For each value of a hash's top bits, the first point that has those or more.
+    starts: Vec<u32>,
     node_count: usize,
     hash: KeyHash,
 }
@@ -43,13 +46,22 @@ impl Ketama {
             let name = nodes[position as usize].name();
             (point, name.len(), name)
         });
-        Self { points, node_count: nodes.len(), hash }
+        let start = |top| points.partition_point(|it| it.0 >> (32 - TOP_BITS) < top) as u32;
+        let starts = (0..=1 << TOP_BITS).map(start).collect();
+        Self { points, starts, node_count: nodes.len(), hash }
+    }
+
+    #[inline]
+    fn next_point(&self, hash: u32) -> usize {
+        let top = (hash >> (32 - TOP_BITS)) as usize;
+        let [start, end] = [self.starts[top], self.starts[top + 1]].map(|it| it as usize);
+        start + self.points[start..end].partition_point(|it| it.0 < hash)
     }
 
     /// The position of the node that owns this point of the ring.
     #[inline]
     pub(crate) fn owner_at(&self, hash: u32) -> Option<usize> {
-        let next = self.points.get(self.points.partition_point(|it| it.0 < hash));
+        let next = self.points.get(self.next_point(hash));
         Some(next.or(self.points.first())?.1 as usize)
     }
 }
@@ -57,7 +69,7 @@ impl Ketama {
 impl Placement for Ketama {
     fn owners(&self, route: &[u8], count: usize) -> Vec<usize> {
         let (hash, count) = (self.hash.of(route), count.min(self.node_count));
-        let (before, after) = self.points.split_at(self.points.partition_point(|it| it.0 < hash));
+        let (before, after) = self.points.split_at(self.next_point(hash));
         let mut owners = Vec::with_capacity(count);
         for &(_, position) in after.iter().chain(before) {
             if owners.len() == count {

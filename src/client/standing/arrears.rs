@@ -32,6 +32,8 @@ pub struct Arrears {
 struct Log {
     missed: Missed,
     strays: JoinSet<()>,
+    /// The entries that the mender has.
+    taken: usize,
     has_mender: bool,
     has_left: bool,
 }
@@ -78,8 +80,8 @@ impl Missed {
         *self = Self { flushes, ..Self::default() };
     }
 
-    fn is_empty(&self) -> bool {
-        self.keys.is_empty() && self.flushes.is_empty()
+    fn len(&self) -> usize {
+        self.keys.len() + self.flushes.len()
     }
 }
 
@@ -89,10 +91,14 @@ impl Arrears {
         self.is_owing.load(Acquire)
     }
 
-    /// Not 0 until the last has been made up for.
     pub fn entries(&self) -> usize {
-        let missed = &self.log().missed;
-        (missed.keys.len() + missed.flushes.len()).max(self.is_owing().into())
+        let log = self.log();
+        log.missed.len() + log.taken
+    }
+
+    /// Nothing is read from the node until the mender has heard from it.
+    pub fn note_outage(&self) {
+        self.note(|_| {});
     }
 
     pub fn note_key(&self, key: &[u8], bytes_max: usize) {
@@ -155,10 +161,9 @@ impl Arrears {
     /// What the mender must now make up for. `None` if there is nothing more for it to do.
     pub fn take(&self) -> Option<Missed> {
         let mut log = self.log();
-        if log.missed.is_empty() {
-            self.is_owing.store(false, Release);
-        }
-        (!log.missed.is_empty() && !log.has_left).then(|| std::mem::take(&mut log.missed))
+        log.taken = if log.has_left { 0 } else { log.missed.len() };
+        self.is_owing.store(log.missed.len() > 0, Release);
+        (log.taken > 0).then(|| std::mem::take(&mut log.missed))
     }
 
     pub fn give_back(&self, Missed { keys, flushes, .. }: Missed, bytes_max: usize) {
@@ -166,6 +171,7 @@ impl Arrears {
             flushes.into_iter().for_each(|flush| missed.add_flush(flush, bytes_max));
             keys.iter().for_each(|key| missed.add_key(key, bytes_max));
         });
+        self.log().taken = 0;
     }
 
     fn log(&self) -> MutexGuard<'_, Log> {

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
 
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -17,6 +18,11 @@ const KEY_LOCKS: usize = 1024;
 pub struct Standing {
     pub address: Address,
     pub arrears: Arrears,
+    /// Nodes hand out much the same CAS tokens for different values. Those that are relayed are
+    /// XORed with this, so that one from before a failover or a move matches nothing after it.
+    pub token_mask: u64,
+    /// In the gutter: the Unix time until which it may hold items.
+    pub in_use_until: AtomicU64,
     /// By the latest news of any thread.
     pub is_down: AtomicBool,
     is_returning: AtomicBool,
@@ -28,7 +34,7 @@ impl Standing {
     /// The node may have lost items that its replicas still have.
     pub fn note_return(&self, pace: Pace) {
         let mut ramp = self.ramp.lock().unwrap_or_else(PoisonError::into_inner);
-        *ramp = Some(Ramp::new(pace).into());
+        *ramp = Some(Ramp::new(Pace { notice: Duration::ZERO, ..pace }).into());
         self.is_returning.store(true, Release);
     }
 
@@ -40,13 +46,12 @@ impl Standing {
 
     /// For as long as it is warmed from the other replicas.
     #[inline]
-    pub fn returning(&self) -> Option<(Arc<Ramp>, Stage)> {
+    pub fn returning(&self) -> Option<Arc<Ramp>> {
         if !self.may_be_returning() {
             return None;
         }
         let ramp = self.ramp.lock().unwrap_or_else(PoisonError::into_inner);
-        let current = ramp.as_ref().map(|it| (it.clone(), it.stage()));
-        let current = current.filter(|(_, stage)| *stage <= Stage::Warming);
+        let current = ramp.clone().filter(|it| it.stage() <= Stage::Warming);
         self.is_returning.store(current.is_some(), Relaxed);
         current
     }
@@ -71,8 +76,13 @@ impl Roster {
     pub fn standing(&self, address: Address) -> Arc<Standing> {
         let mut standings = self.standings.lock().unwrap_or_else(PoisonError::into_inner);
         let name = format!("{}{address}", if address.is_tls() { "tls://" } else { "" });
-        let (arrears, is_down, is_returning, ramp) = Default::default();
-        let new = || Standing { address, arrears, is_down, is_returning, ramp }.into();
+        let (arrears, in_use_until, is_down, is_returning, ramp) = Default::default();
+        // Tokens stay below 2^53, where floats are exact.
+        let token_mask = xxh3_64(address.to_string().as_bytes()) >> 48 << 36;
+        let new = || {
+            Standing { address, arrears, token_mask, in_use_until, is_down, is_returning, ramp }
+                .into()
+        };
         standings.entry(name).or_insert_with(new).clone()
     }
 
@@ -92,7 +102,7 @@ impl Roster {
         });
     }
 
-    /// Keeps a copy of this key and a write to it apart, among the threads of one process.
+    /// Keeps the writes and copies of a key that is on several nodes in one order, among the threads of one process.
     pub async fn lock_key(&self, key: &[u8]) -> tokio::sync::MutexGuard<'_, ()> {
         self.key_locks[xxh3_64(key) as usize % KEY_LOCKS].lock().await
     }

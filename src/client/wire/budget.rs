@@ -12,6 +12,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 /// Values up to this size are not counted.
 const FREE_BYTES: usize = 1 << 10;
+const ROOM_WAIT: Duration = Duration::from_secs(20);
 
 pub struct Budget {
     kibibytes: Arc<Semaphore>,
@@ -57,12 +58,12 @@ impl Budget {
         is_plenty.then(acquire).flatten().map_or(Room::Refused, |it| Room::Held(it.into()))
     }
 
-    /// In turn. More than all of the budget gets all of it.
-    pub async fn room(&self, bytes: usize, patience: Duration) -> Room {
+    /// In turn, or not at all if that takes too long. More than all of the budget gets all of it.
+    pub async fn room(&self, bytes: usize) -> Room {
         let wanted = bytes.div_ceil(1 << 10).min(self.total_kibibytes) as u32;
         self.waiters.fetch_add(1, Relaxed);
         let waiting = self.kibibytes.clone().acquire_many_owned(wanted);
-        let permit = tokio::time::timeout(patience, waiting).await;
+        let permit = tokio::time::timeout(ROOM_WAIT, waiting).await;
         self.waiters.fetch_sub(1, Relaxed);
         permit.ok().and_then(Result::ok).map_or(Room::Refused, |it| Room::Held(it.into()))
     }

@@ -59,8 +59,7 @@ impl Expiry {
 
     /// By this machine's clock. `None` is never.
     pub fn of(secs: Option<u64>) -> Self {
-        let now = || SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
-        secs.map_or(Self::NEVER, |secs| Self::after(secs, now))
+        secs.map_or(Self::NEVER, |secs| Self::after(secs, unix_now))
     }
 }
 
@@ -259,6 +258,10 @@ impl Command {
         bytes.extend(if key.is_base64 { " b\r\n" } else { "\r\n" }.as_bytes());
         Self::new(verb, bytes)
     }
+}
+
+pub fn unix_now() -> u64 {
+    SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs()
 }
 
 pub fn tag_flag(tags: &[String]) -> String {

@@ -18,7 +18,7 @@ pub use address::{Address, DEFAULT_PORT};
 pub use budget::{Budget, Room};
 #[cfg(feature = "server")]
 pub use command::WireKey;
-pub use command::{Command, Condition, Expiry, Verb, tag_flag};
+pub use command::{Command, Condition, Expiry, Verb, tag_flag, unix_now};
 pub use connection::{Connection, Endpoint, Login, stat};
 pub use failure::{closed, in_time, io_failure, timed_out};
 pub use names::Names;

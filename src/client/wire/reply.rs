@@ -42,6 +42,7 @@ pub struct Reply {
     /// The rest is for a relayed command, whose flags are not read.
     pub line_bytes: u16,
     pub token_mask: u64,
+    pub is_from_gutter: bool,
     pub room: Room,
 }
 
@@ -157,6 +158,8 @@ impl Reply {
                     if let Some(token) = field.strip_prefix(b"cas=") {
                         reply.token.number = number(token)?;
                     }
+                    let size = field.strip_prefix(b"size=").and_then(digits);
+                    reply.value_bytes = size.unwrap_or(reply.value_bytes);
                     reply.has_tags |= field.starts_with(b"tags=");
                 }
                 return Some((reply, false));

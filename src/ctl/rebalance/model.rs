@@ -10,7 +10,9 @@ use crate::client::{Ketama, KeyHash, Node, Placement, Tagged};
 
 /// Evenly spaced places on the ring, for each node.
 const SAMPLES_PER_NODE: usize = 2048;
-const ROUNDS: usize = 400;
+/// Each begins with other weights, since a hot key that changes hands makes the loads jump.
+const ATTEMPTS_TIMES_NODES: usize = 1000;
+const STEPS: i32 = 12;
 /// Of the proposed weights.
 const MEAN_WEIGHT: f64 = 100.0;
 /// Past this, a change is not worth the keys that it moves.
@@ -41,6 +43,11 @@ impl Proposal {
     pub fn busiest(&self) -> f64 {
         self.loads.iter().copied().fold(0.0, f64::max)
     }
+
+    /// Moving a tenth of the keys must take a fiftieth of the mean load off the busiest node.
+    fn cost(&self) -> f64 {
+        self.busiest() + self.moved_share / 5.0
+    }
 }
 
 impl Model {
@@ -67,25 +74,27 @@ impl Model {
 
     /// The first weights found that are even enough, or else the best.
     pub fn propose(&self) -> Proposal {
-        let mut best = self.expect(self.nodes.iter().map(Node::weight).collect());
-        let mut random = SmallRng::seed_from_u64(0);
-        for _ in 0..ROUNDS {
-            if best.busiest() <= EVEN_ENOUGH {
-                break;
-            }
-            // Steps of varying size, since a hot key that changes hands makes the loads jump.
-            let step = |(&weight, &load): (&u32, &f64)| {
-                let nudge = random.random_range(0.98..1.02);
-                f64::from(weight)
-                    * load.clamp(0.5, 2.0).powf(-random.random_range(0.0..1.0))
-                    * nudge
-            };
-            let weights: Vec<f64> = best.weights.iter().zip(&best.loads).map(step).collect();
-            let scale = MEAN_WEIGHT * weights.len() as f64 / weights.iter().sum::<f64>();
-            let tried = self
-                .expect(weights.iter().map(|it| (it * scale).round().max(3.0) as u32).collect());
-            if tried.busiest() < best.busiest() {
-                best = tried;
+        let present: Vec<_> = self.nodes.iter().map(Node::weight).collect();
+        let (mut best, mut random) = (self.expect(present.clone()), SmallRng::seed_from_u64(0));
+        let attempts = (ATTEMPTS_TIMES_NODES / present.len()).max(4);
+        for attempt in 0..attempts {
+            let spread = 1.0 + 8.0 * attempt as f64 / attempts as f64;
+            let shaken = |&it: &u32| f64::from(it) * spread.powf(random.random_range(-1.0..1.0));
+            let mut weights: Vec<_> = present.iter().map(shaken).collect();
+            for step in 0..STEPS {
+                if best.busiest() <= EVEN_ENOUGH {
+                    return best;
+                }
+                let scale = MEAN_WEIGHT * weights.len() as f64 / weights.iter().sum::<f64>();
+                let tried = self.expect(
+                    weights.iter().map(|it| (it * scale).round().max(3.0) as u32).collect(),
+                );
+                for (weight, load) in weights.iter_mut().zip(&tried.loads) {
+                    *weight /= load.clamp(0.5, 2.0).powf(0.85f64.powi(step));
+                }
+                if tried.cost() < best.cost() {
+                    best = tried;
+                }
             }
         }
         best

@@ -66,6 +66,9 @@ pub struct Flags {
     /// Memory for large values on their way, in MiB or with a unit [default: 128]
     #[arg(long, value_name = "SIZE", value_parser = spec::buffer_budget)]
     buffer_budget: Option<usize>,
+    /// Microseconds to poll before sleeping, 0 for never [default: up to 50, while it pays]
+    #[arg(long, value_name = "MICROS", value_parser = clap::value_parser!(u64).range(..=1_000_000))]
+    pub busy_poll: Option<u64>,
     /// Serve /metrics and /healthz over HTTP here
     #[arg(long, value_name = "HOST:PORT", value_parser = config::socket_address)]
     metrics: Option<SocketAddr>,
