@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Shows that the simulation catches bugs. It plants them in a copy of the sources, each behind a
+# Shows that the simulations catch bugs. It plants them in a copy of the sources, each behind a
 # switch, and fails unless each one makes some seed fail. Arguments name the bugs to try.
 set -euo pipefail
 cd "$(dirname "$0")/.."
@@ -10,7 +10,7 @@ copy="$CARGO_TARGET_DIR/planted"
 rm -rf "$copy"
 mkdir -p "$copy/tests"
 cp -r Cargo.toml Cargo.lock LICENSE src benches "$copy"
-cp -r tests/simulation "$copy/tests"
+cp -r tests/simulation tests/fixtures "$copy/tests"
 cd "$copy"
 # Under another version and without programs, it shares only dependencies with the real build.
 sed -i -e '0,/^version = .*/s//version = "0.0.0"/' -e '/^default-run/d' \
@@ -88,10 +88,39 @@ plant read-overtakes-write flash/log.rs \
     '(at as usize) < block.as_bytes().len()' 'OLD && !BUG'
 plant prepended-bytes-come-last store/write.rs \
     'self.front.len() as u32' 'if BUG { 0 } else { OLD }'
+copies=client/near/copies.rs
+plant near-fill-survives-change $copies \
+    'fetches.remove(key);' 'if !BUG { OLD }'
+plant near-fill-of-another-lands $copies \
+    'Arc::ptr_eq(listed, fetch)' 'OLD || BUG'
+plant near-joins-void-fetch $copies \
+    'fetches.get(key).filter(|it| it.origin.stands(at)' 'OLD || BUG'
+plant near-outlives-ttl $copies \
+    'secs.saturating_sub(1)' 'OLD + u64::from(BUG)'
+plant near-outlives-pool $copies \
+    'plan_version == self.plan_version' '(OLD || BUG)'
+plant near-outlives-silence client/near/hearing.rs \
+    'nanos(now) < self.until_nanos.load(SeqCst)' '(OLD || BUG && self.until_nanos.load(SeqCst) > 0)'
+plant near-outlives-connection client/near/hearing.rs \
+    'self.until_nanos.load(SeqCst) <= nanos(now)' 'OLD && !BUG'
+plant near-ignores-reset client/near/change.rs \
+    '_ => hearing.void(),' '(b"reset", ..) if BUG => {} OLD'
+plant near-ignores-longer-prefix client/near/change.rs \
+    'differs(it) == Some(true)' 'differs(it).unwrap_or(BUG)'
 
-cargo test --quiet --test simulation --no-run
-simulate() { BUG="$1" cargo test --quiet --test simulation promises 2>&1; }
-SIM_RUNS=20 simulate none >/dev/null || { echo "it fails with no bug switched on" >&2; exit 1; }
+simulate() {
+    if [[ $1 == near-* ]]; then
+        BUG="$1" cargo test --quiet --lib near::tests::every_read 2>&1
+    else
+        BUG="$1" cargo test --quiet --test simulation promises 2>&1
+    fi
+}
+for none in none near-none; do
+    if ! output=$(SIM_RUNS=20 simulate $none); then
+        printf '%s\nit fails with no bug switched on\n' "$output" >&2
+        exit 1
+    fi
+done
 
 missed=0
 for bug in "${@:-${bugs[@]}}"; do

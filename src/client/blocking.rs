@@ -11,6 +11,7 @@ use super::handle;
 use super::key::Key;
 use super::lifetime::Lifetime;
 use super::member::NodeStats;
+use super::near::NearStats;
 use super::node::Node;
 use super::shadow::ShadowStats;
 use super::value::{Decode, Encode};
@@ -187,6 +188,16 @@ impl Client {
     /// See [`super::Client::shadow_stats`].
     pub fn shadow_stats(&self) -> Option<ShadowStats> {
         self.inner.shadow_stats()
+    }
+
+    /// See [`super::Client::near_stats`].
+    pub fn near_stats(&self) -> Option<NearStats> {
+        self.inner.near_stats()
+    }
+
+    /// See [`super::Client::rejected_values`].
+    pub fn rejected_values(&self) -> u64 {
+        self.inner.rejected_values()
     }
 
     /// See [`super::Client::set_nodes`].

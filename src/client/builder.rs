@@ -6,11 +6,13 @@ use std::time::Duration;
 
 use tokio::runtime::Handle;
 
+use super::cipher::Cipher;
 use super::error::Error;
 use super::failed_write::FailedWrite;
 use super::handle::Client;
 use super::lifetime::whole_secs;
 use super::member::Limits;
+use super::near::NearCache;
 use super::node::Node;
 use super::placement::Placement;
 use super::plan::Plan;
@@ -211,6 +213,28 @@ impl Builder {
         self
     }
 
+    /// Keeps copies of the items under some prefixes in this process, for [`Client::get`] and
+    /// [`Client::get_many`]. The nodes tell of each change, mostly within 10 ms, and a copy is served only
+    /// while its node has been heard within the [staleness](NearCache::staleness). This client, with
+    /// its clones and forks, reads its own writes. Building fails if a node has no change feed.
+    pub fn near_cache(mut self, near_cache: NearCache) -> Self {
+        self.settings.near_cache = Some(near_cache);
+        self
+    }
+
+    /// Encrypts the values of the keys that start with `prefix`, which makes each 97 bytes longer. New
+    /// values are under the first of up to 16 random `master_keys`, and any of them opens. A value that
+    /// does not open is a miss, and counters are refused. Of several prefixes, a key has the longest.
+    pub fn encrypt(
+        mut self,
+        prefix: impl AsRef<[u8]>,
+        master_keys: impl IntoIterator<Item = [u8; 32]>,
+    ) -> Self {
+        self.settings.ciphers.push(Cipher::new(prefix.as_ref(), master_keys.into_iter()));
+        self.settings.ciphers.sort_by_key(|it| std::cmp::Reverse(it.prefix.len()));
+        self
+    }
+
     pub(crate) fn relaying(mut self) -> Self {
         self.settings.is_relaying = true;
         self
@@ -232,7 +256,12 @@ impl Builder {
             Some(following) => discovery::follow(nodes, settings, following, predecessor).await?,
             None => Arc::new(Plan::new(nodes, settings, predecessor)?),
         };
-        Ok(Client { pool: Pool::new(plan, runtime, None).into() })
+        let pool = Pool::new(plan, runtime, None);
+        if let Some(near) = &pool.plan.near {
+            let (members, listed) = (pool.members(), pool.plan.layout().nodes.len());
+            near.start(&members[..listed.min(members.len())]).await?;
+        }
+        Ok(Client { pool: pool.into() })
     }
 
     /// Finds what [`Self::build`] would refuse before it asks any node or resolver.
@@ -245,6 +274,8 @@ impl Builder {
         let Self { nodes, login, mut settings } = self;
         settings.login = login?;
         check_ranges(&settings)?;
+        settings.near_cache.iter().try_for_each(NearCache::check)?;
+        Cipher::check(&settings.ciphers)?;
         choose_tls(&nodes, &mut settings)?;
         Ok((nodes, settings))
     }

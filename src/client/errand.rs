@@ -58,8 +58,8 @@ impl Effect {
 /// How a command must be changed for one node.
 #[derive(Clone, Copy, Default)]
 pub struct Target {
-    /// CAS tokens but 0 are XORed with this, on their way there and back.
-    pub token_mask: u64,
+    /// A relayed CAS token is this much higher than the node's.
+    pub token_offset: u64,
     pub ttl_secs_max: Option<u64>,
 }
 

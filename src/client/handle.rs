@@ -2,10 +2,12 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use tokio::runtime::Handle;
 
+use super::cipher::Cipher;
 use super::error::Error;
 use super::member::NodeStats;
 use super::node::Node;
@@ -43,6 +45,17 @@ impl Client {
     /// `None` without a [shadow](super::Builder::shadow).
     pub fn shadow_stats(&self) -> Option<ShadowStats> {
         self.pool.plan.shadow.as_ref().map(|(_, comparison)| comparison.stats())
+    }
+
+    /// How many values under [encrypted](super::Builder::encrypt) prefixes have failed their check, and
+    /// so were misses.
+    pub fn rejected_values(&self) -> u64 {
+        self.pool.settings().ciphers.iter().map(|it| it.rejections.load(Relaxed)).sum()
+    }
+
+    #[inline]
+    pub(crate) fn cipher_of(&self, key: &[u8]) -> Option<&Cipher> {
+        self.pool.settings().cipher_of(key)
     }
 
     /// A client with connections of its own, which run on `runtime`. The two agree on the nodes and

@@ -4,11 +4,12 @@ use std::fmt;
 
 use ring::digest::{SHA256, SHA256_OUTPUT_LEN, digest};
 
-use super::limits::{BINARY_KEY_BYTES_MAX, KEY_BYTES_MAX, needs_base64};
+use super::limits::{BINARY_KEY_BYTES_MAX, KEY_BYTES_MAX, PREFIX_BYTES_MAX, needs_base64};
 
 /// Leaves room for a line break and the digest. Only this form has that length and needs base64,
 /// so no other key can be mistaken for it.
 const KEPT_BYTES: usize = BINARY_KEY_BYTES_MAX - 1 - SHA256_OUTPUT_LEN;
+const _: () = assert!(KEPT_BYTES == PREFIX_BYTES_MAX);
 
 /// A key: any string or bytes but the empty one. Calls take `&str` and the like directly.
 ///

@@ -4,6 +4,8 @@ pub const NODES_MAX: usize = 4096;
 pub const KEY_BYTES_MAX: usize = 250;
 /// What fits into [`KEY_BYTES_MAX`] as base64.
 pub const BINARY_KEY_BYTES_MAX: usize = KEY_BYTES_MAX / 4 * 3;
+/// What a key that is stored by its hash keeps of its start.
+pub const PREFIX_BYTES_MAX: usize = 153;
 /// Key and value together, under the smallest `-I`.
 pub const ITEM_BYTES_SURE: usize = 900;
 /// The largest `-I`.

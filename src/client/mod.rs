@@ -25,7 +25,7 @@
 //! # }
 //! ```
 //!
-//! With one replica, no gutter and a fixed list of nodes, a read never returns a value from before
+//! With one replica, no gutter, no near cache and a fixed list of nodes, a read never returns a value from before
 //! a write that succeeded, unless a write that timed out lands late. `docs/cluster.md` lists every
 //! case in which a read can be stale.
 
@@ -40,6 +40,7 @@
 pub mod blocking;
 mod builder;
 mod calls;
+pub(crate) mod cipher;
 pub(crate) mod discovery;
 pub(crate) mod errand;
 mod error;
@@ -50,6 +51,7 @@ mod layout;
 mod lifetime;
 mod limits;
 mod member;
+pub(crate) mod near;
 mod node;
 mod placement;
 mod plan;
@@ -70,6 +72,7 @@ pub use handle::Client;
 pub use key::Key;
 pub use lifetime::Lifetime;
 pub use member::NodeStats;
+pub use near::{NearCache, NearStats};
 pub use node::Node;
 pub use placement::{Ketama, KeyHash, Modulo, Placement};
 pub use pools::Pools;
@@ -77,6 +80,7 @@ pub use shadow::ShadowStats;
 pub use value::{Decode, Encode, Raw};
 pub use wire::Tls;
 pub(crate) use {
+    calls::Recaller,
     member::Ticket,
     placement::{Aliased, Tagged},
     standing::Flush,

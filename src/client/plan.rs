@@ -3,12 +3,13 @@
 use std::collections::HashSet;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 use std::time::Duration;
 
 use super::error::Error;
 use super::layout::{Layout, Ring, holds};
 use super::limits::NODES_MAX;
+use super::near::Near;
 use super::node::Node;
 use super::placement::{Ketama, KeyHash};
 use super::settings::Settings;
@@ -22,6 +23,11 @@ pub struct Plan {
     pub roster: Arc<Roster>,
     pub gutter: Option<Ring<Standing>>,
     pub shadow: Option<(Ring<Standing>, Arc<Comparison>)>,
+    pub near: Option<Arc<Near>>,
+    /// Lives as long as this plan.
+    pulse: Arc<()>,
+    /// Those of the plans that it has replaced.
+    forerunners: Vec<Weak<()>>,
     /// The pool that is being left.
     previous: Option<(Ring<Standing>, Arc<Ramp>)>,
     layout: Mutex<Arc<Layout<Standing>>>,
@@ -72,7 +78,30 @@ impl Plan {
         let layout = Arc::new(arrange(nodes, before, &previous, (&roster, &settings))?).into();
         let (changing, version) = Default::default();
         let id = predecessor.map_or(0, |it| it.id + 1);
-        Ok(Self { settings, roster, gutter, shadow, previous, layout, changing, version, id })
+        let near = settings.near_cache.clone().map(|options| Near::new(options).into());
+        let mut forerunners = predecessor.map_or_else(Vec::new, |it| it.forerunners.clone());
+        forerunners.retain(|it| it.strong_count() > 0);
+        forerunners.extend(predecessor.map(|it| Arc::downgrade(&it.pulse)));
+        let pulse = Arc::default();
+        Ok(Self {
+            settings,
+            roster,
+            gutter,
+            shadow,
+            near,
+            pulse,
+            forerunners,
+            previous,
+            layout,
+            changing,
+            version,
+            id,
+        })
+    }
+
+    /// Until then, writes may be under way that its near cache would not hear of at once.
+    pub fn is_sole_writer(&self) -> bool {
+        self.forerunners.iter().all(|it| it.strong_count() == 0)
     }
 
     /// From now on, the nodes that it lacks count as having left.

@@ -161,7 +161,25 @@ impl Pool {
         is_write: bool,
         word: impl FnOnce(Target, &mut Vec<u8>) -> Verb,
     ) -> Option<Ticket> {
-        let layout = &self.layout().1;
+        let layout = self.layout();
+        let owner = self.sole_owner(&layout.1, (key, route), is_write)?;
+        owner.try_send(key, |out| word(owner.target(), out))
+    }
+
+    /// The first owner of a key that is not moving, if reads may go there.
+    pub fn settled_owner(&self, key_and_route: (&[u8], &[u8])) -> Option<Arc<Member>> {
+        let layout = self.layout();
+        let owner = self.sole_owner(&layout.1, key_and_route, false)?;
+        (!owner.standing().arrears.is_owing()).then(|| owner.clone())
+    }
+
+    #[inline]
+    fn sole_owner<'a>(
+        &self,
+        layout: &'a Layout<Member>,
+        (key, route): (&[u8], &[u8]),
+        is_write: bool,
+    ) -> Option<&'a Arc<Member>> {
         if is_write && (layout.ring.replicas > 1 || self.gutter.is_some())
             || self.shadow.as_ref().is_some_and(|it| it.covers(key))
         {
@@ -175,7 +193,7 @@ impl Pool {
         let is_settled =
             layout.earlier.iter().all(|(it, ramp)| ramp.stage() == Stage::Over || agrees(it))
                 && (layout.ring.replicas == 1 || !has_returning(&layout.ring, route));
-        is_settled.then(|| owner.try_send(key, |out| word(owner.target(), out))).flatten()
+        is_settled.then_some(owner)
     }
 
     /// The gutter's node for a key whose owners failed so, or else that failure.

@@ -2,8 +2,10 @@
 
 use std::time::Duration;
 
+use super::cipher::Cipher;
 use super::failed_write::FailedWrite;
 use super::member::{Dialer, Limits, Terms};
+use super::near::NearCache;
 use super::node::Node;
 use super::placement::{Ketama, KeyHash, Placement, Tagged};
 use super::standing::Pace;
@@ -39,6 +41,9 @@ pub struct Settings {
     pub previous: Option<(Vec<Node>, Box<MakePlacement>)>,
     /// With its share of the keys.
     pub shadow: Option<(Vec<Node>, f64)>,
+    pub near_cache: Option<NearCache>,
+    /// The longest prefix comes first.
+    pub ciphers: Vec<Cipher>,
     pub following: Option<Following>,
     /// It runs errands for stock clients, which know nothing of leases or replicas.
     pub is_relaying: bool,
@@ -66,6 +71,8 @@ impl Default for Settings {
             ramp: Duration::ZERO,
             previous: None,
             shadow: None,
+            near_cache: None,
+            ciphers: Vec::new(),
             following: None,
             is_relaying: false,
             names: Names::default(),
@@ -88,6 +95,11 @@ impl Settings {
             Some(tag) => Box::new(Tagged { placement, tag }),
             None => placement,
         }
+    }
+
+    #[inline]
+    pub fn cipher_of(&self, key: &[u8]) -> Option<&Cipher> {
+        self.ciphers.iter().find(|it| key.starts_with(&it.prefix))
     }
 
     pub fn pace(&self) -> Pace {

@@ -88,7 +88,7 @@ pub struct Flags {
     /// Refuse the commands that list keys
     #[arg(short = 'X', long)]
     pub disable_dumping: bool,
-    /// Refuse watch
+    /// Refuse watch and the change feed
     #[arg(short = 'W', long)]
     pub disable_watch: bool,
     /// Allow the shutdown command

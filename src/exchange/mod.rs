@@ -11,6 +11,7 @@ mod hub;
 pub mod mailbox;
 mod order;
 mod output;
+mod subscription;
 mod task;
 
 /// A test gives the files that need these loom's instead.
@@ -21,4 +22,5 @@ pub use fetch::{Asker, DiskNote, Fetch};
 pub use hub::{Hub, Turn};
 pub use order::Ticket;
 pub use output::{Lane, Output, SpaceId};
+pub use subscription::{Subscribers, Subscription};
 pub use task::{DumpJob, Task};

@@ -4,6 +4,7 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
+use super::subscription::Subscription;
 use crate::protocol::time::Expiry;
 use crate::protocol::{Dump, Invalidation};
 
@@ -13,6 +14,9 @@ pub enum Task {
     Invalidate(Invalidation),
     /// The next slice of a dump.
     Dump(Arc<DumpJob>),
+    Subscribe(Arc<Subscription>),
+    /// The next slice of the change feed, and whether it begins an answer.
+    Changes(Arc<Subscription>, bool),
 }
 
 /// One shard at a time works on it, and the mailboxes order their turns.

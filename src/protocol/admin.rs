@@ -28,6 +28,9 @@ pub enum Admin {
     Dump(Dump),
     /// A mask of [`watch`] bits.
     Watch(u8),
+    Changes {
+        wait_millis: u32,
+    },
     LimitMemory {
         mebibytes: u32,
     },

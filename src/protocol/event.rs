@@ -14,6 +14,8 @@ pub enum Event<'a> {
     },
     Request(Request<'a>),
     Admin(Admin, Voice),
+    /// With its arguments, which are not checked yet.
+    Subscribe(&'a [u8]),
     Login {
         user: &'a [u8],
         password: &'a [u8],

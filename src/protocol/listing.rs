@@ -23,6 +23,24 @@ impl fmt::Display for Escaped<'_> {
     }
 }
 
+/// A `%` without two hex digits stands for itself.
+pub fn percent_decoded(mut text: &[u8]) -> Vec<u8> {
+    let digit = |byte: u8| char::from(byte).to_digit(16);
+    let mut bytes = Vec::with_capacity(text.len());
+    while let [first, rest @ ..] = text {
+        if let [b'%', high, low, after @ ..] = text
+            && let (Some(high), Some(low)) = (digit(*high), digit(*low))
+        {
+            bytes.push((high * 16 + low) as u8);
+            text = after;
+        } else {
+            bytes.push(*first);
+            text = rest;
+        }
+    }
+    bytes
+}
+
 fn is_unreserved(byte: u8) -> bool {
     byte.is_ascii_alphanumeric() || b"-._~".contains(&byte)
 }

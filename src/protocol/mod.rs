@@ -7,6 +7,7 @@ mod admin;
 mod binary;
 mod decoder;
 mod event;
+pub mod feed;
 mod invalidation;
 mod limits;
 mod line;

@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 
-use super::order::masked;
+use super::order::shifted;
 use crate::client::wire::{Reply, Status as NodeStatus, is_error_line};
 use crate::protocol::op::{Op, Outcome, PutMode, Status};
 use crate::protocol::time::Clock;
@@ -25,7 +25,7 @@ pub fn head(out: &mut Vec<u8>, request: &Request, reply: &Reply) -> bool {
             let hidden = if is_get { NodeStatus::Missing } else { NodeStatus::Done };
             let is_shown = !(quiet && reply.status == hidden);
             if is_shown {
-                meta_line(out, line, reply.token_mask);
+                meta_line(out, line, reply.token_offset);
             }
             is_shown && line.starts_with(b"VA ")
         }
@@ -69,7 +69,7 @@ fn is_meta(line: &[u8]) -> bool {
     matches!(line, [b'A'..=b'Z', _] | [b'A'..=b'Z', _, b' ', ..])
 }
 
-fn meta_line(out: &mut Vec<u8>, line: &[u8], token_mask: u64) {
+fn meta_line(out: &mut Vec<u8>, line: &[u8], token_offset: u64) {
     if !line.contains(&b'c') || is_error_line(line) {
         return push_line(out, line);
     }
@@ -80,7 +80,7 @@ fn meta_line(out: &mut Vec<u8>, line: &[u8], token_mask: u64) {
         match word.strip_prefix(prefix).and_then(unsigned).filter(|_| at >= skipped) {
             Some(token) => {
                 out.extend_from_slice(prefix);
-                push_number(out, masked(token, token_mask));
+                push_number(out, shifted(token, token_offset));
             }
             None => out.extend_from_slice(word),
         }
@@ -121,6 +121,6 @@ fn read(request: &Request, reply: &Reply) -> Option<Outcome> {
             _ => {}
         }
     }
-    found.cas = masked(found.cas, reply.token_mask);
+    found.cas = shifted(found.cas, reply.token_offset);
     Some(Outcome { value_bytes: reply.value_bytes as u32, ..found })
 }

@@ -10,9 +10,10 @@ use futures_util::future::join_all;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::answer;
+use super::carrier::Carrier;
 use super::order::Order;
 use crate::client::errand::{Effect, Errand};
-use crate::client::wire::{BINARY_KEY_BYTES_MAX, Reply, WireKey, needs_base64};
+use crate::client::wire::{BINARY_KEY_BYTES_MAX, Budget, Reply, WireKey, needs_base64};
 use crate::client::{Error, Key, Pools, Ticket};
 use crate::protocol::op::{Op, Status};
 use crate::protocol::{Request, Style};
@@ -57,6 +58,9 @@ pub enum Progress {
     Open(Option<Error>),
     Done(Result<Reply, Error>),
 }
+
+/// The connection's input, its pools, and the memory for values.
+type Means<'a> = (&'a [u8], &'a Pools, &'a Budget);
 
 impl Batch {
     pub fn len(&self) -> usize {
@@ -133,11 +137,11 @@ impl Batch {
     pub async fn run_wave(
         &mut self,
         first: usize,
-        (input, pools): (&[u8], &Pools),
+        (input, pools, budget): Means<'_>,
         wave: &mut Vec<Progress>,
     ) {
-        if self.start_wave(first, (input, pools), wave) {
-            Box::pin(self.run_open(first, (input, pools), wave)).await;
+        if self.start_wave(first, (input, pools, budget), wave) {
+            Box::pin(self.run_open(first, (input, pools, budget), wave)).await;
         }
         let mut has_failures = false;
         for progress in wave.iter_mut() {
@@ -152,7 +156,7 @@ impl Batch {
             }
         }
         if has_failures {
-            Box::pin(self.run_open(first, (input, pools), wave)).await;
+            Box::pin(self.run_open(first, (input, pools, budget), wave)).await;
         }
     }
 
@@ -160,7 +164,7 @@ impl Batch {
     fn start_wave(
         &mut self,
         first: usize,
-        (input, pools): (&[u8], &Pools),
+        (input, pools, budget): Means,
         wave: &mut Vec<Progress>,
     ) -> bool {
         let ([mut reads, mut others], mut has_unsent) = (std::mem::take(&mut self.open), false);
@@ -176,7 +180,11 @@ impl Batch {
                 break;
             }
             let progress = pools.of(order.request.key).map_or(Progress::Unsent, |pool| {
-                pool.try_relay(&order).map_or(Progress::Open(None), Progress::Sent)
+                let started = match pool.is_plain(order.key.bytes) {
+                    true => pool.try_relay(&order).map(Progress::Sent),
+                    false => Carrier { pool, order, budget }.recall().map(Ok).map(Progress::Done),
+                };
+                started.unwrap_or(Progress::Open(None))
             });
             let is_unsent = matches!(progress, Progress::Open(_));
             if is_read {
@@ -192,7 +200,12 @@ impl Batch {
         has_unsent
     }
 
-    async fn run_open(&self, first: usize, (input, pools): (&[u8], &Pools), wave: &mut [Progress]) {
+    async fn run_open(
+        &self,
+        first: usize,
+        (input, pools, budget): Means<'_>,
+        wave: &mut [Progress],
+    ) {
         let mut errands = Vec::new();
         for (at, progress) in (first..).zip(wave) {
             if let (Progress::Open(failure), Part::Order(order)) =
@@ -201,7 +214,7 @@ impl Batch {
             {
                 let failure = failure.take();
                 errands.push(async move {
-                    *progress = Progress::Done(pool.relay(&order, failure).await)
+                    *progress = Progress::Done(Carrier { pool, order, budget }.carry(failure).await)
                 });
             }
         }

@@ -12,6 +12,7 @@
 mod admin;
 mod answer;
 mod batch;
+mod carrier;
 mod config;
 mod control;
 mod inlet;

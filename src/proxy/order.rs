@@ -104,8 +104,13 @@ impl Order<'_> {
     }
 }
 
-pub fn masked(token: u64, mask: u64) -> u64 {
-    if token == 0 { 0 } else { token ^ mask }
+/// Shifting back undoes it. 0 means none, and so keeps its place.
+pub fn shifted(token: u64, offset: u64) -> u64 {
+    match (token, token.wrapping_add(offset)) {
+        (0, _) => 0,
+        (_, 0) => offset,
+        (_, sum) => sum,
+    }
 }
 
 #[inline]
@@ -269,7 +274,7 @@ impl Line<'_> {
     }
 
     fn token(&mut self, before: &[u8], token: u64) -> &mut Self {
-        self.number(before, masked(token, self.target.token_mask))
+        self.number(before, shifted(token, self.target.token_offset.wrapping_neg()))
     }
 
     fn end_meta(&mut self, verb: Verb) -> Verb {

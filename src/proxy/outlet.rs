@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::answer;
 use super::batch::{Part, Progress};
+use super::carrier::Carrier;
 use super::order::Order;
 use super::stream::{Socket, Stalled, Stream};
 use super::worker::{Count, Current, Entrance, Worker};
@@ -129,7 +130,8 @@ impl Outlet {
         let Some(pool) = entrance.pools.of(order.request.key).filter(|_| !room.is_refused()) else {
             return Progress::Unsent;
         };
-        let mut answer = pool.relay(&Order { may_shed: false, ..order }, None).await;
+        let (order, budget) = (Order { may_shed: false, ..order }, &self.worker.budget);
+        let mut answer = Carrier { pool, order, budget }.carry(None).await;
         if let Ok(reply) = &mut answer {
             reply.room = room;
             // It is this client that has won the lease, with its first request.

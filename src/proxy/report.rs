@@ -128,6 +128,18 @@ fn pool_report(name: &str, forks: &[Client]) -> PoolReport {
         ("requests", true, "Commands sent to the pool's nodes.", sum(|it| it.requests)),
         ("errors", true, "Those of them that failed.", sum(|it| it.errors)),
     ];
+    let rejected = forks[0].rejected_values() as f64;
+    figures.push(("rejected_values", true, "Encrypted values that failed their check.", rejected));
+    if let Some(it) = forks[0].near_stats() {
+        figures.extend([
+            ("near_hits", true, "Reads that the near cache answered.", it.hits as f64),
+            ("near_misses", true, "Other reads that it could have.", it.misses as f64),
+            ("near_fetches", true, "Its requests to the nodes.", it.fetches as f64),
+            ("near_items", false, "Its copies.", it.items as f64),
+            ("near_bytes", false, "Their memory.", it.bytes as f64),
+            ("near_nodes_heard", false, "Nodes whose copies it can serve.", it.nodes_heard as f64),
+        ]);
+    }
     if let Some(it) = forks[0].shadow_stats() {
         figures.extend([
             ("shadowed_reads", true, "Reads that the shadow answered too.", it.reads as f64),

@@ -125,6 +125,7 @@ impl Session {
                     self.batch.push_answer(&voice.answer(is_known, line));
                 }
                 Event::Admin(command, voice) => return End::Admin(command, voice, start),
+                Event::Subscribe(_) => self.batch.push_answer(b"ERROR\r\n"),
                 Event::Incomplete { bytes_needed } => return End::Incomplete(bytes_needed),
                 Event::Quit(answer) | Event::Close(answer) => {
                     self.batch.push_answer(answer);
@@ -139,7 +140,9 @@ impl Session {
         let Self { batch, wave, inlet, outlet, entrance, .. } = self;
         let (mut first, mut has_shed) = (0, false);
         while first < batch.len() {
-            batch.run_wave(first, (&inlet.bytes, &entrance.get().pools), wave).await;
+            batch
+                .run_wave(first, (&inlet.bytes, &entrance.get().pools, &outlet.worker.budget), wave)
+                .await;
             let holds_values =
                 wave.iter().any(|it| matches!(it, Progress::Done(Ok(it)) if it.room.is_held()));
             outlet.stream.set_holding(holds_values || inlet.is_holding());

@@ -10,7 +10,7 @@ use crossbeam_utils::CachePadded;
 use super::inboxes::Inboxes;
 use super::tenants::Tenants;
 use crate::config::Roster;
-use crate::exchange::SpaceId;
+use crate::exchange::{SpaceId, Subscribers};
 use crate::flash::Device;
 use crate::stats::ServerFacts;
 use crate::store::{Pool, Settings};
@@ -23,6 +23,8 @@ pub struct Cache {
     pool: Arc<Pool>,
     /// By space, in a fleet.
     pub inboxes: Box<[Inboxes]>,
+    /// By space.
+    pub subscribers: Box<[Arc<Subscribers>]>,
     signs: Box<[CachePadded<Signs>]>,
 }
 
@@ -58,6 +60,7 @@ impl Cache {
         Ok(Self {
             pool: pool.into(),
             inboxes: (0..fleet_spaces).map(|_| Inboxes::new(shards)).collect(),
+            subscribers: (0..tenants.spaces_max()).map(|_| Arc::default()).collect(),
             signs: (0..shards).map(|_| CachePadded::default()).collect(),
             tenants,
             flash,
@@ -69,8 +72,8 @@ impl Cache {
         self.tenants.get(space).map_or(&self.pool, |tenant| &tenant.pool)
     }
 
-    /// A space's part of the flash tier, which is its part of `-m`.
-    pub fn flash_share(&self, space: SpaceId) -> f64 {
+    /// A space's part of `-m`, and so of the flash tier and of the change feed's logs.
+    pub fn share_of(&self, space: SpaceId) -> f64 {
         let Some(_) = self.facts.config.tenants else { return 1.0 };
         let quota_bytes = self.tenants.get(space).map(|tenant| tenant.quota_bytes.load(SeqCst));
         quota_bytes.unwrap_or(self.pool.limit_bytes()) as f64

@@ -2,11 +2,12 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::feed::Feed;
 use super::lookahead::Lookahead;
 use super::observer::{Observer, dead_finds};
 use crate::exchange::{Batch, DumpJob, Entry, Fetch, Kind, Lane, Output, Requests, Task, Upload};
 use crate::protocol::op::{Op, Outcome, Status};
-use crate::protocol::{Form, Read, Request, Tags, reply};
+use crate::protocol::{Form, Read, Request, Tags, feed, reply};
 use crate::stats::Counter;
 use crate::store::{Content, Item, Key, Patience, Reservation, Starved, Store, scan};
 
@@ -14,6 +15,12 @@ use crate::store::{Content, Item, Key, Patience, Reservation, Starved, Store, sc
 const COPY_BYTES_FREE: usize = 512;
 /// Larger ones are always lent. Those between are copied as far as their batch allows.
 pub const COPY_BYTES_MAX: usize = 16 << 10;
+
+/// What one answer to a subscriber takes from the logs of all shards at a time.
+const FEED_SLICE_BYTES: usize = 128 << 10;
+/// From one shard, while memory is tight or the batch's replies are over [`FEED_BATCH_BYTES`].
+const FEED_SLICE_BYTES_MIN: usize = 1 << 10;
+const FEED_BATCH_BYTES: usize = 512 << 10;
 
 pub struct Run<'a> {
     store: &'a mut Store,
@@ -67,6 +74,9 @@ impl Run<'_> {
             let hash = lookahead.advance(run.store, requests, index);
             run.entry(entry, index, hash)?;
             reply_ends.push(run.out.bytes.len() as u32);
+        }
+        if run.observer.feed.is_some() {
+            run.review_feed();
         }
         run.store.items.tally.add(Counter::KeysServed, requests.key_count() as u64);
         Ok(())
@@ -168,6 +178,9 @@ impl Run<'_> {
         let (Op::Put(put), style, value) = self.requests.op(detail) else { return false };
         let is_stored = put.is_plain() && self.store.try_set(key, put, value);
         if is_stored {
+            if let Some(feed) = &mut self.observer.feed {
+                feed.note_key(b"set ", key.bytes, self.store);
+            }
             let (request, cas) =
                 (|| self.requests.request(*entry), || self.store.items.latest_cas(key.bytes));
             reply::stored(&mut self.out.bytes, style, request, cas);
@@ -187,7 +200,25 @@ impl Run<'_> {
         let content = Content { value: request.value, tags, reservation };
         let (outcome, item) = self.store.execute_with(key, &request.op, content, self.patience)?;
         self.reply(key, (request, index), &outcome, item.as_ref());
+        self.tell_feed(request, outcome.status);
         Ok(outcome)
+    }
+
+    #[inline(always)]
+    fn tell_feed(&mut self, request: &Request, status: Status) {
+        if let Some(feed) = &mut self.observer.feed
+            && let Some(verb) = feed::verb(&request.op, status)
+        {
+            feed.note_key(verb, request.key, self.store);
+        }
+    }
+
+    #[inline(never)]
+    fn review_feed(&mut self) {
+        self.observer.feed.take_if(|feed| {
+            feed.follow_flushes(self.store);
+            !feed.review(self.store.items.clock().secs)
+        });
     }
 
     #[inline(always)]
@@ -284,6 +315,7 @@ impl Run<'_> {
                 (self.senders.get(index).copied().unwrap_or(0), dead_finds(self.store));
             self.observer.saw((&request, bytes), refusal, sender, finds, self.store);
             reply::head(&mut self.out.bytes, &request, refusal, self.store.items.clock());
+            self.tell_feed(&request, refusal.status);
         }
         self.reservations.push((tag, place.ok()));
         Ok(())
@@ -295,8 +327,28 @@ impl Run<'_> {
             Task::Flush(when) => {
                 self.store.items.flush(when.map(|it| self.store.items.clock().deadline(it)))
             }
-            Task::Invalidate(invalidation) => self.store.invalidate(*invalidation),
+            &Task::Invalidate(it) => {
+                self.store.invalidate(it);
+                self.observer
+                    .feed
+                    .iter_mut()
+                    .for_each(|feed| feed.note_invalidation(it, self.store));
+            }
             Task::Dump(job) => self.dump_slice(job),
+            Task::Subscribe(it) => {
+                let feed =
+                    self.observer.feed.get_or_insert_with(|| Feed::new(it, self.store).into());
+                feed.join(it, self.store);
+            }
+            Task::Changes(it, begins_answer) => {
+                let has_room = *self.copy_bytes_left > 0 && self.out.len() < FEED_BATCH_BYTES;
+                let bytes = if has_room { FEED_SLICE_BYTES / it.places.len() } else { 0 };
+                let (bytes, out) = (bytes.max(FEED_SLICE_BYTES_MIN), &mut self.out.bytes);
+                match &mut self.observer.feed {
+                    Some(feed) => feed.read((it, *begins_answer), bytes, self.store, out),
+                    None => out.extend_from_slice(feed::RESET),
+                }
+            }
         }
     }
 

@@ -8,6 +8,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use crossbeam_queue::SegQueue;
 
+use super::feed::Feed;
 use crate::protocol::Invalidation;
 use crate::store::Store;
 
@@ -51,12 +52,15 @@ impl Inboxes {
     }
 
     /// Returns whether any are left.
-    pub fn apply(&self, store: &mut Store, most: usize) -> bool {
+    pub fn apply(&self, store: &mut Store, mut feed: Option<&mut Feed>, most: usize) -> bool {
         let inbox = &self.0[store.items.shard()];
         if inbox.must_empty.swap(false, SeqCst) {
             store.items.flush_now();
         }
-        std::iter::from_fn(|| inbox.flushes.pop()).take(most).for_each(|it| store.invalidate(it));
+        for flush in std::iter::from_fn(|| inbox.flushes.pop()).take(most) {
+            store.invalidate(flush);
+            feed.iter_mut().for_each(|feed| feed.note_invalidation(flush, store));
+        }
         !inbox.flushes.is_empty()
     }
 }

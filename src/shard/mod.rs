@@ -6,6 +6,7 @@
 
 mod cache;
 mod execute;
+mod feed;
 mod inboxes;
 mod lookahead;
 mod observer;

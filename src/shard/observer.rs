@@ -1,9 +1,10 @@
-//! What a shard notes about requests: always their top keys, and for `watch` and
-//! `stats detail` only while someone asks.
+//! What a shard notes about requests: always their top keys, and for `watch`,
+//! `stats detail` and the change feed only while someone asks.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use super::feed::Feed;
 use super::watch::{Audience, Watcher};
 use crate::protocol::listing::Escaped;
 use crate::protocol::op::{Op, Outcome, PutMode, Status};
@@ -20,6 +21,7 @@ pub struct Observer {
     pub top_keys: TopKeys,
     pub counts_prefixes: bool,
     pub prefixes: HashMap<Box<[u8]>, PrefixCounts>,
+    pub feed: Option<Box<Feed>>,
     prefixes_max: usize,
     delimiter: u8,
     audience: Audience,
@@ -41,6 +43,7 @@ impl Observer {
             top_keys: TopKeys::default(),
             counts_prefixes: facts.config.detail_delimiter.is_some(),
             prefixes: HashMap::new(),
+            feed: None,
             prefixes_max,
             delimiter: facts.prefix_delimiter(),
             audience: Audience::default(),

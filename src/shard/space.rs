@@ -135,7 +135,7 @@ impl Space {
     pub fn keep_up_flash(&mut self, cache: &Cache, id: SpaceId, visit: &mut Visit) -> bool {
         self.store.items.set_clock(visit.clock);
         let lane = Lane::new(id, self.store.items.shard());
-        self.store.lower().upkeep(cache.flash_share(id), |it| visit.transfers.push((lane, it)))
+        self.store.lower().upkeep(cache.share_of(id), |it| visit.transfers.push((lane, it)))
     }
 
     #[inline(never)]

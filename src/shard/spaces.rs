@@ -181,7 +181,7 @@ impl Shard {
         let inboxes = self.spaces.iter_mut().zip(&self.cache.inboxes);
         inboxes.fold(false, |has_more, (space, inboxes)| {
             space.store.items.set_clock(clock);
-            inboxes.apply(&mut space.store, most) || has_more
+            inboxes.apply(&mut space.store, space.observer.feed.as_deref_mut(), most) || has_more
         })
     }
 

@@ -129,6 +129,12 @@ impl Items {
         }
     }
 
+    /// How many have taken effect.
+    #[inline]
+    pub fn flushes(&self) -> u64 {
+        self.validity.flushes
+    }
+
     /// Leaves a delayed flush in place.
     pub fn flush_now(&mut self) {
         self.validity.flush_now();

@@ -16,6 +16,7 @@ pub struct Validity {
     first_sure_serial: u64,
     invalidations: Invalidations,
     delayed_flush: Deadline,
+    pub flushes: u64,
 }
 
 impl Validity {
@@ -27,6 +28,7 @@ impl Validity {
             first_sure_serial: 1,
             invalidations: Invalidations::default(),
             delayed_flush: Deadline::NEVER,
+            flushes: 0,
         }
     }
 
@@ -91,6 +93,7 @@ impl Validity {
     }
 
     pub fn flush_now(&mut self) {
+        self.flushes += 1;
         (self.first_live_serial, self.first_sure_serial) = (self.next_serial, self.next_serial);
     }
 

@@ -262,7 +262,7 @@ impl Clients {
     /// For a connection that is ending or has a command under way, and so stays on this core.
     #[cold]
     fn settle_held(&mut self, id: ConnectionId) {
-        let (clock, mut intake) = (self.clock, self.intake(id));
+        let (now, mut intake) = ((self.clock, self.millis), self.intake(id));
         if let Some(core) = intake.client.connection.moving_to.take() {
             intake.client.shared.residents[usize::from(core)].fetch_sub(1, Relaxed);
         }
@@ -270,7 +270,7 @@ impl Clients {
             intake.end_upload();
         }
         if intake.client.connection.hold != Hold::None && intake.client.connection.queue.len == 0 {
-            intake.waiters.advance(&mut intake.client, clock);
+            intake.waiters.advance(&mut intake.client, now);
         }
     }
 
@@ -405,7 +405,7 @@ impl Clients {
             }
         }
         self.waiters.is_polling = true;
-        self.waiters.take_polled().into_iter().for_each(|id| self.settle(id));
+        self.waiters.take_polled(self.millis).into_iter().for_each(|id| self.settle(id));
         self.waiters.is_polling = false;
     }
 

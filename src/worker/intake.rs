@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::buffers::{FRAME_BYTES_MIN, Rooms};
-use super::commands::{Client, Waiters, administer};
+use super::commands::{Client, Waiters, administer, subscribe};
 use super::connections::{Arrival, Hold, Upload};
 use crate::exchange::{self, Lane};
 use crate::protocol::{Admin, Event, Form, KEY_BYTES_MAX, NODES_KEY, Read, Request, shard_of};
@@ -165,6 +165,10 @@ impl Intake<'_> {
                 if matches!(command, Admin::Invalidate(_) | Admin::InvalidateFleet(_)) {
                     allowance = allowance.saturating_sub(INVALIDATION_WEIGHT);
                 }
+            }
+            Event::Subscribe(prefixes) => {
+                subscribe(client, prefixes);
+                allowance = allowance.saturating_sub(INVALIDATION_WEIGHT);
             }
             Event::Close(text) | Event::Quit(text) => {
                 client.connection.has_failed = matches!(event, Event::Close(_));
@@ -340,6 +344,7 @@ fn trace(client: &Client, event: &Event) {
         Event::Request(request) => {
             log::trace!("{from}: {:?} {}", request.op, request.key.escape_ascii())
         }
+        Event::Subscribe(it) => log::trace!("{from}: subscribe {}", it.escape_ascii()),
         Event::Login { .. } => log::trace!("{from}: login"),
         Event::Admin(command, _) => log::trace!("{from}: {command:?}"),
         Event::Reply(text) | Event::Close(text) | Event::Quit(text) => {

@@ -11,10 +11,12 @@ mod support;
 
 mod access;
 mod changes;
+mod encryption;
 mod failures;
 mod history;
 mod items;
 mod memory;
+mod near;
 mod replicas;
 mod settings;
 mod wire;

@@ -176,3 +176,17 @@ fn stats_and_metrics_give_the_pool_and_each_node() {
     }
     assert_eq!(page.matches("# TYPE corecache_proxy_node_up ").count(), 1);
 }
+
+#[test]
+fn tokens_fit_into_32_bits_and_those_of_users_keep_their_order() {
+    let nodes = nodes::<1>();
+    let proxy = Proxy::start(&pool(&nodes, ""));
+    let mut client = proxy.connect();
+    client.set("k", "1");
+    assert!(client.cas_of("k") < 1 << 32);
+    for version in (5..20).chain(1_800_000_000..1_800_000_020) {
+        client.check(format!("ms k 1 c E{version}\r\n1\r\n"), format!("HD c{version}\r\n"));
+        client.check(format!("ms k 1 I C{}\r\n2\r\n", version + 1), "EX\r\n");
+        client.check(format!("ms k 1 I C{}\r\n2\r\n", version - 1), "HD\r\n");
+    }
+}

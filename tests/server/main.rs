@@ -16,6 +16,7 @@ mod differences;
 mod eviction;
 mod expiry;
 mod fallback;
+mod feed;
 mod flags;
 mod flash;
 mod fleet;

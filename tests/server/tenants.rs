@@ -358,3 +358,15 @@ fn flags_that_cannot_keep_tenants_apart_are_refused() {
         assert!(line.contains(cause), "{line}");
     }
 }
+
+#[test]
+fn the_change_feed_stays_within_its_tenant() {
+    let site = Site::start("");
+    assert_eq!(site.server.connect().ask("subscribe\r\n"), "CLIENT_ERROR unauthenticated");
+    let mut feeds = ["web", "jobs"].map(|name| crate::feed::subscriber(site.log_in(name), ""));
+    site.log_in("web").set("k", "1");
+    site.log_in("jobs").check("flush_all\r\n", "OK\r\n");
+    assert_eq!(crate::feed::changes(&mut feeds[0], 0), ["set k"]);
+    assert_eq!(crate::feed::changes(&mut feeds[1], 0), ["flush_all"; 3]);
+    assert_eq!(feeds[0].stat("feed_subscribers"), 1);
+}

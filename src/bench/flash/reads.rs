@@ -17,7 +17,7 @@ const PIPELINE: u32 = 16;
 struct Run {
     per_s: f64,
     misses: f64,
-    flash_share: f64,
+    share_of: f64,
     cached_mib: f64,
 }
 
@@ -25,7 +25,7 @@ const COLUMNS: [Column<Runs<Run>>; 5] = [
     Column::compared("requests/s", 0, |runs| runs.median(|it| it.per_s)),
     Column::plain("spread ±%", 1, |runs| runs.spread_percent(|it| it.per_s)),
     Column::plain("misses", 0, |runs| runs.sum(|it| it.misses)),
-    Column::plain("from flash %", 1, |runs| runs.median(|it| it.flash_share) * 100.0),
+    Column::plain("from flash %", 1, |runs| runs.median(|it| it.share_of) * 100.0),
     Column::plain("page cache MiB", 1, |runs| runs.median(|it| it.cached_mib)),
 ];
 
@@ -56,7 +56,7 @@ pub fn measure(lab: &Lab, stock: &mut Stock) -> Result<Table, Error> {
             let per_s = fio::random_reads(&file, filled_bytes, DEPTH, *run_time)
                 .map_err(|error| fio_failure = Some(error))
                 .unwrap_or(f64::NAN);
-            Ok(Run { per_s, misses: f64::NAN, flash_share: f64::NAN, cached_mib: f64::NAN })
+            Ok(Run { per_s, misses: f64::NAN, share_of: f64::NAN, cached_mib: f64::NAN })
         })?;
 
     let mut notes = vec![format!(
@@ -83,7 +83,7 @@ fn read_cold(subject: &mut Subject, duration: Duration, plan: &Plan) -> Result<R
     Ok(Run {
         per_s: tally.requests as f64 / tally.elapsed.as_secs_f64(),
         misses: tally.misses as f64,
-        flash_share: (subject.stat("get_extstore")? - before) / tally.requests as f64,
+        share_of: (subject.stat("get_extstore")? - before) / tally.requests as f64,
         cached_mib: subject.file.cached_mib()?,
     })
 }

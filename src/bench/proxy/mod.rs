@@ -1,6 +1,7 @@
 //! `corecache-bench proxy`: one thread of corecache-proxy beside twemproxy, and the client library.
 
 mod library;
+mod near;
 mod routers;
 
 use std::path::PathBuf;
@@ -30,6 +31,9 @@ pub struct ProxyArgs {
     /// The twemproxy to start [default: nutcracker on PATH or in /usr/sbin, if any]
     #[arg(long, value_name = "PATH")]
     twemproxy: Option<PathBuf>,
+    /// Measure the near cache, the change feed and encryption instead
+    #[arg(long, conflicts_with = "twemproxy")]
+    near: bool,
     /// Runs of each proxy and each call
     #[arg(long, value_name = "N", default_value_t = 7, value_parser = value_parser!(u32).range(1..=1000))]
     #[arg(default_value_if("quick", "true", "1"))]
@@ -56,7 +60,7 @@ pub struct ProxyArgs {
     json: bool,
 }
 
-/// What both tables are measured with.
+/// What the tables are measured with.
 struct Lab<'a> {
     args: &'a ProxyArgs,
     placement: Placement,
@@ -71,7 +75,10 @@ pub fn run(args: &ProxyArgs) -> Result<(), Error> {
     let nodes = (0..NODES).map(node).collect::<Result<Vec<_>, _>>()?;
     let servers = [("nodes", nodes[0].command.clone())].into();
     let lab = Lab { args, placement, nodes, progress: Progress::new() };
-    let tables = vec![routers::measure(&lab, &program.path)?, library::measure(&lab)?];
+    let tables = match args.near {
+        true => near::measure(&lab, &program.path)?,
+        false => vec![routers::measure(&lab, &program.path)?, library::measure(&lab)?],
+    };
     drop(lab);
     super::print(&Tables { machine: describe_machine(), servers, tables }, args.json)
 }

@@ -33,7 +33,7 @@ struct Run {
 
 pub fn measure(lab: &Lab, corecache: &Path) -> Result<Table, Error> {
     let directory = tempfile::tempdir().map_err(Error::system("make a temporary directory"))?;
-    let mut proxies = vec![start_own(lab, corecache)?];
+    let mut proxies = vec![start_own(lab, corecache, &[])?];
     proxies.extend(
         twemproxy(lab).map(|path| start_twemproxy(lab, path, directory.path())).transpose()?,
     );
@@ -74,7 +74,7 @@ fn row(label: &str, results: &[(&str, Runs<Run>)]) -> Row {
         .each("CPU µs", 2, results, |runs| runs.median(|it| it.cpu_us))
 }
 
-fn plan(lab: &Lab, proxy: SocketAddr, multiget: u32) -> Plan {
+pub fn plan(lab: &Lab, proxy: SocketAddr, multiget: u32) -> Plan {
     let workload = Workload {
         keys: lab.args.keys,
         key_size: 20,
@@ -110,10 +110,11 @@ fn run_once(lab: &Lab, proxy: &Server, plan: &Plan) -> Result<Run, Error> {
     })
 }
 
-fn start_own(lab: &Lab, corecache: &Path) -> Result<Server, Error> {
+pub fn start_own(lab: &Lab, corecache: &Path, flags: &[String]) -> Result<Server, Error> {
     let path =
         lab.args.proxy.clone().unwrap_or_else(|| corecache.with_file_name("corecache-proxy"));
-    let extra_args = lab.nodes.iter().map(|node| format!("--node={}", node.address)).collect();
+    let nodes = lab.nodes.iter().map(|node| format!("--node={}", node.address));
+    let extra_args = nodes.chain(flags.iter().cloned()).collect();
     let program = Program { name: "corecache-proxy", path, flags: Flags::Proxy, extra_args };
     Server::start(&program, &lab.placement.server_cpus, 1, 0)
 }

@@ -1,5 +1,6 @@
 //! `get_or_compute`: one caller loads a value while the others wait, or use the old one.
 
+use std::borrow::Cow;
 use std::time::{Duration, Instant};
 
 use super::lease::{Lease, Lock};
@@ -47,7 +48,7 @@ impl Client {
             Ok(value) => value,
             Err(error) => return old.filter(|_| lease.is_old_value_alive()).ok_or(error),
         };
-        let encoded = self.pool.encode(&value)?;
+        let encoded = self.pool.encode(&key, &value)?;
         lease.fill(&self.pool, &encoded, &lifetime).await;
         Ok(value)
     }
@@ -61,7 +62,7 @@ impl Pool {
             && let item = self.read(key, &route, Query::Value).await?
             && item.is_hit()
             && !policy.is_due(&item)
-            && let Ok(value) = T::decode(item.value)
+            && let Ok(Some(value)) = self.decode(key, Cow::Owned(item.value))
         {
             return Ok(Claim::Cached(value));
         }
@@ -76,7 +77,7 @@ impl Pool {
             let value = policy.may_serve(&item).then(|| std::mem::take(&mut item.value));
             // In the gutter every item is close to its end.
             let is_current = !item.is_invalidated && (holder.is_gutter() || !policy.is_due(&item));
-            let old = match value.and_then(|value| T::decode(value).ok()) {
+            let old = match value.and_then(|value| self.decode(key, Cow::Owned(value)).ok()?) {
                 Some(value) if is_current => return Ok(Claim::Cached(value)),
                 old => old,
             };

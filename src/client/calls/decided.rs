@@ -1,5 +1,6 @@
 //! Writes that depend on what is there. One node decides: the first owner that can be reached.
 
+use std::borrow::Cow;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 use std::time::Duration;
@@ -30,7 +31,9 @@ impl Client {
         value: &T,
         lifetime: impl Into<Lifetime>,
     ) -> Result<bool, Error> {
-        self.pool.add(key.into(), self.pool.encode(value)?, &lifetime.into().checked()?).await
+        let key = key.into();
+        let value = self.pool.encode(&key, value)?;
+        self.pool.add(key, value, &lifetime.into().checked()?).await
     }
 
     /// [Adds](Self::add) many items, pipelined, so that it replaces nothing newer. Returns how many
@@ -45,7 +48,9 @@ impl Client {
         loop {
             let mut batch = Vec::new();
             for (key, value) in items.by_ref().take(BATCH_KEYS) {
-                batch.push(self.pool.add(key.into(), self.pool.encode(&value)?, &lifetime));
+                let key = key.into();
+                let value = self.pool.encode(&key, &value)?;
+                batch.push(self.pool.add(key, value, &lifetime));
             }
             if batch.is_empty() {
                 return Ok(stored);
@@ -88,12 +93,13 @@ impl Client {
                 route.owners.iter().for_each(|owner| pool.report(owner, key, error.clone()));
             };
             let (decider, found) = pool.read_token(key, &route, "").await.inspect_err(unreached)?;
-            let (is_there, is_hit, token) = (found.is_done(), found.is_hit(), found.token);
-            let Some(new) = change(is_hit.then(|| T::decode(found.value)).transpose()?) else {
+            let (is_there, token) = (found.is_done(), found.token);
+            let old = found.into_hit().map_or(Ok(None), |it| pool.decode(key, Cow::Owned(it)))?;
+            let Some(new) = change(old) else {
                 return Ok(None);
             };
             let condition = if is_there { Condition::Token(token) } else { Condition::Absent };
-            let value = pool.encode(&new)?;
+            let value = pool.encode(key, &new)?;
             let store = Change::Store(&value, &lifetime, condition);
             let others = route.owners_but(&decider).collect();
             if pool.lead(key, &route, (&decider, store), (others, Change::Delete)).await?.is_done()
@@ -147,6 +153,9 @@ impl Pool {
         is_down: bool,
         lifetime: Lifetime,
     ) -> Result<u64, Error> {
+        if self.settings().cipher_of(key.as_bytes()).is_some() {
+            return Err(Error::invalid("a server cannot count on an encrypted value; use update"));
+        }
         let count = Change::Count { delta, is_down, secs: lifetime.untagged_secs("a counter")? };
         let reply = self.decide_own(&key, count, Change::Delete).await?;
         number(&reply.value.bytes).ok_or_else(|| Error::refused("the server did not count"))

@@ -57,6 +57,7 @@ impl Client {
             let answers = join_all(flushes).await.into_iter();
             result = result.and(answers.skip(if is_fleet { listed } else { 0 }).collect());
         }
+        pool.plan.near.iter().for_each(|near| near.forget_all());
         result
     }
 }

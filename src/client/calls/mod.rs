@@ -7,7 +7,9 @@ mod handover;
 mod lease;
 mod policy;
 mod read;
+mod recall;
 mod relay;
 mod write;
 
 pub use policy::Policy;
+pub use recall::Recaller;

@@ -1,5 +1,7 @@
 //! Reads, and the order in which replicas, previous owners and the gutter are asked.
 
+use std::borrow::Cow;
+use std::pin::Pin;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -11,10 +13,11 @@ use crate::client::error::Error;
 use crate::client::handle::Client;
 use crate::client::key::Key;
 use crate::client::member::{Member, Ticket};
+use crate::client::near::{Copy, Found};
 use crate::client::pool::Pool;
 use crate::client::route::Route;
 use crate::client::standing::{Ramp, Side};
-use crate::client::value::Decode;
+use crate::client::value::{Decode, Raw};
 use crate::client::wire::{Command, Reply};
 
 /// Keys of one bulk call that are in flight at a time.
@@ -23,16 +26,17 @@ pub const BATCH_KEYS: usize = 512;
 impl Client {
     /// `None` for a miss. An [invalidated](Self::invalidate) item is a miss.
     pub async fn get<T: Decode>(&self, key: impl Into<Key>) -> Result<Option<T>, Error> {
-        let key = key.into();
-        let answer = match self.pool.try_read(&key) {
-            Some(ticket) => Some(ticket.await),
-            None => None,
+        let (pool, key) = (&self.pool, key.into());
+        let answer = match pool.begin_read(&key) {
+            Begun::Recalled(copy) => return pool.decode(&key, Cow::Borrowed(&copy.value)),
+            Begun::Sent(ticket) => match ticket.await {
+                Ok(reply) => return pool.decode_found(&key, Ok(reply.into_hit())),
+                Err(error) => Begun::Failed(error),
+            },
+            begun => begun,
         };
-        decode(match answer {
-            Some(answer) if self.pool.is_final(&answer) => answer,
-            // Boxed, like the other rare paths, to keep the future of a plain read small.
-            failed => Box::pin(self.pool.read_on(&key, Query::Value, failed)).await,
-        })
+        // Boxed, like the other rare paths, to keep the future of a plain read small.
+        pool.decode_found(&key, Box::pin(pool.finish_read(&key, answer)).await)
     }
 
     /// Asks all nodes at once, pipelined. There is one result for each key, in their order, so a
@@ -44,34 +48,45 @@ impl Client {
         let keys: Vec<Key> = keys.into_iter().map(Into::into).collect();
         let (pool, mut results) = (&self.pool, Vec::with_capacity(keys.len()));
         for keys in keys.chunks(BATCH_KEYS) {
-            let tickets: Vec<_> = keys.iter().map(|key| pool.try_read(key)).collect();
-            let is_direct = tickets.iter().all(Option::is_some);
+            let reads: Vec<_> = keys.iter().map(|key| pool.begin_read(key)).collect();
+            // Otherwise the keys that are not under way yet would wait for those that are.
+            let is_direct =
+                reads.iter().all(|it| matches!(it, Begun::Sent(_) | Begun::Recalled(_)));
             let mut unfinished = Vec::new();
-            for (key, mut ticket) in keys.iter().zip(tickets) {
-                // Otherwise the keys that are not under way yet would wait for those that are.
-                let answer = match ticket.take_if(|_| is_direct) {
-                    Some(ticket) => Some(ticket.await),
-                    None => None,
-                };
-                match answer {
-                    Some(answer) if pool.is_final(&answer) => results.push(decode(answer)),
-                    answer => {
-                        let at = results.len();
-                        results.push(Ok(None));
-                        unfinished
-                            .push(async move { (at, pool.finish_read(key, ticket, answer).await) });
+            for (key, read) in keys.iter().zip(reads) {
+                let read = match read {
+                    Begun::Recalled(copy) => {
+                        results.push(pool.decode(key, Cow::Borrowed(&copy.value)));
+                        continue;
                     }
-                }
+                    Begun::Sent(ticket) if is_direct => match ticket.await {
+                        Ok(reply) => {
+                            results.push(pool.decode_found(key, Ok(reply.into_hit())));
+                            continue;
+                        }
+                        Err(error) => Begun::Failed(error),
+                    },
+                    read => read,
+                };
+                let at = results.len();
+                results.push(Ok(None));
+                unfinished.push(async move { (at, key, pool.finish_read(key, read).await) });
             }
-            join_all(unfinished).await.into_iter().for_each(|(at, it)| results[at] = decode(it));
+            for (at, key, found) in join_all(unfinished).await {
+                results[at] = pool.decode_found(key, found);
+            }
         }
         results
     }
 }
 
-fn decode<T: Decode>(answer: Result<Reply, Error>) -> Result<Option<T>, Error> {
-    let reply = answer?;
-    reply.is_hit().then(|| T::decode(reply.value)).transpose()
+/// How far the read of a value has got.
+enum Begun {
+    Recalled(Arc<Copy>),
+    Fetching(Pin<Box<dyn Future<Output = Found> + Send>>),
+    Sent(Ticket),
+    Failed(Error),
+    Unsent,
 }
 
 #[derive(Clone, Copy)]
@@ -181,28 +196,55 @@ impl Reading<'_> {
 }
 
 impl Pool {
-    fn try_read(&self, key: &Key) -> Option<Ticket> {
+    #[inline]
+    fn begin_read(&self, key: &Key) -> Begun {
+        if let Some(recaller) = self.recaller(key.as_bytes()) {
+            let fetching = || Begun::Fetching(Box::pin(recaller.fetch(key.route())));
+            return recaller.copy().map_or_else(fetching, Begun::Recalled);
+        }
         let is_direct = !self.settings().spreads_reads() && !key.as_bytes().is_empty();
         let word = |_, out: &mut Vec<u8>| Command::word_get(key.into(), out);
-        is_direct.then(|| self.try_direct((key.as_bytes(), key.route()), false, word)).flatten()
+        let ticket = is_direct.then(|| self.try_direct((key.as_bytes(), key.route()), false, word));
+        ticket.flatten().map_or(Begun::Unsent, Begun::Sent)
     }
 
-    /// Whether the first owner's answer leaves nobody else to ask.
+    async fn finish_read(&self, key: &Key, begun: Begun) -> Result<Option<Raw>, Error> {
+        let found = match begun {
+            Begun::Recalled(copy) => Found::Copy(copy),
+            Begun::Fetching(fetch) => fetch.await,
+            Begun::Sent(ticket) => match ticket.await {
+                Ok(reply) => return Ok(reply.into_hit()),
+                Err(error) => Found::Failed(error),
+            },
+            Begun::Failed(error) => Found::Failed(error),
+            Begun::Unsent => Found::Unknown,
+        };
+        let first = match found {
+            Found::Copy(copy) => return Ok(Some(copy.value.clone())),
+            Found::Missing => return Ok(None),
+            Found::Failed(error) => Some(Err(error)),
+            Found::Unknown => None,
+        };
+        self.read_on(key, Query::Value, first).await.map(Reply::into_hit)
+    }
+
     #[inline]
-    pub(super) fn is_final(&self, answer: &Result<Reply, Error>) -> bool {
-        answer.is_ok() || self.settings().replicas == 1 && self.settings().gutter.is_none()
-    }
-
-    async fn finish_read(
+    fn decode_found<T: Decode>(
         &self,
         key: &Key,
-        ticket: Option<Ticket>,
-        mut answer: Option<Result<Reply, Error>>,
-    ) -> Result<Reply, Error> {
-        if let Some(ticket) = ticket {
-            answer = Some(ticket.await);
-        }
-        self.read_on(key, Query::Value, answer).await
+        found: Result<Option<Raw>, Error>,
+    ) -> Result<Option<T>, Error> {
+        found?.map_or(Ok(None), |value| self.decode(key, Cow::Owned(value)))
+    }
+
+    /// `None` if it should be encrypted, and fails the check.
+    #[inline]
+    pub(super) fn decode<T: Decode>(&self, key: &Key, value: Cow<Raw>) -> Result<Option<T>, Error> {
+        let value = match self.settings().cipher_of(key.as_bytes()) {
+            Some(cipher) => cipher.open(key.as_bytes(), &value.bytes, Some(value.flags)),
+            None => Some(value.into_owned()),
+        };
+        value.map(T::decode).transpose()
     }
 
     /// `first` is the answer of the first owner, if that has been asked.

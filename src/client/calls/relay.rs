@@ -13,7 +13,13 @@ use crate::client::route::Route;
 use crate::client::wire::{Command, Reply};
 
 impl Client {
-    /// Queues the errand at once, if one command to one node is likely to be all that it takes.
+    /// Whether neither a near cache nor encryption covers the key.
+    #[inline]
+    pub(crate) fn is_plain(&self, key: &[u8]) -> bool {
+        self.cipher_of(key).is_none() && self.recaller(key).is_none()
+    }
+
+    /// For a [plain](Self::is_plain) key. Queues the errand at once, if one command to one node is likely to be all that it takes.
     #[inline]
     pub(crate) fn try_relay(&self, errand: &impl Errand) -> Option<Ticket> {
         let (key, effect) = (errand.key(), errand.effect());

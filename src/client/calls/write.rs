@@ -28,9 +28,10 @@ impl Client {
         value: &T,
         lifetime: impl Into<Lifetime>,
     ) -> Result<(), Error> {
-        let (value, lifetime) = (self.pool.encode(value)?, lifetime.into().checked()?);
+        let key = key.into();
+        let (value, lifetime) = (self.pool.encode(&key, value)?, lifetime.into().checked()?);
         let change = Change::Store(&value, &lifetime, Condition::Always);
-        match self.pool.write(&key.into(), change).await? {
+        match self.pool.write(&key, change).await? {
             true => Ok(()),
             false => Err(Error::refused("the server did not store the value")),
         }
@@ -76,6 +77,7 @@ impl Client {
                 Change::Delete.apply(owner, key).await?;
             }
         }
+        self.pool.forget(key);
         Ok(())
     }
 }
@@ -172,8 +174,12 @@ async fn no_later(member: &Arc<Member>, key: &Key, secs: Option<u64>) -> Result<
 }
 
 impl Pool {
-    pub(super) fn encode<T: Encode + ?Sized>(&self, value: &T) -> Result<Raw, Error> {
-        value.encode(self.settings().compress_over_bytes)
+    pub(super) fn encode<T: Encode + ?Sized>(&self, key: &Key, value: &T) -> Result<Raw, Error> {
+        let mut value = value.encode(self.settings().compress_over_bytes)?;
+        if let Some(cipher) = self.settings().cipher_of(key.as_bytes()) {
+            value.bytes = cipher.seal(key.as_bytes(), &value.bytes, value.flags)?;
+        }
+        Ok(value)
     }
 
     /// Returns whether any node did it.
@@ -280,6 +286,7 @@ impl Pool {
             Err(error) => self.report(member, key, error.clone()),
             Ok(_) => {}
         }
+        self.forget(key);
         result
     }
 
@@ -300,6 +307,7 @@ impl Pool {
         if !error.is_answer() {
             member.note_missed(key.as_bytes());
         }
+        self.forget(key);
         let node = member.address().to_string();
         (self.settings().on_failed_write)(FailedWrite {
             key: key.clone(),

@@ -177,8 +177,8 @@ impl<'a> Link<'a> {
             let verb = self.unanswered.front().ok_or_else(unasked)?.verb;
             let Some(mut answer) = self.parser.next(verb, &mut rest, budget)? else { break };
             if let Ok(reply) = &mut answer {
-                (reply.token.source, reply.token_mask) =
-                    (self.source, self.desk.standing.token_mask);
+                (reply.token.source, reply.token_offset) =
+                    (self.source, self.desk.standing.token_offset);
             }
             self.answers.extend(self.unanswered.pop_front().map(|call| (call, answer)));
             if self.parser.is_out_of_step {

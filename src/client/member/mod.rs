@@ -77,7 +77,7 @@ impl Member {
 
     #[inline]
     pub fn target(&self) -> Target {
-        Target { token_mask: self.standing().token_mask, ttl_secs_max: self.ttl_secs_max }
+        Target { token_offset: self.standing().token_offset, ttl_secs_max: self.ttl_secs_max }
     }
 
     pub fn stats(&self) -> NodeStats {

@@ -19,8 +19,8 @@ pub struct Standing {
     pub address: Address,
     pub arrears: Arrears,
     /// Nodes hand out much the same CAS tokens for different values. Those that are relayed are
-    /// XORed with this, so that one from before a failover or a move matches nothing after it.
-    pub token_mask: u64,
+    /// raised by this, so that one from before a failover or a move matches nothing after it.
+    pub token_offset: u64,
     /// In the gutter: the Unix time until which it may hold items.
     pub in_use_until: AtomicU64,
     /// By the latest news of any thread.
@@ -77,10 +77,11 @@ impl Roster {
         let mut standings = self.standings.lock().unwrap_or_else(PoisonError::into_inner);
         let name = format!("{}{address}", if address.is_tls() { "tls://" } else { "" });
         let (arrears, in_use_until, is_down, is_returning, ramp) = Default::default();
-        // Tokens stay below 2^53, where floats are exact.
-        let token_mask = xxh3_64(address.to_string().as_bytes()) >> 48 << 36;
+        // Some clients read only 32 bits. Tokens that users choose keep their order on either side of
+        // it: small counters below, and Unix times above.
+        let token_offset = xxh3_64(address.to_string().as_bytes()) >> 35 | 1 << 29;
         let new = || {
-            Standing { address, arrears, token_mask, in_use_until, is_down, is_returning, ramp }
+            Standing { address, arrears, token_offset, in_use_until, is_down, is_returning, ramp }
                 .into()
         };
         standings.entry(name).or_insert_with(new).clone()

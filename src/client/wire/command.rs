@@ -91,6 +91,8 @@ impl fmt::Display for Condition {
 pub enum Verb {
     /// An `mg` that asks for the value.
     Get,
+    /// The same, but the value is shed if there is a budget, and no room in it.
+    GetIfRoom,
     /// An `mg` that does not.
     Look,
     Store,
@@ -120,12 +122,15 @@ impl Verb {
 
     #[inline]
     pub fn reads_value(self) -> bool {
-        matches!(self, Self::Get | Self::Values { .. } | Self::AnyGet { .. })
+        matches!(self, Self::Get | Self::GetIfRoom | Self::Values { .. } | Self::AnyGet { .. })
     }
 
     #[inline]
     pub fn may_shed(self) -> bool {
-        matches!(self, Self::Values { may_shed: true } | Self::AnyGet { may_shed: true })
+        matches!(
+            self,
+            Self::GetIfRoom | Self::Values { may_shed: true } | Self::AnyGet { may_shed: true }
+        )
     }
 }
 

@@ -41,7 +41,7 @@ pub struct Reply {
     pub has_tags: bool,
     /// The rest is for a relayed command, whose flags are not read.
     pub line_bytes: u16,
-    pub token_mask: u64,
+    pub token_offset: u64,
     pub is_from_gutter: bool,
     pub room: Room,
 }
@@ -103,6 +103,11 @@ impl Reply {
         self.is_done() && !self.is_invalidated && !self.is_placeholder()
     }
 
+    #[inline]
+    pub fn into_hit(self) -> Option<Raw> {
+        self.is_hit().then_some(self.value)
+    }
+
     /// Also returns whether a value follows.
     #[inline]
     pub(super) fn parse(line: &[u8], verb: Verb) -> Option<(Self, bool)> {
@@ -139,14 +144,14 @@ impl Reply {
         let mut words = line.split(|&byte| byte == b' ').filter(|word| !word.is_empty());
         let (mut reply, code) = (Self::default(), words.next()?);
         match (code, verb) {
-            (b"VA", Get | Count) => {
+            (b"VA", Get | GetIfRoom | Count) => {
                 reply.value_bytes = digits(words.next()?).filter(|it| *it <= VALUE_BYTES_MAX)?;
             }
             (b"HD", Look | Store | Delete)
             | (b"STORED", Store)
             | (b"OK", Flush)
             | (b"MN", Ping) => {}
-            (b"EN", Get | Look | Describe) | (b"NF", Store | Delete | Count) => {
+            (b"EN", Get | GetIfRoom | Look | Describe) | (b"NF", Store | Delete | Count) => {
                 reply.status = Status::Missing;
             }
             (b"NS" | b"EX", Store | Delete | Count) | (b"NOT_STORED", Store) => {

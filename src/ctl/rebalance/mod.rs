@@ -11,8 +11,9 @@ use super::error::Error;
 use super::output::{Format, amount, escaped, percent, print, print_json, table};
 use super::page::Page;
 use super::pool::Pool;
-use super::session::{Session, percent_decoded};
+use super::session::Session;
 use crate::client::{KeyHash, Node, Tagged};
+use crate::protocol::listing::percent_decoded;
 use crate::units::parse_duration;
 use model::{EVEN_ENOUGH, Load, Model};
 

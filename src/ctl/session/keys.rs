@@ -7,6 +7,7 @@ use crate::client::wire::{
     BINARY_KEY_BYTES_MAX, KEY_BYTES_MAX, WireKey, needs_base64, number, unexpected,
 };
 use crate::ctl::error::Error;
+use crate::protocol::listing::percent_decoded;
 
 /// memcached has one crawler, which also runs by itself, and no dump while its index grows.
 const CRAWLER_PATIENCE: Duration = Duration::from_secs(120);
@@ -94,21 +95,4 @@ impl Session {
             std::thread::sleep(CRAWLER_RETRY);
         }
     }
-}
-
-pub fn percent_decoded(mut text: &[u8]) -> Vec<u8> {
-    let digit = |byte: u8| char::from(byte).to_digit(16);
-    let mut bytes = Vec::with_capacity(text.len());
-    while let [first, rest @ ..] = text {
-        if let [b'%', high, low, after @ ..] = text
-            && let (Some(high), Some(low)) = (digit(*high), digit(*low))
-        {
-            bytes.push((high * 16 + low) as u8);
-            text = after;
-        } else {
-            bytes.push(*first);
-            text = rest;
-        }
-    }
-    bytes
 }

@@ -6,4 +6,4 @@ mod keys;
 
 pub use exchange::Session;
 pub use items::{Added, Item};
-pub use keys::{Key, Listed, percent_decoded};
+pub use keys::{Key, Listed};

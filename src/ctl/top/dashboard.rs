@@ -10,7 +10,7 @@ use crate::ctl::error::Error;
 use crate::ctl::output::escaped;
 use crate::ctl::page::Page;
 use crate::ctl::reading::{Activity, CurvePoint, Reading};
-use crate::ctl::session::percent_decoded;
+use crate::protocol::listing::percent_decoded;
 
 /// More than a terminal has columns.
 const TRAIL_MAX: usize = 512;

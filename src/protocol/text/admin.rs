@@ -4,6 +4,7 @@ use super::commands::BAD_EXPTIME;
 use crate::config::FlashKnob;
 use crate::protocol::admin::{Admin, Dump, DumpFormat, StatsPage, Voice, watch};
 use crate::protocol::event::Event;
+use crate::protocol::feed::WAIT_MILLIS_MAX;
 use crate::protocol::invalidation::Invalidation;
 use crate::protocol::line::{BAD_FORMAT, error};
 use crate::protocol::time::Expiry;
@@ -27,6 +28,7 @@ pub fn parse(name: &[u8], mut words: Words<'_>) -> Event<'static> {
         b"quit" => return Event::Quit(b""),
         b"stats" => stats(words),
         b"watch" => watch(words),
+        b"changes" => changes(words),
         // Its one argument may itself be that word.
         b"flush_prefix" | b"flush_tag" if words.clone().eq([b"noreply"]) => {
             command(name, &[b"noreply"])
@@ -177,6 +179,13 @@ fn cachedump(mut words: Words<'_>) -> Parsed {
     let bands = 1u64.checked_shl(id).ok_or(&b"CLIENT_ERROR Illegal slab id\r\n"[..])?;
     let items_max = if limit == 0 { u64::MAX } else { limit.into() };
     Ok(Admin::Dump(Dump { format: DumpFormat::Items, bands, items_max }))
+}
+
+fn changes(mut words: Words<'_>) -> Parsed {
+    match (words.next().map_or(Some(0), unsigned), words.next()) {
+        (Some(wait_millis @ ..=WAIT_MILLIS_MAX), None) => Ok(Admin::Changes { wait_millis }),
+        _ => Err(b"CLIENT_ERROR usage: changes [milliseconds to wait, up to 10000]\r\n"),
+    }
 }
 
 fn watch(words: Words<'_>) -> Parsed {

@@ -260,6 +260,7 @@ fn parse<'a>(name: &'a [u8], words: Words<'a>, key_buffer: &'a mut KeyBuffer) ->
             b"incr" => commands::count(false, words),
             b"decr" => commands::count(true, words),
             b"touch" => commands::touch(words),
+            b"subscribe" => Event::Subscribe(words.rest()),
             _ => admin::parse(name, words),
         }),
     }

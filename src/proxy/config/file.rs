@@ -52,6 +52,8 @@ const POOL: &[&str] = &[
     "gutter",
     "previous",
     "shadow",
+    "near_cache",
+    "encrypt",
 ];
 const GUTTER_TTL: Duration = Duration::from_secs(10);
 
@@ -153,9 +155,8 @@ impl Reader<'_> {
             return Err(section.lacks("exactly one of nodes, dns and fleet"));
         };
         let mut pool = PoolSpec::new(name, source, members(section, key)?);
-        if let Some(list) = section.value("prefix") {
-            pool.prefixes =
-                list.elements().iter().map(|it| it.parse(text)).collect::<Result<_, _>>()?;
+        if section.value("prefix").is_some() {
+            pool.prefixes = prefixes(section)?;
             pool.prefixes.sort();
             pool.prefixes.dedup();
         }
@@ -181,6 +182,20 @@ impl Reader<'_> {
         if let Some(shadow) = section.section("shadow", &["nodes", "share"])? {
             let share = shadow.get("share", parse_share)?.ok_or_else(|| shadow.lacks("a share"))?;
             pool.shadow = Some((nodes(&shadow, "nodes")?, share));
+        }
+        if let Some(near) =
+            section.section("near_cache", &["prefix", "size", "staleness", "feed"])?
+        {
+            let bounds =
+                (near.get("size", spec::buffer_budget)?, near.get("staleness", parse_duration)?);
+            let has_feed = near.value("feed").map_or(Ok(true), |it| it.as_bool())?;
+            pool.near_cache = Some(pool::near_cache(&prefixes(&near)?, bounds, has_feed));
+        }
+        for element in section.value("encrypt").iter().flat_map(Value::elements) {
+            let encrypt = element.as_section()?.allow(&["prefix", "key_file"])?;
+            let keys = encrypt.get("key_file", |it| pool::master_keys(&self.directory.join(it)))?;
+            let keys = keys.ok_or_else(|| encrypt.lacks("a key_file"))?;
+            pool.encryption.extend(prefixes(&encrypt)?.into_iter().map(|it| (it, keys.clone())));
         }
         Ok(pool)
     }
@@ -223,6 +238,11 @@ impl Reader<'_> {
     fn path(&self, section: &Section, name: &str) -> Result<Option<PathBuf>, Fault> {
         Ok(section.get(name, text)?.map(|path| self.directory.join(path)))
     }
+}
+
+fn prefixes(section: &Section) -> Result<Vec<String>, Fault> {
+    let list = section.value("prefix").map(|it| it.elements()).filter(|it| !it.is_empty());
+    list.ok_or_else(|| section.lacks("a prefix"))?.iter().map(|it| it.parse(text)).collect()
 }
 
 fn members(section: &Section, key: &str) -> Result<Members, Fault> {

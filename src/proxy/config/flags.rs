@@ -48,6 +48,24 @@ pub struct Flags {
     /// The hash by which ketama places a key, as twemproxy names it [default: md5]
     #[arg(long, value_name = "NAME", value_parser = KeyHash::named)]
     hash: Option<KeyHash>,
+    /// Keep copies of the items whose keys start so in the proxy. Repeat it for more
+    #[arg(long, value_name = "PREFIX")]
+    near_cache: Vec<String>,
+    /// Memory for each pool's copies, in MiB or with a unit [default: 64]
+    #[arg(long, value_name = "SIZE", requires = "near_cache", value_parser = spec::buffer_budget)]
+    near_cache_size: Option<usize>,
+    /// No copy is served for longer than this after its item has changed [default: 1s]
+    #[arg(long, value_name = "TIME", requires = "near_cache", value_parser = parse_nonzero_duration)]
+    near_cache_staleness: Option<Duration>,
+    /// For memcached, which tells of no changes: serve each copy for that whole time
+    #[arg(long, requires = "near_cache")]
+    near_cache_without_feed: bool,
+    /// Encrypt the values whose keys start so. Repeat it for more
+    #[arg(long, value_name = "PREFIX", requires = "key_file")]
+    encrypt: Vec<String>,
+    /// Master keys, one on each line, as `openssl rand -hex 32` prints. The first encrypts
+    #[arg(long, value_name = "FILE", requires = "encrypt")]
+    key_file: Option<PathBuf>,
     /// Addresses to listen on: HOST, HOST:PORT or a socket's path [default: 127.0.0.1]
     #[arg(short, long, value_name = "ADDR", value_delimiter = ',')]
     listen: Vec<String>,
@@ -101,7 +119,7 @@ impl Flags {
             (_, Some(path)) => twemproxy::read(path)?,
             _ => self.single_pool()?,
         };
-        spec.pools.iter_mut().for_each(|it| it.replicas = self.replicas.unwrap_or(it.replicas));
+        spec.pools.iter_mut().try_for_each(|pool| self.change_pool(pool))?;
         spec.threads = self.threads.unwrap_or(spec.threads);
         spec.connections_max = self.conn_limit.unwrap_or(spec.connections_max);
         spec.item_bytes_max = self.max_item_size.unwrap_or(spec.item_bytes_max);
@@ -122,6 +140,21 @@ impl Flags {
         Ok(spec)
     }
 
+    fn change_pool(&self, pool: &mut PoolSpec) -> Result<(), String> {
+        pool.replicas = self.replicas.unwrap_or(pool.replicas);
+        if !self.near_cache.is_empty() {
+            let bounds = (self.near_cache_size, self.near_cache_staleness);
+            let has_feed = !self.near_cache_without_feed;
+            pool.near_cache = Some(pool::near_cache(&self.near_cache, bounds, has_feed));
+        }
+        if let Some(path) = &self.key_file {
+            let keys = pool::master_keys(path)?;
+            pool.encryption.retain(|(prefix, _)| !self.encrypt.contains(prefix));
+            pool.encryption.extend(self.encrypt.iter().map(|it| (it.clone(), keys.clone())));
+        }
+        pool.check()
+    }
+
     fn single_pool(&self) -> Result<Spec, String> {
         let (source, nodes) = match (&self.dns[..], &self.fleet[..]) {
             ([], []) => (Source::List, &self.node),
@@ -131,7 +164,6 @@ impl Flags {
         let (nodes, hash) = (nodes.clone(), self.hash.unwrap_or_default());
         let mut pool = PoolSpec::new("main", source, Members { nodes, hash, is_modulo: false });
         pool.timeout = self.timeout.unwrap_or(pool.timeout);
-        pool.check()?;
         let door = Door::open_to_all(Address::Tcp(([127, 0, 0, 1], DEFAULT_PORT).into()));
         Ok(Spec { doors: vec![door], pools: vec![pool], ..Spec::default() })
     }

@@ -1,10 +1,12 @@
 //! The settings of one pool, and the client's builder that they make.
 
+use std::path::Path;
 use std::time::Duration;
 
 use crate::client::{
-    Aliased, Builder, Client, Error, Ketama, KeyHash, Modulo, Node, Placement, Tls,
+    Aliased, Builder, Client, Error, Ketama, KeyHash, Modulo, NearCache, Node, Placement, Tls,
 };
+use crate::config::MasterKeys;
 
 /// If two are equal, a reload keeps the pool as it is.
 #[derive(Clone, PartialEq)]
@@ -28,6 +30,9 @@ pub struct PoolSpec {
     pub gutter: Option<(Vec<Node>, Duration)>,
     pub previous: Option<Members>,
     pub shadow: Option<(Vec<Node>, f64)>,
+    pub near_cache: Option<NearCache>,
+    /// By prefix.
+    pub encryption: Vec<(String, MasterKeys)>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -74,6 +79,8 @@ impl PoolSpec {
             gutter: None,
             previous: None,
             shadow: None,
+            near_cache: None,
+            encryption: Vec::new(),
         }
     }
 
@@ -118,6 +125,12 @@ impl PoolSpec {
         if let Some((nodes, share)) = &self.shadow {
             builder = builder.shadow(nodes.clone(), *share);
         }
+        if let Some(near_cache) = &self.near_cache {
+            builder = builder.near_cache(near_cache.clone());
+        }
+        for (prefix, keys) in &self.encryption {
+            builder = builder.encrypt(prefix, keys.all().map(|key| key.0));
+        }
         Ok(builder)
     }
 }
@@ -159,6 +172,23 @@ impl TlsFiles {
         }
         self.name.iter().try_fold(tls, |tls, name| tls.with_server_name(name))
     }
+}
+
+pub fn near_cache(
+    prefixes: &[String],
+    (bytes_max, staleness): (Option<usize>, Option<Duration>),
+    has_feed: bool,
+) -> NearCache {
+    let near_cache = bytes_max.into_iter().fold(NearCache::new(prefixes), NearCache::max_bytes);
+    let near_cache = staleness.into_iter().fold(near_cache, NearCache::staleness);
+    if has_feed { near_cache } else { near_cache.without_feed() }
+}
+
+pub fn master_keys(path: &Path) -> Result<MasterKeys, String> {
+    let keys = Some(MasterKeys::read(path)?).filter(|keys| !keys.allows_unencrypted());
+    keys.ok_or_else(|| {
+        format!("{path:?}: `none` is no key for values, which anyone could then forge")
+    })
 }
 
 pub fn is_modulo(distribution: &str) -> Result<bool, String> {

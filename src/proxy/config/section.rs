@@ -100,6 +100,10 @@ impl<'a> Value<'a> {
         parse(&text).map_err(|cause| self.fault(cause))
     }
 
+    pub fn as_bool(&self) -> Result<bool, Fault> {
+        self.value.get_ref().as_bool().ok_or_else(|| self.fault("expected true or false"))
+    }
+
     /// A lone value is a list of one.
     pub fn elements(&self) -> Vec<Self> {
         match self.value.get_ref() {

@@ -71,6 +71,8 @@ pub fn write(page: &mut Page, server: &Snapshot) {
     page.stat("hash_bytes", server.sum(|shard| shard.index_bytes));
     page.stat("hash_is_expanding", server.sum(|shard| shard.indexes_resizing).min(1));
     page.stat("log_watchers", server.watchers);
+    page.stat("feed_subscribers", server.feed_subscribers);
+    page.stat("feed_resets", server.feed_resets);
     page.stat("bytes", tally.item_bytes());
     page.stat("curr_items", server.sum(|shard| shard.items));
     page.stat("invalidation_records", server.sum(|shard| shard.invalidations));

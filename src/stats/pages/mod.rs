@@ -31,6 +31,8 @@ pub struct Snapshot<'a> {
     pub tenants: Vec<(std::sync::Arc<str>, &'static str, u64)>,
     pub buffer_bytes: usize,
     pub watchers: usize,
+    pub feed_subscribers: usize,
+    pub feed_resets: u64,
     pub limit_bytes: u64,
     pub clock: Clock,
     /// Only for `stats cluster`, in a fleet.

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::changes::Poll;
 use super::client::Client;
 use super::permits;
 use super::waiting::{Waiters, Waiting};
@@ -96,6 +97,11 @@ fn carry_out(client: &mut Client, command: Admin) -> Verdict {
                 inquiry: None,
                 then: Some(watch),
             })
+        }
+        Admin::Changes { wait_millis } => {
+            let subscription = client.connection.subscription.clone();
+            let subscription = subscription.ok_or("CLIENT_ERROR subscribe first")?;
+            Some(Waiting::Changes(Poll::new(subscription, wait_millis)))
         }
         Admin::ShutDown { is_well_formed: false, .. } => {
             return Err("CLIENT_ERROR invalid shutdown mode");

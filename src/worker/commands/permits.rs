@@ -38,6 +38,7 @@ fn check_tenant(command: Admin, space: SpaceId, is_admin: bool) -> Result<(), &'
         | Admin::ResetStats
         | Admin::Detail(_)
         | Admin::Dump(_)
+        | Admin::Changes { .. }
         | Admin::Watch(_) => false,
     };
     if is_server_wide && !is_admin {
@@ -60,6 +61,9 @@ fn check_flags(command: Admin, config: &Config) -> Result<(), &'static str> {
             (config.tenants.is_none(), "MEMLIMIT_ADJUST_FAILED the tenants file divides the memory")
         }
         Admin::Watch(_) => (config.allows_watch, "CLIENT_ERROR watch commands not allowed"),
+        Admin::Changes { .. } => {
+            (config.allows_watch, "CLIENT_ERROR the change feed is not allowed")
+        }
         Admin::ShutDown { .. } => (config.allows_shutdown, "SERVER_ERROR: shutdown not enabled"),
         Admin::Detail(_) | Admin::Stats(StatsPage::Detail) => {
             (config.allows_dumps, "CLIENT_ERROR stats detail not allowed")

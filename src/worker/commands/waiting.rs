@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use foldhash::HashMap;
 
+use super::changes::{Moment, Next, Poll};
 use super::client::Client;
 use crate::exchange::{DumpJob, Lane, Task};
 use crate::protocol::time::Clock;
@@ -17,6 +18,8 @@ use crate::worker::shared::{Answer, Asker, Errand, Inquiry, Order};
 
 /// Of one core's connections at a time. Each core's report takes some 30 KiB.
 const INQUIRIES_MAX: usize = 8;
+/// Between two looks at the change feed for its subscribers.
+const BEAT_MILLIS: u64 = 5;
 
 pub enum Waiting {
     /// For every core to do an errand. The connection may `then` watch.
@@ -27,6 +30,7 @@ pub enum Waiting {
     },
     Dump(Arc<DumpJob>),
     Watch(Watch),
+    Changes(Poll),
     Control(Answer),
     Fleet(Answer),
     Nodes,
@@ -53,6 +57,9 @@ pub struct Waiters {
     polled: Vec<ConnectionId>,
     /// A watcher takes its lines once a tick, or a fast one would keep the driver sending.
     pub is_polling: bool,
+    /// Some subscriber waits for the next beat.
+    has_listeners: bool,
+    beat: u64,
     inquiries_out: usize,
     /// Connections whose inquiry has yet to go out.
     deferred: VecDeque<ConnectionId>,
@@ -79,11 +86,17 @@ impl Waiters {
 
     #[inline]
     pub fn needs_polling(&self) -> bool {
-        !self.polled.is_empty()
+        !self.polled.is_empty() || self.has_listeners
     }
 
-    pub fn take_polled(&mut self) -> Vec<ConnectionId> {
-        std::mem::take(&mut self.polled)
+    pub fn take_polled(&mut self, millis: u64) -> Vec<ConnectionId> {
+        let mut polled = std::mem::take(&mut self.polled);
+        let is_beat = std::mem::replace(&mut self.beat, millis / BEAT_MILLIS) != self.beat;
+        if (is_beat || self.is_draining) && std::mem::take(&mut self.has_listeners) {
+            let listeners = self.commands.iter().filter(|it| matches!(it.1.0, Waiting::Changes(_)));
+            polled.extend(listeners.map(|(&id, _)| id));
+        }
+        polled
     }
 
     /// Whether there is a [`Self::next_deferred`].
@@ -103,7 +116,7 @@ impl Waiters {
 
     /// Takes a command a step further. All earlier ones of its connection have been answered.
     #[cold]
-    pub fn advance(&mut self, client: &mut Client, clock: Clock) {
+    pub fn advance(&mut self, client: &mut Client, (clock, millis): (Clock, u64)) {
         let Some((mut waiting, voice)) = self.commands.remove(&client.id) else { return };
         let mut output =
             client.connection.output.take().unwrap_or_else(|| client.holdings.outputs.take());
@@ -111,7 +124,7 @@ impl Waiters {
         let is_flushed = output.is_empty()
             && client.connection.unsent_bytes() == 0
             && client.connection.late.is_none();
-        let step = Step { voice, clock, has_room, is_flushed };
+        let step = Step { voice, clock, millis, has_room, is_flushed };
         if self.step(client, &mut waiting, step, &mut output.bytes) {
             client.connection.hold = Hold::None;
         } else {
@@ -158,6 +171,12 @@ impl Waiters {
                 client.connection.ignores_input |= is_gone || client.connection.input_ended;
                 self.poll_unless(client.connection.ignores_input || !has_room, client.id);
                 client.connection.ignores_input
+            }
+            Waiting::Changes(poll) => {
+                let now = Moment { millis: step.millis, is_beat: self.is_polling, has_room };
+                let next = poll.advance(client, now, out);
+                self.has_listeners |= next == Next::AtBeat;
+                next == Next::Never
             }
             Waiting::Control(answer) => {
                 out.extend(answer.get().into_iter().flat_map(|verdict| match verdict {
@@ -251,6 +270,7 @@ impl Waiters {
 struct Step {
     voice: Voice,
     clock: Clock,
+    millis: u64,
     /// For more output.
     has_room: bool,
     /// All earlier output has been sent.

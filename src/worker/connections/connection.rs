@@ -1,11 +1,13 @@
 //! One client.
 
+use std::sync::Arc;
+
 use super::affinity::Affinity;
 use super::backlog::Backlog;
 use super::late::Late;
 use super::queue::Queue;
 use super::upload::Upload;
-use crate::exchange::{Output, SpaceId};
+use crate::exchange::{Output, SpaceId, Subscription};
 use crate::protocol::Decoder;
 use crate::stats::ConnectionReport;
 
@@ -91,6 +93,7 @@ pub struct Connection {
     /// The mean size of its last replies.
     pub reply_bytes: u32,
     pub hold: Hold,
+    pub subscription: Option<Arc<Subscription>>,
 
     pub late: Option<Box<Late>>,
     pub output: Option<Box<Output>>,

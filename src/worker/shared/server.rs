@@ -205,6 +205,9 @@ impl Shared {
             facts.map(|(name, value)| (tenant.pool.tenant.clone(), name, value as u64))
         });
         let all_bytes = || (0..tenants.spaces()).map(quota_bytes).sum();
+        let subscribers = &self.cache.subscribers[..];
+        let subscribers =
+            only.map_or(subscribers, |space| &subscribers[space.into()..=space.into()]);
         let snapshot = Snapshot {
             facts: &self.facts,
             reports: inquiry.reports(),
@@ -213,6 +216,8 @@ impl Shared {
             tenants: tenant_facts.collect(),
             buffer_bytes: self.budget.heap_bytes(),
             watchers: self.watchers.count(),
+            feed_subscribers: subscribers.iter().map(|it| it.count.load(Relaxed)).sum(),
+            feed_resets: subscribers.iter().map(|it| it.resets.load(Relaxed)).sum(),
             limit_bytes: only.map_or_else(all_bytes, quota_bytes) as u64,
             clock,
             fleet: (self.fleet.as_ref().filter(|_| page == StatsPage::Cluster))

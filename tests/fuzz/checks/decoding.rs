@@ -83,7 +83,10 @@ fn decode(input: &[u8], mut decoder: Decoder, logins: Logins, mut reads: Reads) 
 }
 
 fn check_bounds(event: &Event, is_locked: bool) {
-    let touches_cache = matches!(event, Event::Get { .. } | Event::Request(_) | Event::Admin(..));
+    let touches_cache = matches!(
+        event,
+        Event::Get { .. } | Event::Request(_) | Event::Admin(..) | Event::Subscribe(_)
+    );
     assert!(!(is_locked && touches_cache), "{event:?} before a login");
     if let Event::Get { key, .. } | Event::Request(Request { key, .. }) = event {
         assert!((1..=KEY_BYTES_MAX).contains(&key.len()), "a key of {} bytes", key.len());
@@ -104,6 +107,7 @@ fn keep(event: Event) -> Option<Found> {
             (Event::Request(request), [key, value, echo])
         }
         Event::Admin(command, voice) => (Event::Admin(command, voice), [none; 3]),
+        Event::Subscribe(prefixes) => (Event::Subscribe(none), [prefixes, none, none]),
         Event::Login { user, password, voice } => {
             (Event::Login { user: none, password: none, voice }, [user, password, none])
         }
@@ -117,9 +121,8 @@ fn keep(event: Event) -> Option<Found> {
 
 fn repeatability(Found(event, [_, _, echo]): &Found) -> Repeatability {
     match event {
-        Event::Admin(Admin::Stats(_) | Admin::Dump(_) | Admin::Watch(_), _) => {
-            Repeatability::Nowhere
-        }
+        Event::Admin(Admin::Stats(_) | Admin::Dump(_) | Admin::Watch(_), _)
+        | Event::Subscribe(_) => Repeatability::Nowhere,
         Event::Get { with_cas: true, .. } => Repeatability::OnOneCore,
         Event::Request(request) if echo.contains(&b'c') || involves_tokens(request) => {
             Repeatability::OnOneCore
