@@ -214,7 +214,7 @@ impl Builder {
     }
 
     /// Keeps copies of the items under some prefixes in this process, for [`Client::get`] and
-    /// [`Client::get_many`]. The nodes tell of each change, mostly within 10 ms, and a copy is served only
+    /// [`Client::get_many`]. The nodes tell of each change, in about 10 ms, and a copy is served only
     /// while its node has been heard within the [staleness](NearCache::staleness). This client, with
     /// its clones and forks, reads its own writes. Building fails if a node has no change feed.
     pub fn near_cache(mut self, near_cache: NearCache) -> Self {

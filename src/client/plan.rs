@@ -99,9 +99,14 @@ impl Plan {
         })
     }
 
-    /// Until then, writes may be under way that its near cache would not hear of at once.
+    /// Otherwise writes may be under way that its near cache would not hear of at once.
     pub fn is_sole_writer(&self) -> bool {
-        self.forerunners.iter().all(|it| it.strong_count() == 0)
+        self.is_in_office() && self.forerunners.iter().all(|it| it.strong_count() == 0)
+    }
+
+    #[inline]
+    pub fn is_in_office(&self) -> bool {
+        self.roster.is_led_by(self.id)
     }
 
     /// From now on, the nodes that it lacks count as having left.
@@ -115,7 +120,7 @@ impl Plan {
     pub fn replace(&self, nodes: Vec<Node>) -> Result<(), Error> {
         let _changing = self.changing.lock().unwrap_or_else(PoisonError::into_inner);
         let old = self.layout();
-        if old.nodes == nodes || !self.roster.is_led_by(self.id) {
+        if old.nodes == nodes || !self.is_in_office() {
             return Ok(());
         }
         let before = Some((&*old, self.previous.is_some()));

@@ -161,15 +161,18 @@ impl Pool {
         is_write: bool,
         word: impl FnOnce(Target, &mut Vec<u8>) -> Verb,
     ) -> Option<Ticket> {
+        if self.shadow.as_ref().is_some_and(|it| it.covers(key)) {
+            return None;
+        }
         let layout = self.layout();
-        let owner = self.sole_owner(&layout.1, (key, route), is_write)?;
+        let owner = self.sole_owner(&layout.1, route, is_write)?;
         owner.try_send(key, |out| word(owner.target(), out))
     }
 
     /// The first owner of a key that is not moving, if reads may go there.
-    pub fn settled_owner(&self, key_and_route: (&[u8], &[u8])) -> Option<Arc<Member>> {
+    pub fn settled_owner(&self, route: &[u8]) -> Option<Arc<Member>> {
         let layout = self.layout();
-        let owner = self.sole_owner(&layout.1, key_and_route, false)?;
+        let owner = self.sole_owner(&layout.1, route, false)?;
         (!owner.standing().arrears.is_owing()).then(|| owner.clone())
     }
 
@@ -177,12 +180,10 @@ impl Pool {
     fn sole_owner<'a>(
         &self,
         layout: &'a Layout<Member>,
-        (key, route): (&[u8], &[u8]),
+        route: &[u8],
         is_write: bool,
     ) -> Option<&'a Arc<Member>> {
-        if is_write && (layout.ring.replicas > 1 || self.gutter.is_some())
-            || self.shadow.as_ref().is_some_and(|it| it.covers(key))
-        {
+        if is_write && (layout.ring.replicas > 1 || self.gutter.is_some()) {
             return None;
         }
         let owner = layout.ring.first_owner(route)?;

@@ -87,7 +87,8 @@ impl Prefixes {
     }
 
     fn of(mut prefixes: Vec<Arc<[u8]>>) -> Self {
-        prefixes.sort_unstable();
+        // It merges sorted runs in one pass.
+        prefixes.sort();
         prefixes.dedup_by(|later, earlier| later.starts_with(earlier));
         Self(prefixes)
     }

@@ -10,7 +10,7 @@ use futures_util::future::join_all;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::answer;
-use super::carrier::Carrier;
+use super::carrier::{Carrier, Started};
 use super::order::Order;
 use crate::client::errand::{Effect, Errand};
 use crate::client::wire::{BINARY_KEY_BYTES_MAX, Budget, Reply, WireKey, needs_base64};
@@ -54,6 +54,8 @@ pub enum Progress {
     /// It needs no node, or there is no pool for its key.
     Unsent,
     Sent(Ticket),
+    /// The same, for a key with a near cache or encryption.
+    Carried(Started),
     /// With the failure of its ticket.
     Open(Option<Error>),
     Done(Result<Reply, Error>),
@@ -144,16 +146,17 @@ impl Batch {
             Box::pin(self.run_open(first, (input, pools, budget), wave)).await;
         }
         let mut has_failures = false;
-        for progress in wave.iter_mut() {
-            if let Progress::Sent(ticket) = progress {
-                *progress = match ticket.await {
-                    Ok(reply) => Progress::Done(Ok(reply)),
-                    Err(failure) => {
-                        has_failures = true;
-                        Progress::Open(Some(failure))
-                    }
-                };
-            }
+        for (at, progress) in (first..).zip(wave.iter_mut()) {
+            let outcome = match progress {
+                Progress::Sent(ticket) => ticket.await.map_err(Some),
+                Progress::Carried(started) => {
+                    let carrier = self.carrier(at, (input, pools, budget));
+                    carrier.expect("it has been started").finish(started).await
+                }
+                _ => continue,
+            };
+            has_failures |= outcome.is_err();
+            *progress = outcome.map_or_else(Progress::Open, |reply| Progress::Done(Ok(reply)));
         }
         if has_failures {
             Box::pin(self.run_open(first, (input, pools, budget), wave)).await;
@@ -180,16 +183,20 @@ impl Batch {
                 break;
             }
             let progress = pools.of(order.request.key).map_or(Progress::Unsent, |pool| {
-                let started = match pool.is_plain(order.key.bytes) {
-                    true => pool.try_relay(&order).map(Progress::Sent),
-                    false => Carrier { pool, order, budget }.recall().map(Ok).map(Progress::Done),
-                };
-                started.unwrap_or(Progress::Open(None))
+                if pool.is_plain(order.key.bytes) {
+                    return pool.try_relay(&order).map_or(Progress::Open(None), Progress::Sent);
+                }
+                match (Carrier { pool, order, budget }).start() {
+                    Ok(reply) => Progress::Done(Ok(reply)),
+                    Err(started) => started.map_or(Progress::Open(None), Progress::Carried),
+                }
             });
             let is_unsent = matches!(progress, Progress::Open(_));
             if is_read {
                 reads.push(hash);
-            } else if is_unsent || matches!(order.request.op, Op::Get(_) | Op::Inspect) {
+            } else if matches!(progress, Progress::Open(_) | Progress::Carried(_))
+                || matches!(order.request.op, Op::Get(_) | Op::Inspect)
+            {
                 others.push(hash);
             }
             has_unsent |= is_unsent;
@@ -208,16 +215,19 @@ impl Batch {
     ) {
         let mut errands = Vec::new();
         for (at, progress) in (first..).zip(wave) {
-            if let (Progress::Open(failure), Part::Order(order)) =
-                (&mut *progress, self.part(at, input))
-                && let Some(pool) = pools.of(order.request.key)
+            if let Progress::Open(failure) = progress
+                && let Some(carrier) = self.carrier(at, (input, pools, budget))
             {
                 let failure = failure.take();
-                errands.push(async move {
-                    *progress = Progress::Done(Carrier { pool, order, budget }.carry(failure).await)
-                });
+                errands
+                    .push(async move { *progress = Progress::Done(carrier.carry(failure).await) });
             }
         }
         join_all(errands).await;
+    }
+
+    fn carrier<'a>(&'a self, at: usize, (input, pools, budget): Means<'a>) -> Option<Carrier<'a>> {
+        let Part::Order(order) = self.part(at, input) else { return None };
+        Some(Carrier { pool: pools.of(order.request.key)?, order, budget })
     }
 }

@@ -1,12 +1,15 @@
 //! Requests on keys that have a near cache or encryption.
 
+use std::pin::Pin;
+
 use super::answer;
 use super::order::Order;
 use crate::client::cipher::{Cipher, OVERHEAD_BYTES};
+use crate::client::errand::Errand;
 use crate::client::near::{Copy, Found};
 use crate::client::wire::{Budget, Reply, Room, Status as NodeStatus};
-use crate::client::{Client, Error, Raw, Recaller};
-use crate::protocol::op::{Op, Outcome, Put, PutMode, Status};
+use crate::client::{Client, Error, Raw, Recaller, Ticket};
+use crate::protocol::op::{Delete, Get, Op, Outcome, Put, PutMode, Status};
 use crate::protocol::time::Deadline;
 use crate::protocol::words::{Words, push_number, unsigned};
 use crate::protocol::{Request, Style};
@@ -16,47 +19,100 @@ const NO_COUNTERS: &[u8] =
     b"CLIENT_ERROR cannot increment or decrement an encrypted, non-numeric value";
 const NO_APPENDS: &[u8] = b"CLIENT_ERROR cannot append or prepend to an encrypted value";
 
-/// Carries one order. It is the same as the client's own relay for a plain key.
+/// Carries one order. For a plain key that is the client's own relay.
 pub struct Carrier<'a> {
     pub pool: &'a Client,
     pub order: Order<'a>,
     pub budget: &'a Budget,
 }
 
+/// An order that [`Carrier::finish`] can take to its end.
+pub enum Started {
+    Sent(Ticket),
+    Fetching(Pin<Box<dyn Future<Output = Found> + Send>>),
+}
+
 impl Carrier<'_> {
-    /// The reply, if the near cache has it.
-    pub fn recall(&self) -> Option<Reply> {
-        let recaller = self.recaller()?;
-        Some(self.opened(self.hit(&recaller, &*recaller.copy()?)))
+    /// The reply, if it needs no node. Otherwise the order is under way, or is `None` for [`Self::carry`].
+    pub fn start(&self) -> Result<Reply, Option<Started>> {
+        if let Some(recaller) = self.recaller() {
+            let fetching =
+                || Some(Started::Fetching(Box::pin(recaller.fetch(self.order.key.bytes))));
+            return Ok(self.opened(self.hit(&recaller, &*recaller.copy().ok_or_else(fetching)?)));
+        } else if let Some(refusal) = self.refusal() {
+            return Ok(refusal);
+        }
+        let sealed = self.sealed().map_err(|_| None)?;
+        Err(self.pool.try_relay(&self.with_value(&sealed)).map(Started::Sent))
     }
 
-    /// `failure` is that of an attempt on the key's first owner.
-    pub async fn carry(&self, mut failure: Option<Error>) -> Result<Reply, Error> {
-        if let Some(recaller) = self.recaller().filter(|_| failure.is_none()) {
-            let found = match recaller.copy() {
-                Some(copy) => Found::Copy(copy),
-                None => recaller.fetch(self.order.key.bytes).await,
-            };
-            match found {
-                Found::Copy(copy) => return Ok(self.opened(self.hit(&recaller, &copy))),
-                Found::Missing => return Ok(self.miss()),
-                Found::Failed(error) => failure = Some(error),
-                Found::Unknown => {}
+    /// After an error, [`Self::carry`] goes on with it.
+    pub async fn finish(&self, started: &mut Started) -> Result<Reply, Option<Error>> {
+        let found = match started {
+            Started::Fetching(fetch) => fetch.await,
+            Started::Sent(ticket) => {
+                let reply = ticket.await?;
+                if self.order.effect().is_write() {
+                    self.pool.recaller(self.order.key.bytes).inspect(|it| it.forget());
+                }
+                return Ok(self.checked(reply).await);
             }
-        }
-        let (mut order, sealed) = (self.order, self.cipher());
-        let sealed = match (sealed, order.request.op) {
-            (Some(_), Op::Count(_)) => return Ok(reply_of(NodeStatus::Declined, NO_COUNTERS, b"")),
-            (Some(_), Op::Put(Put { mode: PutMode::Append | PutMode::Prepend, .. })) => {
-                return Ok(reply_of(NodeStatus::Declined, NO_APPENDS, b""));
-            }
-            (Some(cipher), Op::Put(put)) => {
-                Some(cipher.seal(order.key.bytes, order.request.value, put.flags)?)
-            }
-            _ => None,
         };
-        order.request.value = sealed.as_deref().unwrap_or(order.request.value);
-        self.pool.relay(&order, failure).await.map(|reply| self.opened(reply))
+        match (found, self.recaller()) {
+            (Found::Copy(copy), Some(recaller)) => Ok(self.opened(self.hit(&recaller, &copy))),
+            (Found::Missing, _) => Ok(self.miss()),
+            (Found::Failed(error), _) => Err(Some(error)),
+            _ => Err(None),
+        }
+    }
+
+    /// Asks the nodes. `failure` is that of an attempt on the key's first owner.
+    pub async fn carry(&self, failure: Option<Error>) -> Result<Reply, Error> {
+        let sealed = self.sealed()?;
+        let reply = self.pool.relay(&self.with_value(&sealed), failure).await?;
+        Ok(self.checked(reply).await)
+    }
+
+    fn refusal(&self) -> Option<Reply> {
+        let line = match self.order.request.op {
+            Op::Count(_) => NO_COUNTERS,
+            Op::Put(Put { mode: PutMode::Append | PutMode::Prepend, .. }) => NO_APPENDS,
+            _ => return None,
+        };
+        self.cipher().map(|_| reply_of(NodeStatus::Declined, line, b""))
+    }
+
+    /// The value for the nodes, if that is not the client's.
+    fn sealed(&self) -> Result<Option<Vec<u8>>, Error> {
+        let (Op::Put(put), Some(cipher)) = (self.order.request.op, self.cipher()) else {
+            return Ok(None);
+        };
+        cipher.seal(self.order.key.bytes, self.order.request.value, put.flags).map(Some)
+    }
+
+    fn with_value<'a>(&'a self, sealed: &'a Option<Vec<u8>>) -> Order<'a> {
+        let value = sealed.as_deref().unwrap_or(self.order.request.value);
+        Order { request: Request { value, ..self.order.request }, ..self.order }
+    }
+
+    /// An item that fails its check is removed if it stands in the way of a lease.
+    async fn checked(&self, reply: Reply) -> Reply {
+        let has_lease = self.cipher().is_some()
+            && reply.is_done()
+            && matches!(self.order.request.style, Style::Meta { .. })
+            && (matches!(self.order.request.op, Op::Get(Get { create: Some(_), .. }))
+                || Words(reply.line()).any(|word| word == b"W"));
+        match self.opened(reply) {
+            miss if has_lease && !miss.is_done() => Box::pin(self.ask_anew()).await.unwrap_or(miss),
+            reply => reply,
+        }
+    }
+
+    async fn ask_anew(&self) -> Result<Reply, Error> {
+        let (op, style) = (Op::Delete(Delete::default()), Style::Line { noreply: false });
+        let request = Request { op, style, echo: b"", ..self.order.request };
+        self.pool.relay(&Order { request, ..self.order }, None).await?;
+        self.pool.relay(&self.order, None).await.map(|reply| self.opened(reply))
     }
 
     fn cipher(&self) -> Option<&Cipher> {
@@ -126,9 +182,14 @@ impl Carrier<'_> {
             _ => return reply,
         };
         let is_meta = size_at != Some(3);
-        let is_lease = is_meta && [b"W", b"Z", b"X"].iter().any(|it| letter(*it) == Some(b""));
+        let has = |mark: &[u8]| letter(mark) == Some(b"");
+        let is_placeholder = matches!(self.order.request.style, Style::Meta { .. })
+            && (has(b"W") || has(b"Z"))
+            && !has(b"X")
+            && flags.is_none_or(|it| it == b"0");
         let value = match size_at {
-            Some(_) if is_lease && reply.payload().is_empty() => return reply,
+            Some(_) if reply.payload().is_empty() && is_placeholder => return reply,
+            Some(_) if reply.payload().is_empty() => None,
             Some(_) => cipher.open(self.order.key.bytes, reply.payload(), flags.and_then(unsigned)),
             None => Some(Raw::default()),
         };

@@ -53,6 +53,9 @@ impl Feed {
 
     pub fn join(&mut self, subscription: &Arc<Subscription>, store: &Store) {
         self.follow_flushes(store);
+        if self.subscriptions.len() > 2 * self.all.count.load(Relaxed) {
+            self.forget_departed();
+        }
         subscription.places[store.items.shard()].next.store(self.end(), Relaxed);
         self.subscriptions.push(Arc::downgrade(subscription));
         self.prefixes = Prefixes::union([&self.prefixes, &subscription.prefixes].into_iter());
@@ -60,16 +63,19 @@ impl Feed {
 
     /// Forgets, once a second, the subscribers that have left. Returns whether any are there.
     pub fn review(&mut self, secs: u32) -> bool {
-        let has_left = |it: &Weak<Subscription>| it.strong_count() == 0;
-        if std::mem::replace(&mut self.reviewed_at, secs) != secs
-            && self.subscriptions.iter().any(has_left)
-        {
+        if std::mem::replace(&mut self.reviewed_at, secs) != secs {
+            self.forget_departed();
+        }
+        !self.subscriptions.is_empty()
+    }
+
+    fn forget_departed(&mut self) {
+        if self.subscriptions.iter().any(|it| it.strong_count() == 0) {
             let present: Vec<_> = self.subscriptions.iter().filter_map(Weak::upgrade).collect();
             self.prefixes = Prefixes::union(present.iter().map(|it| &it.prefixes));
             self.narrowed_at = self.end();
             self.subscriptions = present.iter().map(Arc::downgrade).collect();
         }
-        !self.subscriptions.is_empty()
     }
 
     /// `verb` is from [`feed::verb`].

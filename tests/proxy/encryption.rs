@@ -72,7 +72,9 @@ fn what_a_node_cannot_do_is_refused_and_what_it_forges_is_a_miss() {
     direct.set("s:empty", "");
     client.check("get s:swapped s:empty\r\nmg s:swapped v Oid\r\n", "END\r\nEN Oid\r\n");
     binary.check_absent("s:swapped");
-    assert_eq!(proxy.figure("pool:main:rejected_values"), 4.0);
+    assert_eq!(proxy.figure("pool:main:rejected_values"), 3.0);
+    direct.check("ms s:empty 0 F77\r\n\r\nmd s:empty I\r\n", "HD\r\nHD\r\n");
+    client.check("mg s:empty v f\r\nmg s:swapped v N30\r\n", "EN\r\nVA 0 W\r\n\r\n");
 }
 
 #[test]

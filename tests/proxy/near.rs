@@ -42,10 +42,7 @@ fn a_copy_gets_the_replies_of_the_node_and_other_reads_go_there() {
     }
     let hits = proxy.figure("pool:main:near_hits");
     client.gets("k");
-    client.check(
-        "gat 0 k\r\nmg k T0\r\nmg k N30\r\n",
-        "VALUE k 7 2\r\nhi\r\nEND\r\nHD\r\nHD\r\n",
-    );
+    client.check("gat 0 k\r\nmg k T0\r\nmg k N30\r\n", "VALUE k 7 2\r\nhi\r\nEND\r\nHD\r\nHD\r\n");
     assert_eq!(proxy.figure("pool:main:near_hits"), hits);
 }
 
@@ -60,6 +57,8 @@ fn a_write_around_the_proxy_shows_and_a_stale_item_keeps_its_lease() {
         wait_until("it shows", || client.get("k") == Some(value.into()));
     }
     client.check("md k I\r\nget k\r\n", [b"HD\r\n", &hit("k", b"3")[..], b"END\r\n"].concat());
+    let token = client.cas_of("k");
+    assert_eq!((client.get("k"), client.cas_of("k")), (Some(b"3".into()), token));
     assert_eq!(client.ask("mg k s\r\n"), "HD s1 X W");
 }
 

@@ -33,6 +33,7 @@ fn count_intact(client: &mut Client, ids: Range<u64>, len: usize) -> usize {
         let keys: String = batch.iter().map(|id| format!(" k{id}")).collect();
         client.send(format!("get{keys}\r\n"));
         for item in client.read_items() {
+            assert_eq!(item.flags, 0);
             let id = item.key[1..].parse().expect("a key that was stored");
             assert!(item.value == seeded_bytes(id, len), "wrong value for k{id}");
             hits += 1;

@@ -35,21 +35,26 @@ impl Pool {
     /// After each write of this client, whatever came of it.
     #[inline]
     pub(super) fn forget(&self, key: &Key) {
-        self.recaller(key.as_bytes()).inspect(|it| it.near.forget(it.key));
+        self.recaller(key.as_bytes()).inspect(|it| it.forget());
     }
 }
 
 impl Recaller<'_> {
     #[inline]
     pub fn copy(&self) -> Option<Arc<Copy>> {
-        self.near.get(self.key, self.pool.plan.version())
+        let plan = &self.pool.plan;
+        plan.is_in_office().then(|| self.near.get(self.key, plan.version())).flatten()
+    }
+
+    pub fn forget(&self) {
+        self.near.forget(self.key);
     }
 
     /// Copies come only from a key's first owner, since every write goes there.
     pub fn fetch(&self, route: &[u8]) -> impl Future<Output = Found> + use<> {
         let (plan, key) = (&self.pool.plan, Key::as_stored(self.key));
         let version = plan.version();
-        let owner = self.pool.settled_owner((self.key, route)).filter(|_| plan.is_sole_writer());
+        let owner = self.pool.settled_owner(route).filter(|_| plan.is_sole_writer());
         self.near.fetch(&key, (owner, version))
     }
 

@@ -19,7 +19,8 @@ impl Client {
         self.cipher_of(key).is_none() && self.recaller(key).is_none()
     }
 
-    /// For a [plain](Self::is_plain) key. Queues the errand at once, if one command to one node is likely to be all that it takes.
+    /// Queues the errand at once, if one command to one node is likely to be all that it takes. After a
+    /// write, the caller must have the near cache forget the key.
     #[inline]
     pub(crate) fn try_relay(&self, errand: &impl Errand) -> Option<Ticket> {
         let (key, effect) = (errand.key(), errand.effect());

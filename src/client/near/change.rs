@@ -32,6 +32,7 @@ pub fn apply(
     let mut words = line.split(|&byte| byte == b' ');
     match (words.next()?, words.next().and_then(unescaped), words.next()) {
         (b"set" | b"append" | b"count" | b"touch", Some(key), _) => {
+            copies.barred.remove(&key[..]);
             let copy = copies.forget(&key).filter(|it| it.is_hot())?;
             return Some((key, copy));
         }

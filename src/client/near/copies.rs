@@ -22,6 +22,7 @@ use crate::client::value::Raw;
 const OVERHEAD_BYTES: usize = 256;
 /// Sets the number of the cache's shards, none of which can hold a larger item than this.
 const BYTES_PER_ITEM_GUESS: usize = 4 << 10;
+const BARRED_MAX: usize = 1024;
 const LISTS: usize = 64;
 /// A copy with this many hits is fetched again as soon as it changes.
 const HOT_USES: u8 = 2;
@@ -31,6 +32,8 @@ const RENEWAL_AGE: Duration = Duration::from_secs(5);
 pub struct Copies {
     cache: Cache<Box<[u8]>, Arc<Copy>, Bytes>,
     fetches: Box<[Mutex<Fetches>]>,
+    /// Keys of stale items, each with the time until which it is not fetched.
+    pub barred: Cache<Box<[u8]>, Duration>,
 }
 
 type Fetches = HashMap<Box<[u8]>, Arc<Fetch>>;
@@ -128,7 +131,8 @@ impl Copies {
     pub fn new(bytes_max: usize) -> Self {
         let items = (bytes_max / BYTES_PER_ITEM_GUESS).min(1 << 20);
         let cache = Cache::with_weighter(items, bytes_max as u64, Bytes);
-        Self { cache, fetches: (0..LISTS).map(|_| Mutex::default()).collect() }
+        let fetches = (0..LISTS).map(|_| Mutex::default()).collect();
+        Self { cache, fetches, barred: Cache::new(BARRED_MAX) }
     }
 
     #[inline]

@@ -22,6 +22,8 @@ use crate::client::wire::{Command, Endpoint, Verb};
 const RETRY_PAUSES: [Duration; 2] = [Duration::from_millis(50), Duration::from_secs(2)];
 /// After one answer of a feed.
 const REFRESHES_MAX: usize = 1024;
+/// A fetch wins a stale item's lease, and passing that on changes the item's CAS token.
+const STALE_ITEM_PAUSE: Duration = Duration::from_secs(10);
 const HIT_COUNTERS: usize = 64;
 
 /// What a [near cache](crate::client::Builder::near_cache) has done, in all clones and forks of its client.
@@ -171,6 +173,9 @@ impl Near {
         drop(hearings);
         let hearing = known.unwrap_or_else(|| self.begin_hearing(member, None));
         let asked_at = self.now();
+        if self.copies.barred.get(key).is_some_and(|until| asked_at < until) {
+            return None;
+        }
         let ends_at =
             if self.options.has_feed { Duration::MAX } else { asked_at + self.options.staleness };
         let (epoch, weak) = (hearing.epoch_at(asked_at)?, Arc::downgrade(member));
@@ -224,6 +229,8 @@ impl Landing {
         let get = Command { verb: Verb::GetIfRoom, ..Command::get(&self.key, "") };
         self.found = match member.send(&self.key, get).await {
             Ok(item) if item.has_won => {
+                let until = self.near.now() + STALE_ITEM_PAUSE;
+                self.near.copies.barred.insert(self.key.as_bytes().into(), until);
                 let _ = member.send(&self.key, Command::pass_lease_on(&self.key, item.token)).await;
                 Found::Unknown
             }

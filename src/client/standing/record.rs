@@ -87,6 +87,7 @@ impl Roster {
         standings.entry(name).or_insert_with(new).clone()
     }
 
+    #[inline]
     pub fn is_led_by(&self, plan: u64) -> bool {
         self.leader.load(Relaxed) == plan
     }

@@ -19,7 +19,7 @@ use crate::worker::shared::{Answer, Asker, Errand, Inquiry, Order};
 /// Of one core's connections at a time. Each core's report takes some 30 KiB.
 const INQUIRIES_MAX: usize = 8;
 /// Between two looks at the change feed for its subscribers.
-const BEAT_MILLIS: u64 = 5;
+const BEAT_MILLIS: u64 = 10;
 
 pub enum Waiting {
     /// For every core to do an errand. The connection may `then` watch.

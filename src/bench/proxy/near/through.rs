@@ -78,7 +78,7 @@ fn delay(lab: &Lab, [near, other]: [Server; 2]) -> Result<Table, Error> {
         let mut millis = Vec::new();
         for number in 0..lab.args.runs * WRITES_PER_RUN {
             // Out of step with the server's batches.
-            thread::sleep(Duration::from_micros(u64::from(number) * 1237 % 7000));
+            thread::sleep(Duration::from_micros(u64::from(number) * 1237 % 11_000));
             writer.ask(&format!("set delay 0 0 8\r\n{number:08}\r\n"), "STORED\r\n")?;
             let (written, ending) = (Instant::now(), format!("{number:08}\r\nEND\r\n"));
             while !reader.ask("get delay\r\n", "END\r\n")?.ends_with(ending.as_bytes()) {
