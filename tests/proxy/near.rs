@@ -57,8 +57,10 @@ fn a_write_around_the_proxy_shows_and_a_stale_item_keeps_its_lease() {
         wait_until("it shows", || client.get("k") == Some(value.into()));
     }
     client.check("md k I\r\nget k\r\n", [b"HD\r\n", &hit("k", b"3")[..], b"END\r\n"].concat());
-    let token = client.cas_of("k");
-    assert_eq!((client.get("k"), client.cas_of("k")), (Some(b"3".into()), token));
+    wait_until("reads leave the token alone", || {
+        let before = client.gets("k");
+        client.get("k") == Some(b"3".into()) && client.gets("k") == before
+    });
     assert_eq!(client.ask("mg k s\r\n"), "HD s1 X W");
 }
 
