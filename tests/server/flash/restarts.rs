@@ -85,14 +85,14 @@ fn flash_that_is_not_as_it_was_saved_starts_empty_and_memory_is_kept() {
 #[test]
 fn keys_of_flash_that_is_gone_do_not_land_in_new_segments() {
     let site = Site::new();
-    let server = site.start("-t 1 -m 16 -e cache -o ext_path=f:64m");
+    let server = site.start("-t 1 -m 24 -e cache -o ext_path=f:64m");
     fill(&mut server.connect(), 0..6000);
     stop(server);
     // Less memory makes the load itself write to flash.
     let server = site.start("-t 1 -m 8 -e cache -o ext_path=f:128m");
     let mut client = server.connect();
     let items = client.stat("curr_items") as usize;
-    assert!(client.stat("extstore_objects_used") > 500);
+    assert!(items < 6000 && client.stat("extstore_objects_used") > 500);
     assert_eq!((hits(&mut client, 0..6000), client.stat("badcrc_from_extstore")), (items, 0));
 }
 
