@@ -9,7 +9,7 @@ export SIM_SEED=0 SIM_RUNS="${SIM_RUNS:-1000}"
 copy="$CARGO_TARGET_DIR/planted"
 rm -rf "$copy"
 mkdir -p "$copy/tests"
-cp -r Cargo.toml Cargo.lock LICENSE src benches "$copy"
+cp -r Cargo.toml Cargo.lock LICENSE src benches docs "$copy"
 cp -r tests/simulation tests/fixtures "$copy/tests"
 cd "$copy"
 # Under another version and without programs, it shares only dependencies with the real build.
