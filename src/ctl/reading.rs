@@ -10,7 +10,7 @@ use super::pool::{Pool, side_by_side};
 use super::session::Session;
 use crate::client::wire::Endpoint;
 
-const WRITES: [&str; 8] = [
+pub const WRITES: [&str; 8] = [
     "cmd_set",
     "cmd_touch",
     "delete_hits",

@@ -7,7 +7,7 @@ use super::order::Order;
 use crate::client::cipher::{Cipher, OVERHEAD_BYTES};
 use crate::client::errand::Errand;
 use crate::client::near::{Copy, Found};
-use crate::client::wire::{Budget, Reply, Room, Status as NodeStatus};
+use crate::client::wire::{Budget, Reply, Status as NodeStatus};
 use crate::client::{Client, Error, Raw, Recaller, Ticket};
 use crate::protocol::op::{Delete, Get, Op, Outcome, Put, PutMode, Status};
 use crate::protocol::time::Deadline;
@@ -140,10 +140,7 @@ impl Carrier<'_> {
             ..Outcome::default()
         };
         let value = if self.word(&mut line, outcome) { &bytes[..] } else { b"" };
-        let room = match self.order.may_shed {
-            true => self.budget.room_if_plenty(value.len()),
-            false => Room::Unneeded,
-        };
+        let room = self.budget.room_if_plenty(value.len());
         let kept = if room.is_refused() { b"" } else { value };
         let reply = reply_of(NodeStatus::Done, line.trim_ascii_end(), kept);
         Reply { value_bytes: value.len() as u64, room, ..reply }

@@ -11,24 +11,12 @@ use super::error::Error;
 use super::output::{Format, amount, escaped, percent, print, print_json, table};
 use super::page::Page;
 use super::pool::Pool;
+use super::reading::WRITES;
 use super::session::Session;
 use crate::client::{KeyHash, Node, Tagged};
 use crate::protocol::listing::percent_decoded;
 use crate::units::parse_duration;
 use model::{EVEN_ENOUGH, Load, Model};
-
-/// What a node counts for the requests that it gets.
-const COUNTERS: [&str; 9] = [
-    "cmd_get",
-    "cmd_set",
-    "cmd_touch",
-    "delete_hits",
-    "delete_misses",
-    "incr_hits",
-    "incr_misses",
-    "decr_hits",
-    "decr_misses",
-];
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -118,7 +106,12 @@ fn nodes(pool: &Pool, args: &Args) -> Result<Vec<Node>, Error> {
 
 fn watch(server: &mut Session, interval: Duration) -> Result<Load, Error> {
     let requests = |page: &Page| {
-        COUNTERS.iter().filter_map(|it| page.count(it)).map(|it| it as f64).sum::<f64>()
+        WRITES
+            .iter()
+            .chain(&["cmd_get"])
+            .filter_map(|it| page.count(it))
+            .map(|it| it as f64)
+            .sum::<f64>()
     };
     let before = server.stats(&[])?;
     thread::sleep(interval);
