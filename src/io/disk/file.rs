@@ -4,10 +4,12 @@
 //! header, 4 KiB   | magic 16 | version 4 | number 4 | size 8 | slow 1 | run 16 | zeros |
 //! ```
 
-use std::fs::{self, File, TryLockError};
+use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::Path;
+use std::thread;
+use std::time::{Duration, Instant};
 
 use rustix::fs::{
     Access, FallocateFlags, OFlags, SeekFrom, access, fallocate, fcntl_getfl, fcntl_setfl,
@@ -23,6 +25,10 @@ const MODE: u32 = 0o600;
 /// The signatures of file systems, volume managers and partition tables all lie within this.
 const BLANK_BYTES: usize = 1 << 20;
 const SECTOR_BYTES: usize = 512;
+/// The kernel holds a killed server's files until the transfers in its rings have ended, which can be
+/// after the process has been reaped.
+const RELEASE_WAIT_MAX: Duration = Duration::from_secs(3);
+const RELEASE_PAUSE: Duration = Duration::from_millis(10);
 
 pub struct DiskFile {
     pub file: File,
@@ -59,7 +65,7 @@ impl DiskFile {
     ) -> io::Result<Self> {
         let mut options = File::options();
         options.read(true).write(true).mode(MODE);
-        let file = match open(settings, &mut options, libc::O_EXCL) {
+        let file = match once_released(|| open(settings, &mut options, libc::O_EXCL)) {
             Err(error) if error.kind() == ErrorKind::NotFound => {
                 let file = options.custom_flags(0).create_new(true).open(&settings.path)?;
                 created.push(&settings.path);
@@ -71,9 +77,9 @@ impl DiskFile {
     }
 
     fn prepare(file: File, settings: &FlashPath, number: usize) -> io::Result<Self> {
-        file.try_lock().map_err(|error| match error {
-            TryLockError::WouldBlock => refusal("another server uses it, or it is named twice"),
-            TryLockError::Error(error) => error,
+        once_released(|| Ok(file.try_lock()?)).map_err(|error| match error.kind() {
+            ErrorKind::WouldBlock => refusal("another server uses it, or it is named twice"),
+            _ => error,
         })?;
         let (header, metadata) = (read_header(&file, settings)?, file.metadata()?);
         let numbers = [VERSION, number as u32].map(u32::to_le_bytes).concat();
@@ -123,6 +129,20 @@ impl DiskFile {
         header.as_bytes_mut()[..fields.len()].copy_from_slice(&fields);
         self.file.write_all_at(header.as_bytes(), 0)?;
         self.file.sync_all()
+    }
+}
+
+fn once_released<T>(mut take: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+    let started = Instant::now();
+    let is_held =
+        |it: &io::Error| matches!(it.kind(), ErrorKind::WouldBlock | ErrorKind::ResourceBusy);
+    loop {
+        match take() {
+            Err(error) if is_held(&error) && started.elapsed() < RELEASE_WAIT_MAX => {
+                thread::sleep(RELEASE_PAUSE)
+            }
+            outcome => return outcome,
+        }
     }
 }
 

@@ -23,6 +23,20 @@ fn the_file_is_private_and_locked_and_is_taken_again() {
 }
 
 #[test]
+fn a_start_waits_until_the_kernel_has_let_go_of_a_killed_servers_file() {
+    let site = Site::new();
+    let held = fs::File::create(site.path("f")).unwrap();
+    held.lock().unwrap();
+    std::thread::scope(|scope| {
+        scope.spawn(move || {
+            std::thread::sleep(std::time::Duration::from_millis(300));
+            held.unlock().unwrap();
+        });
+        site.start("-t 1 -o ext_path=f:8m").connect().set("key", "value");
+    });
+}
+
+#[test]
 fn what_cannot_be_used_is_refused_and_nothing_is_changed() {
     let site = Site::new();
     fs::write(site.path("theirs"), [0; 5000]).unwrap();
