@@ -31,6 +31,17 @@ fn a_prefix_and_a_tag_go_from_every_core_of_every_node(driver: Driver) {
 }
 
 #[test]
+fn subscribers_hear_of_a_flush_from_another_node() {
+    let site = Site::new();
+    let [sender, receiver] = site.start_all("-t 1");
+    let mut subscriber = stock(receiver.connect());
+    subscriber.check("subscribe\r\n", "OK\r\n");
+    sender.connect().check("flush_prefix user: cluster\r\n", "OK\r\n");
+    let line = format!("flush_prefix 5 {:016x}\r\nEND\r\n", xxhash_rust::xxh3::xxh3_64(b"user:"));
+    subscriber.check("changes 10000\r\n", &line);
+}
+
+#[test]
 fn only_the_word_cluster_after_the_prefix_leaves_the_node() {
     let site = Site::new();
     let (sender, receiver) = (site.start(0, ""), site.start(1, "-F"));
