@@ -193,7 +193,7 @@ impl Batch {
             });
             let is_unsent = matches!(progress, Progress::Open(_));
             if is_read {
-                reads.push(hash);
+                reads.extend((!matches!(progress, Progress::Done(_))).then_some(hash));
             } else if matches!(progress, Progress::Open(_) | Progress::Carried(_))
                 || matches!(order.request.op, Op::Get(_) | Op::Inspect)
             {

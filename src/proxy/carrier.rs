@@ -18,6 +18,9 @@ use crate::protocol::{Request, Style};
 const NO_COUNTERS: &[u8] =
     b"CLIENT_ERROR cannot increment or decrement an encrypted, non-numeric value";
 const NO_APPENDS: &[u8] = b"CLIENT_ERROR cannot append or prepend to an encrypted value";
+/// A hit's reply is usually allocated once: for its key, this much more of its line, and a small value.
+const LINE_BYTES: usize = 32;
+const SMALL_VALUE_BYTES: usize = 512;
 
 /// Carries one order. For a plain key that is the client's own relay.
 pub struct Carrier<'a> {
@@ -38,7 +41,8 @@ impl Carrier<'_> {
         if let Some(recaller) = self.recaller() {
             let fetching =
                 || Some(Started::Fetching(Box::pin(recaller.fetch(self.order.key.bytes))));
-            return Ok(self.opened(self.hit(&recaller, &*recaller.copy().ok_or_else(fetching)?)));
+            let hit = recaller.read_copy(|copy| self.hit(&recaller, copy));
+            return Ok(self.opened(hit.ok_or_else(fetching)?));
         } else if let Some(refusal) = self.refusal() {
             return Ok(refusal);
         }
@@ -131,7 +135,9 @@ impl Carrier<'_> {
     }
 
     fn hit(&self, recaller: &Recaller, copy: &Copy) -> Reply {
-        let (Raw { bytes, flags }, mut line) = (&copy.value, Vec::new());
+        let Raw { bytes, flags } = &copy.value;
+        let small_bytes = bytes.len().min(SMALL_VALUE_BYTES);
+        let mut line = Vec::with_capacity(self.order.key.bytes.len() + LINE_BYTES + small_bytes);
         let ttl_secs = recaller.ttl_secs(copy).and_then(|secs| secs.try_into().ok());
         let outcome = Outcome {
             flags: *flags,
@@ -141,9 +147,13 @@ impl Carrier<'_> {
         };
         let value = if self.word(&mut line, outcome) { &bytes[..] } else { b"" };
         let room = self.budget.room_if_plenty(value.len());
+        let line_bytes = line.len() as u16;
         let kept = if room.is_refused() { b"" } else { value };
-        let reply = reply_of(NodeStatus::Done, line.trim_ascii_end(), kept);
-        Reply { value_bytes: value.len() as u64, room, ..reply }
+        line.reserve_exact(kept.len());
+        line.extend_from_slice(kept);
+        let (status, value_bytes) = (NodeStatus::Done, value.len() as u64);
+        let value = Raw { bytes: line, flags: 0 };
+        Reply { status, value, value_bytes, line_bytes, room, ..Reply::default() }
     }
 
     fn miss(&self) -> Reply {

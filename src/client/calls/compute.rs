@@ -1,6 +1,5 @@
 //! `get_or_compute`: one caller loads a value while the others wait, or use the old one.
 
-use std::borrow::Cow;
 use std::time::{Duration, Instant};
 
 use super::lease::{Lease, Lock};
@@ -62,7 +61,7 @@ impl Pool {
             && let item = self.read(key, &route, Query::Value).await?
             && item.is_hit()
             && !policy.is_due(&item)
-            && let Ok(Some(value)) = self.decode(key, Cow::Owned(item.value))
+            && let Ok(Some(value)) = self.decode(key, item.value)
         {
             return Ok(Claim::Cached(value));
         }
@@ -77,7 +76,7 @@ impl Pool {
             let value = policy.may_serve(&item).then(|| std::mem::take(&mut item.value));
             // In the gutter every item is close to its end.
             let is_current = !item.is_invalidated && (holder.is_gutter() || !policy.is_due(&item));
-            let old = match value.and_then(|value| self.decode(key, Cow::Owned(value)).ok()?) {
+            let old = match value.and_then(|value| self.decode(key, value).ok()?) {
                 Some(value) if is_current => return Ok(Claim::Cached(value)),
                 old => old,
             };

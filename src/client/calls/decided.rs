@@ -1,6 +1,5 @@
 //! Writes that depend on what is there. One node decides: the first owner that can be reached.
 
-use std::borrow::Cow;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 use std::time::Duration;
@@ -94,7 +93,7 @@ impl Client {
             };
             let (decider, found) = pool.read_token(key, &route, "").await.inspect_err(unreached)?;
             let (is_there, token) = (found.is_done(), found.token);
-            let old = found.into_hit().map_or(Ok(None), |it| pool.decode(key, Cow::Owned(it)))?;
+            let old = found.into_hit().map_or(Ok(None), |it| pool.decode(key, it))?;
             let Some(new) = change(old) else {
                 return Ok(None);
             };

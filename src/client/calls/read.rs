@@ -1,6 +1,5 @@
 //! Reads, and the order in which replicas, previous owners and the gutter are asked.
 
-use std::borrow::Cow;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::time::Instant;
@@ -13,7 +12,7 @@ use crate::client::error::Error;
 use crate::client::handle::Client;
 use crate::client::key::Key;
 use crate::client::member::{Member, Ticket};
-use crate::client::near::{Copy, Found};
+use crate::client::near::Found;
 use crate::client::pool::Pool;
 use crate::client::route::Route;
 use crate::client::standing::{Ramp, Side};
@@ -28,7 +27,7 @@ impl Client {
     pub async fn get<T: Decode>(&self, key: impl Into<Key>) -> Result<Option<T>, Error> {
         let (pool, key) = (&self.pool, key.into());
         let answer = match pool.begin_read(&key) {
-            Begun::Recalled(copy) => return pool.decode(&key, Cow::Borrowed(&copy.value)),
+            Begun::Recalled(value) => return pool.decode(&key, value),
             Begun::Sent(ticket) => match ticket.await {
                 Ok(reply) => return pool.decode_found(&key, Ok(reply.into_hit())),
                 Err(error) => Begun::Failed(error),
@@ -55,8 +54,8 @@ impl Client {
             let mut unfinished = Vec::new();
             for (key, read) in keys.iter().zip(reads) {
                 let read = match read {
-                    Begun::Recalled(copy) => {
-                        results.push(pool.decode(key, Cow::Borrowed(&copy.value)));
+                    Begun::Recalled(value) => {
+                        results.push(pool.decode(key, value));
                         continue;
                     }
                     Begun::Sent(ticket) if is_direct => match ticket.await {
@@ -82,7 +81,7 @@ impl Client {
 
 /// How far the read of a value has got.
 enum Begun {
-    Recalled(Arc<Copy>),
+    Recalled(Raw),
     Fetching(Pin<Box<dyn Future<Output = Found> + Send>>),
     Sent(Ticket),
     Failed(Error),
@@ -200,7 +199,9 @@ impl Pool {
     fn begin_read(&self, key: &Key) -> Begun {
         if let Some(recaller) = self.recaller(key.as_bytes()) {
             let fetching = || Begun::Fetching(Box::pin(recaller.fetch(key.route())));
-            return recaller.copy().map_or_else(fetching, Begun::Recalled);
+            return recaller
+                .read_copy(|it| it.value.clone())
+                .map_or_else(fetching, Begun::Recalled);
         }
         let is_direct = !self.settings().spreads_reads() && !key.as_bytes().is_empty();
         let word = |_, out: &mut Vec<u8>| Command::word_get(key.into(), out);
@@ -210,7 +211,7 @@ impl Pool {
 
     async fn finish_read(&self, key: &Key, begun: Begun) -> Result<Option<Raw>, Error> {
         let found = match begun {
-            Begun::Recalled(copy) => Found::Copy(copy),
+            Begun::Recalled(value) => return Ok(Some(value)),
             Begun::Fetching(fetch) => fetch.await,
             Begun::Sent(ticket) => match ticket.await {
                 Ok(reply) => return Ok(reply.into_hit()),
@@ -234,15 +235,15 @@ impl Pool {
         key: &Key,
         found: Result<Option<Raw>, Error>,
     ) -> Result<Option<T>, Error> {
-        found?.map_or(Ok(None), |value| self.decode(key, Cow::Owned(value)))
+        found?.map_or(Ok(None), |value| self.decode(key, value))
     }
 
     /// `None` if it should be encrypted, and fails the check.
     #[inline]
-    pub(super) fn decode<T: Decode>(&self, key: &Key, value: Cow<Raw>) -> Result<Option<T>, Error> {
+    pub(super) fn decode<T: Decode>(&self, key: &Key, value: Raw) -> Result<Option<T>, Error> {
         let value = match self.settings().cipher_of(key.as_bytes()) {
             Some(cipher) => cipher.open(key.as_bytes(), &value.bytes, Some(value.flags)),
-            None => Some(value.into_owned()),
+            None => Some(value),
         };
         value.map(T::decode).transpose()
     }

@@ -40,10 +40,11 @@ impl Pool {
 }
 
 impl Recaller<'_> {
+    /// `read` runs under a lock.
     #[inline]
-    pub fn copy(&self) -> Option<Arc<Copy>> {
+    pub fn read_copy<T>(&self, read: impl FnOnce(&Copy) -> T) -> Option<T> {
         let plan = &self.pool.plan;
-        plan.is_in_office().then(|| self.near.get(self.key, plan.version())).flatten()
+        plan.is_in_office().then(|| self.near.get(self.key, plan.version(), read)).flatten()
     }
 
     pub fn forget(&self) {

@@ -9,8 +9,8 @@ use std::sync::atomic::{AtomicBool, AtomicU8};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 use std::time::Duration;
 
-use quick_cache::Weighter;
-use quick_cache::sync::Cache;
+use crossbeam_utils::sync::{ShardedLock, ShardedLockWriteGuard};
+use quick_cache::{Weighter, sync, unsync};
 use tokio::sync::SetOnce;
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -20,7 +20,9 @@ use crate::client::member::Member;
 use crate::client::value::Raw;
 
 const OVERHEAD_BYTES: usize = 256;
-/// Sets the number of the cache's shards, none of which can hold a larger item than this.
+/// A part holds no item that is larger than itself.
+const PART_BYTES_MIN: usize = 2 << 20;
+const PARTS_MAX: usize = 16;
 const BYTES_PER_ITEM_GUESS: usize = 4 << 10;
 const BARRED_MAX: usize = 1024;
 const LISTS: usize = 64;
@@ -30,12 +32,15 @@ const HOT_USES: u8 = 2;
 const RENEWAL_AGE: Duration = Duration::from_secs(5);
 
 pub struct Copies {
-    cache: Cache<Box<[u8]>, Arc<Copy>, Bytes>,
+    /// A hit borrows its copy under its own thread's share of the lock, and so writes nothing that other
+    /// threads read.
+    parts: Box<[ShardedLock<Part>]>,
     fetches: Box<[Mutex<Fetches>]>,
     /// Keys of stale items, each with the time until which it is not fetched.
-    pub barred: Cache<Box<[u8]>, Duration>,
+    pub barred: sync::Cache<Box<[u8]>, Duration>,
 }
 
+type Part = unsync::Cache<Box<[u8]>, Arc<Copy>, Bytes>;
 type Fetches = HashMap<Box<[u8]>, Arc<Fetch>>;
 
 #[derive(Clone)]
@@ -129,19 +134,26 @@ pub enum Found {
 
 impl Copies {
     pub fn new(bytes_max: usize) -> Self {
-        let items = (bytes_max / BYTES_PER_ITEM_GUESS).min(1 << 20);
-        let cache = Cache::with_weighter(items, bytes_max as u64, Bytes);
+        let count = (bytes_max / PART_BYTES_MIN).clamp(1, PARTS_MAX);
+        let items = (bytes_max / BYTES_PER_ITEM_GUESS).min(1 << 20) / count;
+        let part = |_| Part::with_weighter(items, (bytes_max / count) as u64, Bytes).into();
         let fetches = (0..LISTS).map(|_| Mutex::default()).collect();
-        Self { cache, fetches, barred: Cache::new(BARRED_MAX) }
+        Self {
+            parts: (0..count).map(part).collect(),
+            fetches,
+            barred: sync::Cache::new(BARRED_MAX),
+        }
     }
 
+    /// `read` must not use the copies itself.
     #[inline]
-    pub fn get(&self, key: &[u8], at: Moment) -> Option<Arc<Copy>> {
-        let copy = self.cache.get(key).filter(|it| it.is_alive(at.now) && it.origin.stands(at))?;
+    pub fn get<T>(&self, key: &[u8], at: Moment, read: impl FnOnce(&Arc<Copy>) -> T) -> Option<T> {
+        let part = self.part(key).read().unwrap_or_else(PoisonError::into_inner);
+        let copy = part.get(key).filter(|it| it.is_alive(at.now) && it.origin.stands(at))?;
         if !copy.is_hot() {
             copy.uses.fetch_add(1, Relaxed);
         }
-        Some(copy)
+        Some(read(copy))
     }
 
     /// The key's fetch, and whether it is new. Then the caller must send it, and [`Self::land`] it.
@@ -160,8 +172,10 @@ impl Copies {
         let mut fetches = self.fetches_of(key);
         if fetches.get(key).is_some_and(|listed| Arc::ptr_eq(listed, fetch)) {
             match (fetches.remove_entry(key), &found) {
-                (Some((key, _)), Found::Copy(copy)) => self.cache.insert(key, copy.clone()),
-                _ => drop(self.cache.remove(key)),
+                (Some((key, _)), Found::Copy(copy)) => {
+                    self.part_mut(&key).insert(key, copy.clone())
+                }
+                _ => drop(self.part_mut(key).remove(key)),
             }
         }
         drop(fetches);
@@ -171,12 +185,22 @@ impl Copies {
     pub fn forget(&self, key: &[u8]) -> Option<Arc<Copy>> {
         let mut fetches = self.fetches_of(key);
         fetches.remove(key);
-        self.cache.remove(key).map(|(_, copy)| copy)
+        self.part_mut(key).remove(key).map(|(_, copy)| copy)
     }
 
     /// The items and their bytes, with those that are void but not yet replaced.
     pub fn size(&self) -> (u64, u64) {
-        (self.cache.len() as u64, self.cache.weight())
+        let parts = self.parts.iter().map(|it| it.read().unwrap_or_else(PoisonError::into_inner));
+        parts.fold((0, 0), |(items, bytes), it| (items + it.len() as u64, bytes + it.weight()))
+    }
+
+    #[inline]
+    fn part(&self, key: &[u8]) -> &ShardedLock<Part> {
+        &self.parts[(((xxh3_64(key) >> 32) * self.parts.len() as u64) >> 32) as usize]
+    }
+
+    fn part_mut(&self, key: &[u8]) -> ShardedLockWriteGuard<'_, Part> {
+        self.part(key).write().unwrap_or_else(PoisonError::into_inner)
     }
 
     fn fetches_of(&self, key: &[u8]) -> MutexGuard<'_, Fetches> {

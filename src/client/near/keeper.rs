@@ -91,16 +91,22 @@ impl Near {
     }
 
     #[inline]
-    pub fn get(self: &Arc<Self>, key: &[u8], plan_version: u64) -> Option<Arc<Copy>> {
+    pub fn get<T>(
+        self: &Arc<Self>,
+        key: &[u8],
+        plan_version: u64,
+        read: impl FnOnce(&Copy) -> T,
+    ) -> Option<T> {
         static THREADS: AtomicUsize = AtomicUsize::new(0);
         thread_local!(static COUNTER: usize = THREADS.fetch_add(1, Relaxed) % HIT_COUNTERS);
         let now = self.now();
-        let copy = self.copies.get(key, Moment { now, plan_version })?;
+        let read = |copy: &Arc<Copy>| (read(copy), copy.claim_renewal(now).then(|| copy.clone()));
+        let (found, due) = self.copies.get(key, Moment { now, plan_version }, read)?;
         self.hits[COUNTER.with(|it| *it)].0.fetch_add(1, Relaxed);
-        if copy.claim_renewal(now) {
+        if let Some(copy) = due {
             self.refresh(key, &copy);
         }
-        Some(copy)
+        Some(found)
     }
 
     /// After a miss. The request goes out at once, unless one is under way. `owner` is `None` if the key

@@ -185,7 +185,7 @@ impl World {
     fn read(&mut self, key: usize, tally: &mut Tally) {
         let (now, plan_version, name) = (self.now(), self.plan_version, KEYS[key].as_bytes());
         let reader = (self.millis, self.own_versions[key]);
-        if let Some(copy) = self.copies.get(name, Moment { now, plan_version }) {
+        if let Some(copy) = self.copies.get(name, Moment { now, plan_version }, Arc::clone) {
             tally.hits += 1;
             tally.stale_hits += u32::from(copy.value.flags as usize + 1 < self.history[key].len());
             return self.check(key, copy.value.flags as usize, reader);

@@ -44,8 +44,10 @@ pub fn measure(lab: &Lab) -> Result<Table, Error> {
 fn run_once(lab: &Lab, server: &Server, plan: &Plan, subscribers: usize) -> Result<Run, Error> {
     let (is_over, address, cpus) =
         (AtomicBool::new(false), server.address, &lab.placement.load_cpus);
-    let subscribe =
-        |_| Wire::open(address).and_then(|mut it| it.ask("subscribe\r\n", "OK\r\n").map(|_| it));
+    let subscribe = |_| {
+        Wire::open(address)
+            .and_then(|mut it| it.ask("subscribe\r\n", "OK\r\n").map(drop).map(|()| it))
+    };
     let wires = (0..subscribers).map(subscribe).collect::<io::Result<Vec<_>>>();
     let follow = |mut wire: Wire| -> io::Result<()> {
         cpus.confine_thread()?;
