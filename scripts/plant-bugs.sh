@@ -107,15 +107,44 @@ plant near-ignores-reset client/near/change.rs \
     '_ => hearing.void(),' '(b"reset", ..) if BUG => {} OLD'
 plant near-ignores-longer-prefix client/near/change.rs \
     'differs(it) == Some(true)' 'differs(it).unwrap_or(BUG)'
+follower=region/follower.rs
+plant region-earlier-write-wins shard/feed/versions.rs \
+    'Ordering::Less if own.is_some() => Verdict::Earlier' 'Ordering::Less if BUG => Verdict::Later, OLD'
+plant region-floor-ignored shard/feed/versions.rs \
+    'version > self.floor' 'OLD || BUG'
+plant region-write-outlives-flush shard/feed/versions.rs \
+    'version <= *at' 'OLD && !BUG'
+plant region-flush-hits-home shard/feed/arrivals.rs \
+    'flush.within(Mode::Deletes)' 'if BUG { flush } else { OLD }'
+plant region-token-leaves-clock worker/shared/regions.rs \
+    'it.clock <= most' 'OLD && !BUG'
+plant region-token-too-early worker/shared/regions.rs \
+    'self.rounds.load(SeqCst) + 1' 'OLD - u64::from(BUG)'
+plant region-gap-ignored $follower \
+    'previous.is_none() && sequence > 1' 'OLD && !BUG'
+plant region-replay-taken $follower \
+    'it.sequence >= sequence' 'OLD && !BUG'
+plant region-death-ignored $follower \
+    'if sequence == 1 {' 'if BUG { self.place.origins.retain(|_, it| it.node != node); } OLD'
+plant region-early-values-kept region/reader.rs \
+    'if is_early {' 'let is_early = is_early && !BUG; OLD'
+plant region-overflow-unsaid region/outbox.rs \
+    '!it.has_gaps' '(OLD || BUG)'
+plant region-stranger-keeps-copy region/ownership.rs \
+    'self.ring.as_ref()' 'OLD.filter(|_| !BUG)'
+plant region-lag-ignored shard/feed/journal.rs \
+    'millis >= self.shared.fresh_until_millis.load(SeqCst)' 'OLD && !BUG'
 
 simulate() {
     if [[ $1 == near-* ]]; then
         BUG="$1" cargo test --quiet --lib near::tests::every_read 2>&1
+    elif [[ $1 == region-* ]]; then
+        BUG="$1" cargo test --quiet --lib regions_converge 2>&1
     else
         BUG="$1" cargo test --quiet --test simulation promises 2>&1
     fi
 }
-for none in none near-none; do
+for none in none near-none region-none; do
     if ! output=$(SIM_RUNS=20 simulate $none); then
         printf '%s\nit fails with no bug switched on\n' "$output" >&2
         exit 1

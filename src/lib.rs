@@ -3,6 +3,10 @@
 //! The `corecache` program is the usual way to run it. `Server` runs one inside your own
 //! process, such as a test, and [`client`] talks to a pool of them. With
 //! `default-features = false, features = ["client"]` only the client is built.
+#![cfg_attr(
+    not(feature = "regions"),
+    allow(dead_code, unused_imports, reason = "only regions use them")
+)]
 
 #[cfg(feature = "server")]
 mod admin;
@@ -30,6 +34,8 @@ mod logging;
 mod protocol;
 #[cfg(feature = "server")]
 mod proxy;
+#[cfg(feature = "server")]
+mod region;
 #[cfg(feature = "server")]
 mod restart;
 #[cfg(feature = "server")]

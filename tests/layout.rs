@@ -9,12 +9,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::Path;
 
-const FOLDERS: [&str; 10] = [
-    "client", "config", "ctl", "exchange", "flash", "protocol", "proxy", "shard", "store", "worker",
+const FOLDERS: [&str; 11] = [
+    "client", "config", "ctl", "exchange", "flash", "protocol", "proxy", "region", "shard",
+    "store", "worker",
 ];
 
-const FOLDERS_OF_WHOLE_TYPES: [&str; 6] =
-    ["exchange", "flash", "proxy", "shard", "store", "worker"];
+const FOLDERS_OF_WHOLE_TYPES: [&str; 7] =
+    ["exchange", "flash", "proxy", "region", "shard", "store", "worker"];
 
 /// A loom test swaps this alias, so the files of `exchange` must take it from their parent.
 const ALLOWED: &str = "exchange::atomic";

@@ -16,6 +16,7 @@ use super::load::{DEFAULT_SPIN, Plan};
 use super::login::LoginArgs;
 use super::memory::MemoryArgs;
 use super::proxy::ProxyArgs;
+use super::regions::RegionsArgs;
 use super::replay::ReplayArgs;
 use super::soak::SoakArgs;
 use super::tail::TailArgs;
@@ -55,6 +56,8 @@ pub enum Mode {
     Failover(FailoverArgs),
     /// Start three nodes, compare corecache-proxy with twemproxy, and measure the client library
     Proxy(ProxyArgs),
+    /// Start two regions with their buses, and measure the lag between them and the cost to writes
+    Regions(RegionsArgs),
 }
 
 #[derive(Args)]

@@ -5,8 +5,8 @@
 //! against servers that it starts itself, `floor` among them, and `tail` times corecache's chores.
 //! `replay` plays a trace cache-aside, and `memory` uses it to measure
 //! what servers make of their memory. `soak` looks for wrong values and leaks over a long run.
-//! `failover` measures clients while a node dies, `proxy` the proxy and the client library, and
-//! `flash` the second tier.
+//! `failover` measures clients while a node dies, `proxy` the proxy and the client library,
+//! `flash` the second tier, and `regions` replication.
 
 mod cli;
 mod columns;
@@ -25,6 +25,7 @@ mod memory;
 mod numbered;
 mod progress;
 mod proxy;
+mod regions;
 mod replay;
 mod report;
 mod rounds;
@@ -34,6 +35,7 @@ mod table;
 mod tail;
 mod tally;
 mod transport;
+mod wire;
 mod workload;
 
 use std::io::{self, Write};
@@ -62,6 +64,7 @@ pub fn main() -> ExitCode {
         Some(Mode::Soak(args)) => soak::run(&args),
         Some(Mode::Failover(args)) => failover::run(&args),
         Some(Mode::Proxy(args)) => proxy::run(&args),
+        Some(Mode::Regions(args)) => regions::run(&args),
         None => measure(&cli.load),
     };
     match outcome {

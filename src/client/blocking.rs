@@ -1,6 +1,7 @@
 //! The client for programs without an async runtime.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use tokio::runtime::{self, Runtime};
 
@@ -13,6 +14,7 @@ use super::lifetime::Lifetime;
 use super::member::NodeStats;
 use super::near::NearStats;
 use super::node::Node;
+use super::session::Session;
 use super::shadow::ShadowStats;
 use super::value::{Decode, Encode};
 
@@ -118,6 +120,21 @@ impl Client {
         lifetime: impl Into<Lifetime>,
     ) -> Result<u64, Error> {
         self.background.wait(self.inner.warm(items, lifetime))
+    }
+
+    /// See [`super::Client::mark`].
+    pub fn mark(&self, session: &mut Session, key: impl Into<Key>) -> Result<(), Error> {
+        self.background.wait(self.inner.mark(session, key))
+    }
+
+    /// See [`super::Client::get_after`].
+    pub fn get_after<T: Decode>(
+        &self,
+        session: &Session,
+        key: impl Into<Key>,
+        patience: Duration,
+    ) -> Result<Option<T>, Error> {
+        self.background.wait(self.inner.get_after(session, key, patience))
     }
 
     /// See [`super::Client::update`].

@@ -67,7 +67,7 @@ impl Node {
         self.zone.as_deref()
     }
 
-    pub(super) fn parse_address(&self) -> Result<Address, Error> {
+    pub(crate) fn parse_address(&self) -> Result<Address, Error> {
         let invalid = |cause| Error::invalid(format!("bad address {:?}: {cause}", self.address));
         self.address.parse().map_err(invalid)
     }

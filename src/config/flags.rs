@@ -13,6 +13,7 @@ use super::interfaces::{self, Interfaces};
 use super::limits::{REQUESTS_PER_TURN_MAX, THREADS_MAX};
 use super::listeners::Protocols;
 use super::options::{self, Options};
+use super::regions::RegionFlags;
 use super::values::{self, CpuList, Port, within};
 use super::{fleet_values, service};
 use crate::units::unit_bytes;
@@ -190,6 +191,8 @@ pub struct Flags {
     /// The zone of this node, which `stats cluster` tells clients
     #[arg(long, value_name = "NAME", value_parser = fleet_values::zone)]
     pub zone: Option<String>,
+    #[command(flatten)]
+    pub regions: RegionFlags,
     /// Print the man page, or completions for a shell
     #[arg(long, value_name = "WHAT")]
     pub generate: Option<Document>,

@@ -1,6 +1,7 @@
 //! Flags, turned into one checked value.
 
 mod access;
+mod bus;
 mod credentials;
 mod driver;
 mod error;
@@ -18,6 +19,8 @@ mod manual;
 mod metrics;
 mod options;
 mod ports;
+mod regions;
+mod replication;
 mod restart;
 mod service;
 mod settings;
@@ -27,6 +30,7 @@ mod tests;
 mod text_file;
 mod values;
 
+pub use bus::{Bus, Login};
 pub use credentials::{Credentials, Passwords};
 pub use driver::Driver;
 pub use error::ConfigError;
@@ -37,6 +41,8 @@ pub use fleet_values::is_zone;
 pub use interfaces::{host_and_port, resolve as resolve_host, socket_address};
 pub(crate) use limits::SHARD_BYTES_MAX;
 pub use listeners::{Address, ClientCertificate, Listener, Protocols, Tls};
+pub use regions::{Regions, Share};
+pub use replication::{Mode, Rules};
 pub use restart::{MasterKey, MasterKeys, Restart};
 pub use settings::{Config, Process};
 pub use tenants::{Roster, TENANTS_MAX, TenantSettings};

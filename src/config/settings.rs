@@ -20,6 +20,7 @@ use super::limits::{
 use super::listeners::{Address, Listener, Tls};
 use super::metrics::Metrics;
 use super::options::Options;
+use super::regions::Regions;
 use super::restart::{MasterKeys, Restart};
 use super::tenants::Roster;
 use super::values::path_from_environment;
@@ -81,6 +82,7 @@ pub struct Config {
     pub(crate) flash: Option<Flash>,
     pub(crate) metrics: Option<Metrics>,
     pub(crate) fleet: Option<Fleet>,
+    pub(crate) regions: Option<Regions>,
     pub(crate) process: Process,
     /// What to log at the start about these settings.
     pub(crate) notices: Vec<(Level, String)>,
@@ -139,6 +141,9 @@ impl Config {
         let fleet = Fleet::check(&flags, &access.listeners)?;
         let gossip = fleet.as_ref().map(|fleet| fleet.address);
         ports::check(&access.listeners, flags.metrics, gossip)?;
+        let regions = Regions::check(&flags.regions, (&access.listeners, fleet.is_some()), |it| {
+            flags.skips(it)
+        })?;
 
         if flags.memory_file_key.is_some() && flags.memory_file.is_none() {
             return Err("--memory-file-key needs -e (memory-file)".into());
@@ -213,6 +218,7 @@ impl Config {
             flash,
             metrics,
             fleet,
+            regions,
             process: Process {
                 only_checks: flags.check,
                 only_rekeys: flags.rekey,

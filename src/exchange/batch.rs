@@ -202,6 +202,9 @@ impl Ticketed for Batch {
 }
 
 impl Batch {
+    /// The origin of a batch that no core has sent. It is dropped once it has run.
+    pub const NO_CORE: usize = usize::MAX;
+
     /// Where in `replies` those of these entries are.
     #[inline]
     pub fn reply_range(&self, entries: Range<usize>) -> Range<usize> {

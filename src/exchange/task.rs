@@ -4,6 +4,7 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
+use super::journal::Job;
 use super::subscription::Subscription;
 use crate::protocol::time::Expiry;
 use crate::protocol::{Dump, Invalidation};
@@ -17,6 +18,7 @@ pub enum Task {
     Subscribe(Arc<Subscription>),
     /// The next slice of the change feed, and whether it begins an answer.
     Changes(Arc<Subscription>, bool),
+    Region(Arc<Job>),
 }
 
 /// One shard at a time works on it, and the mailboxes order their turns.

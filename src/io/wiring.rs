@@ -59,6 +59,10 @@ impl Wiring {
         self.doorbells.iter().for_each(Doorbell::ring);
     }
 
+    pub fn wake_core(&self, core: usize) {
+        self.doorbells[core].ring();
+    }
+
     /// A page about the whole server, or the cores that did not answer in time.
     pub fn stats(&self, page: StatsPage, patience: Duration) -> Result<Vec<u8>, Vec<usize>> {
         let clock = self.timebase.clone().clock_at(self.timebase.elapsed());

@@ -20,6 +20,8 @@ pub enum Admin {
     InvalidateFleet(Invalidation),
     /// `config get cluster`
     ListNodes,
+    /// For a session's token.
+    Position,
     Verbosity(u32),
     Stats(StatsPage),
     ResetStats,
@@ -57,6 +59,7 @@ pub enum StatsPage {
     MissCurve,
     Tenants,
     Cluster,
+    Regions,
     Detail,
     Flash,
 }

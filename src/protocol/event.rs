@@ -16,6 +16,8 @@ pub enum Event<'a> {
     Admin(Admin, Voice),
     /// With its arguments, which are not checked yet.
     Subscribe(&'a [u8]),
+    /// The same.
+    Await(&'a [u8]),
     Login {
         user: &'a [u8],
         password: &'a [u8],

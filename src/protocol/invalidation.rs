@@ -5,6 +5,7 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::limits::KEY_BYTES_MAX;
 use super::words::Words;
+use crate::config::Mode;
 
 pub const TAGS_MAX: usize = 8;
 pub const TAG_HASH_BYTES: usize = 8;
@@ -30,6 +31,20 @@ impl Invalidation {
     pub fn of_tag(tag: &[u8]) -> Option<Self> {
         (has_tag_length(tag) && !tag.contains(&b','))
             .then(|| Self { hash: xxh3_64_with_seed(tag, TAG_SEED), prefix_bytes: 0 })
+    }
+
+    /// The same, for only the keys that are replicated in this way.
+    #[inline]
+    pub fn within(self, mode: Mode) -> Self {
+        Self { hash: self.hash ^ (mode as u64 + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15), ..self }
+    }
+
+    /// `tags` are hashes.
+    pub fn covers(self, key: &[u8], tags: &[u8]) -> bool {
+        match self.prefix_bytes {
+            0 => tags.as_chunks().0.contains(&self.hash.to_le_bytes()),
+            bytes => key.get(..bytes.into()).and_then(Self::of_prefix) == Some(self),
+        }
     }
 }
 

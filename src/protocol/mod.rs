@@ -15,6 +15,7 @@ pub mod listing;
 mod meta;
 pub mod op;
 mod read;
+pub mod region;
 pub mod reply;
 mod request;
 mod routing;

@@ -79,7 +79,9 @@ impl Desk<'_> {
             }
             Admin::Dump(dump) => return self.dump(dump.format, stream).await,
             // As from a server that lacks them, so that clients which probe go on without.
-            Admin::Stats(_) | Admin::ListNodes => self.voice.answer(false, "ERROR"),
+            Admin::Stats(_) | Admin::ListNodes | Admin::Position => {
+                self.voice.answer(false, "ERROR")
+            }
             _ => self.voice.answer(
                 false,
                 "CLIENT_ERROR the proxy does not pass this on; send it to each node",

@@ -125,7 +125,7 @@ impl Session {
                     self.batch.push_answer(&voice.answer(is_known, line));
                 }
                 Event::Admin(command, voice) => return End::Admin(command, voice, start),
-                Event::Subscribe(_) => self.batch.push_answer(b"ERROR\r\n"),
+                Event::Subscribe(_) | Event::Await(_) => self.batch.push_answer(b"ERROR\r\n"),
                 Event::Incomplete { bytes_needed } => return End::Incomplete(bytes_needed),
                 Event::Quit(answer) | Event::Close(answer) => {
                     self.batch.push_answer(answer);

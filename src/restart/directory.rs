@@ -10,9 +10,10 @@ use super::record::{Fields, TENANT_BYTES_MAX, put_delay, put_number, put_string}
 use super::stream::Extent;
 use crate::store::{RANKS, SERIAL_MAX, TOKEN_BASE_MAX};
 
-pub const FLEET_BYTES_MAX: usize = 64 << 20;
-/// Well above what the most threads and segments need, and the fleet's part.
-pub const DIRECTORY_BYTES_MAX: u64 = (32 << 20) + FLEET_BYTES_MAX as u64;
+/// For the fleet, and for the regions.
+pub const PART_BYTES_MAX: usize = 64 << 20;
+/// Well above what the most threads and segments need, and the two parts.
+pub const DIRECTORY_BYTES_MAX: u64 = (32 << 20) + 2 * PART_BYTES_MAX as u64;
 const BOOT_ID_BYTES_MAX: usize = 64;
 
 #[derive(Debug, PartialEq)]
@@ -23,7 +24,7 @@ pub struct Directory {
     /// 0 in version 1, which lacks it.
     pub token_base: u64,
     pub flush_delay_secs: Option<u32>,
-    /// Just in version 3.
+    /// From version 3 on.
     pub flash: Option<SavedFlash>,
     /// By shard. Never empty.
     pub sections: Vec<Section>,
@@ -31,6 +32,8 @@ pub struct Directory {
     pub tenant_flush_delays: BTreeMap<Vec<u8>, u32>,
     /// What the node knew of its fleet, or nothing.
     pub fleet: Vec<u8>,
+    /// Where it stood with other regions, or nothing. From version 4 on.
+    pub regions: Vec<u8>,
 }
 
 #[derive(Debug, PartialEq, Default)]
@@ -46,6 +49,10 @@ impl Directory {
         self.sections.iter().fold(0, |sum, section| sum.saturating_add(section.items))
     }
 
+    pub fn version(&self) -> u32 {
+        if self.regions.is_empty() { 2 + u32::from(self.flash.is_some()) } else { 4 }
+    }
+
     pub fn encode(&self) -> Vec<u8> {
         let mut out = Vec::new();
         put_number(&mut out, self.saved_at.unix.as_micros() as u64);
@@ -54,6 +61,10 @@ impl Directory {
         put_number(&mut out, self.next_serial);
         put_number(&mut out, self.token_base);
         put_delay(&mut out, self.flush_delay_secs);
+        if self.version() >= 4 {
+            put_string(&mut out, &self.regions);
+            put_number(&mut out, self.flash.is_some().into());
+        }
         self.flash.iter().for_each(|flash| flash.encode(&mut out));
         put_number(&mut out, self.sections.len() as u64);
         for section in &self.sections {
@@ -85,7 +96,11 @@ impl Directory {
         let token_base =
             if version == 1 { 0 } else { fields.number().filter(|&base| base < TOKEN_BASE_MAX)? };
         let flush_delay_secs = fields.delay()?;
-        let flash = if version < 3 { None } else { Some(SavedFlash::decode(&mut fields)?) };
+        let (regions, has_flash) = match version {
+            ..4 => (Vec::new(), version == 3),
+            _ => (fields.string(PART_BYTES_MAX)?.to_vec(), fields.number::<u8>()? != 0),
+        };
+        let flash = if has_flash { Some(SavedFlash::decode(&mut fields)?) } else { None };
         let (mut sections, mut covered) = (Vec::new(), HEADER_BYTES as u64);
         for _ in 0..fields.number().filter(|&count: &usize| count > 0)? {
             let (items, item_bytes) = (fields.number()?, fields.number()?);
@@ -101,13 +116,14 @@ impl Directory {
         let (mut tenant_flush_delays, mut fleet) = (BTreeMap::new(), Vec::new());
         while !fields.0.is_empty() {
             match fields.string(TENANT_BYTES_MAX)? {
-                [] => fleet = fields.string(FLEET_BYTES_MAX)?.to_vec(),
+                [] => fleet = fields.string(PART_BYTES_MAX)?.to_vec(),
                 tenant => _ = tenant_flush_delays.insert(tenant.to_vec(), fields.delay()??),
             }
         }
         (covered == own_offset).then_some(Self {
             tenant_flush_delays,
             fleet,
+            regions,
             flash,
             saved_at,
             next_serial,

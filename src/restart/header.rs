@@ -16,8 +16,8 @@ use super::stream::{BLOCK_BYTES, Extent, Source};
 use crate::config::{MasterKey, MasterKeys};
 
 const MAGIC: &[u8; 16] = b"corecache memory";
-/// The latest. A file without flash stays at the one before, which more releases can read.
-pub const VERSION: u32 = 3;
+/// The latest. A file has the lowest that can hold it, which more releases can read.
+pub const VERSION: u32 = 4;
 const VERSION_AT: usize = 16;
 const CIPHER_AT: usize = 20;
 const BLOCK_BYTES_AT: usize = 24;

@@ -55,6 +55,10 @@ impl Snapshot {
         self.directory.flash.take()
     }
 
+    pub fn take_regions(&mut self) -> Vec<u8> {
+        std::mem::take(&mut self.directory.regions)
+    }
+
     pub fn take_fleet(&mut self) -> Vec<u8> {
         std::mem::take(&mut self.directory.fleet)
     }

@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 
 use rustix::fs::{CWD, RenameFlags, renameat_with, statvfs};
 
-use super::directory::FLEET_BYTES_MAX;
+use super::directory::PART_BYTES_MAX;
 use super::flash::SavedFlash;
 use super::header::{self, Header};
 use super::load::{Load, Snapshot};
@@ -31,6 +31,8 @@ pub struct MemoryFile {
     snapshot: Option<Snapshot>,
     /// What the node knows of its fleet. A run outside the fleet saves it again unchanged.
     pub fleet: Vec<u8>,
+    /// Where it stood with other regions. It holds only for the run that comes next.
+    pub regions: Vec<u8>,
     /// What the last run left on flash, and later what this one does.
     pub flash: Option<SavedFlash>,
     _lock: File,
@@ -51,6 +53,7 @@ impl MemoryFile {
             snapshot => snapshot.map_err(|fault| refusal(&this.path, &fault))?,
         };
         this.fleet = this.snapshot.as_mut().map(Snapshot::take_fleet).unwrap_or_default();
+        this.regions = this.snapshot.as_mut().map(Snapshot::take_regions).unwrap_or_default();
         this.flash = this.snapshot.as_mut().and_then(Snapshot::take_flash);
         Ok(this)
     }
@@ -95,6 +98,7 @@ impl MemoryFile {
             keys: settings.keys.clone(),
             snapshot: None,
             fleet: Vec::new(),
+            regions: Vec::new(),
             flash: None,
             _lock: lock,
         })
@@ -144,9 +148,16 @@ impl MemoryFile {
         let progress =
             Progress::start("saving", stores.iter().map(|store| store.gauges().items).sum());
         let mut fleet = std::mem::take(&mut self.fleet);
-        if fleet.len() > FLEET_BYTES_MAX {
+        if fleet.len() > PART_BYTES_MAX {
             log::warn!("the fleet's log is too large to save, so the next start may flush itself");
             fleet.clear();
+        }
+        let mut regions = std::mem::take(&mut self.regions);
+        if regions.len() > PART_BYTES_MAX {
+            log::warn!(
+                "too many deletes wait for their repeat, so the next start drops the replicated keys"
+            );
+            regions.clear();
         }
         let flash = self.flash.take();
         let saved = self.create_draft().and_then(|draft| {
@@ -154,7 +165,7 @@ impl MemoryFile {
                 &draft,
                 stores,
                 now,
-                (fleet, flash),
+                (fleet, regions, flash),
                 self.keys.for_saving(),
                 &progress,
             )?;

@@ -9,7 +9,7 @@ use std::{io, thread};
 
 use super::directory::{Directory, Section};
 use super::flash::SavedFlash;
-use super::header::{HEADER_BYTES, Header, VERSION};
+use super::header::{HEADER_BYTES, Header};
 use super::progress::Progress;
 use super::seal::{self, Seal};
 use super::stream::{BLOCK_BYTES, Blocks, Extent, Writer};
@@ -33,7 +33,7 @@ pub fn write(
     file: &File,
     stores: &mut [&mut Store],
     saved_at: Moment,
-    (fleet, flash): (Vec<u8>, Option<SavedFlash>),
+    (fleet, regions, flash): (Vec<u8>, Vec<u8>, Option<SavedFlash>),
     master: Option<&MasterKey>,
     progress: &Progress,
 ) -> io::Result<(u64, u64)> {
@@ -67,6 +67,7 @@ pub fn write(
         sections,
         flash,
         fleet,
+        regions,
         tenant_flush_delays: (stores.iter().filter(|store| !store.items.tenant().is_empty()))
             .filter_map(|store| {
                 Some((store.items.tenant().into(), store.export().flush_delay_secs()?))
@@ -78,7 +79,7 @@ pub fn write(
     writer.write(&bytes)?;
     let file_bytes = writer.finish()?;
     let extent = Extent { offset, bytes: bytes.len() as u64 };
-    let version = VERSION - u32::from(directory.flash.is_none());
+    let version = directory.version();
     let header = Header { version, is_encrypted, data_key, block_bytes, directory: extent };
     file.write_all_at(&header.encode(master)?, 0)?;
     Ok((directory.items(), file_bytes))

@@ -94,7 +94,7 @@ fn saved(mut stores: Vec<&mut Store>, keys: &MasterKeys) -> Vec<u8> {
     let directory = tempfile::tempdir().unwrap();
     let path = directory.path().join("cache");
     let (file, progress) = (File::create(&path).unwrap(), Progress::start("saving", 0));
-    save::write(&file, &mut stores, later(0), (Vec::new(), None), keys.for_saving(), &progress)
+    save::write(&file, &mut stores, later(0), Default::default(), keys.for_saving(), &progress)
         .unwrap();
     fs::read(path).unwrap()
 }

@@ -7,7 +7,7 @@ use rustix::process::{
 
 use crate::cgroup::Cgroups;
 use crate::config::{Config, Process};
-use crate::{admin, fleet};
+use crate::{admin, fleet, region};
 
 /// Rings and doorbells.
 const FILES_PER_CORE: usize = 11;
@@ -20,7 +20,8 @@ fn files_needed(config: &Config) -> u64 {
     let files_per_core = FILES_PER_CORE + (shared_listeners.count() + 1) * FILES_PER_LISTENER;
     let other_files = FILES_OTHER
         + config.metrics.map_or(0, |_| admin::FILES)
-        + config.fleet.as_ref().map_or(0, |_| fleet::FILES);
+        + config.fleet.as_ref().map_or(0, |_| fleet::FILES)
+        + config.regions.as_ref().map_or(0, region::files);
     (config.connections_max + config.threads * files_per_core + other_files) as u64
 }
 

@@ -25,6 +25,7 @@ use crate::fleet::Fleet;
 use crate::io::listen::SocketFile;
 use crate::io::tls::Certificates;
 use crate::io::{self, Core, Doorbell, Pinning, Sockets, Wiring};
+use crate::region::Region;
 use crate::restart::MemoryFile;
 use crate::stats::ServerFacts;
 use crate::worker::{Shared, Worker};
@@ -59,6 +60,7 @@ pub struct Server {
     _toucher: Toucher,
     admin: Option<Admin>,
     fleet: Option<Fleet>,
+    region: Option<Region>,
     socket_files: Vec<SocketFile>,
     /// Set once the load is complete.
     memory_file: Option<MemoryFile>,
@@ -135,6 +137,11 @@ impl Server {
             let joined = joined.inspect_err(|_| server.wiring.stop_cores());
             server.fleet = Some(joined.map_err(cannot("join the cluster"))?);
         }
+        let saved = memory_file.as_mut().map(|file| std::mem::take(&mut file.regions));
+        let region = Region::join(&server.wiring, saved.unwrap_or_default(), loaded.has_items);
+        server.region = region
+            .inspect_err(|_| server.wiring.stop_cores())
+            .map_err(cannot("join the region"))?;
         drop(loaded);
         server.memory_file = memory_file;
         if let Some((listener, metrics)) = http_listener.zip(config.metrics) {
@@ -196,14 +203,19 @@ impl Server {
         self.socket_files.clear();
         // Before the cores, which it would otherwise wait for and report as stuck.
         self.admin = None;
+        // While the cores can still finish what it has begun.
+        self.region.iter_mut().for_each(Region::pause);
         self.wiring.stop_cores();
         let workers: Vec<_> = self.threads.drain(..).map(|it| it.join().ok().flatten()).collect();
         let file = self.memory_file.take().filter(|_| !self.control.was_shut_down_abruptly());
-        let fleet = self.fleet.take();
-        let Some(file) = file else { return Ok(()) };
+        let (fleet, region) = (self.fleet.take(), self.region.take());
+        let Some(file) = file else {
+            region.map(Region::leave);
+            return Ok(());
+        };
         let workers = workers.into_iter().collect::<Option<_>>();
         let workers = workers.ok_or("the cache is not saved: a core failed")?;
-        restart::save(&self.wiring, workers, (fleet, self.flash.as_ref()), file)
+        restart::save(&self.wiring, workers, (fleet, region, self.flash.as_ref()), file)
     }
 
     /// The cores wait for their release.
@@ -233,6 +245,7 @@ impl Server {
             control,
             admin: None,
             fleet: None,
+            region: None,
             socket_files: Vec::new(),
             memory_file: None,
             flash,

@@ -8,6 +8,7 @@ use super::flash::FlashRun;
 use crate::fleet::Fleet;
 use crate::io::Wiring;
 use crate::protocol::time::Clock;
+use crate::region::Region;
 use crate::restart::{Load, MemoryFile, Moment};
 use crate::worker::Worker;
 
@@ -73,11 +74,12 @@ pub fn load_cores(
 pub fn save(
     wiring: &Wiring,
     mut workers: Vec<Worker>,
-    (fleet, flash): (Option<Fleet>, Option<&FlashRun>),
+    (fleet, region, flash): (Option<Fleet>, Option<Region>, Option<&FlashRun>),
     mut file: MemoryFile,
 ) -> Result<(), String> {
     // In this order, the log has every flush that the cores took, and they all that it counts.
     Worker::drain(&mut workers);
+    file.regions = region.and_then(Region::leave).unwrap_or_default();
     if let Some(fleet) = fleet {
         file.fleet = fleet.leave().ok_or("the cache is not saved: gossip failed")?;
     }

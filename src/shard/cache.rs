@@ -10,7 +10,7 @@ use crossbeam_utils::CachePadded;
 use super::inboxes::Inboxes;
 use super::tenants::Tenants;
 use crate::config::Roster;
-use crate::exchange::{SpaceId, Subscribers};
+use crate::exchange::{Replication, SpaceId, Subscribers};
 use crate::flash::Device;
 use crate::stats::ServerFacts;
 use crate::store::{Pool, Settings};
@@ -25,6 +25,7 @@ pub struct Cache {
     pub inboxes: Box<[Inboxes]>,
     /// By space.
     pub subscribers: Box<[Arc<Subscribers>]>,
+    pub replication: Option<Arc<Replication>>,
     signs: Box<[CachePadded<Signs>]>,
 }
 
@@ -61,6 +62,10 @@ impl Cache {
             pool: pool.into(),
             inboxes: (0..fleet_spaces).map(|_| Inboxes::new(shards)).collect(),
             subscribers: (0..tenants.spaces_max()).map(|_| Arc::default()).collect(),
+            replication: config
+                .regions
+                .as_ref()
+                .map(|it| Replication::new(it, tenants.spaces_max()).into()),
             signs: (0..shards).map(|_| CachePadded::default()).collect(),
             tenants,
             flash,

@@ -2,7 +2,6 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::feed::Feed;
 use super::lookahead::Lookahead;
 use super::observer::{Observer, dead_finds};
 use crate::exchange::{Batch, DumpJob, Entry, Fetch, Kind, Lane, Output, Requests, Task, Upload};
@@ -75,9 +74,6 @@ impl Run<'_> {
             run.entry(entry, index, hash)?;
             reply_ends.push(run.out.bytes.len() as u32);
         }
-        if run.observer.feed.is_some() {
-            run.review_feed();
-        }
         run.store.items.tally.add(Counter::KeysServed, requests.key_count() as u64);
         Ok(())
     }
@@ -111,7 +107,7 @@ impl Run<'_> {
                 }
             },
             Kind::Literal => self.out.bytes.extend_from_slice(key.bytes),
-            Kind::Task { index } => self.task(&self.requests.tasks[usize::from(index)]),
+            Kind::Task { index } => self.task(&self.requests.tasks[usize::from(index)])?,
         }
         Ok(())
     }
@@ -179,7 +175,7 @@ impl Run<'_> {
         let is_stored = put.is_plain() && self.store.try_set(key, put, value);
         if is_stored {
             if let Some(feed) = &mut self.observer.feed {
-                feed.note_key(b"set ", key.bytes, self.store);
+                feed.note_set(key, put, value, self.store);
             }
             let (request, cas) =
                 (|| self.requests.request(*entry), || self.store.items.latest_cas(key.bytes));
@@ -200,25 +196,15 @@ impl Run<'_> {
         let content = Content { value: request.value, tags, reservation };
         let (outcome, item) = self.store.execute_with(key, &request.op, content, self.patience)?;
         self.reply(key, (request, index), &outcome, item.as_ref());
-        self.tell_feed(request, outcome.status);
+        self.tell_feed(key, request, &outcome);
         Ok(outcome)
     }
 
     #[inline(always)]
-    fn tell_feed(&mut self, request: &Request, status: Status) {
-        if let Some(feed) = &mut self.observer.feed
-            && let Some(verb) = feed::verb(&request.op, status)
-        {
-            feed.note_key(verb, request.key, self.store);
+    fn tell_feed(&mut self, key: Key, request: &Request, outcome: &Outcome) {
+        if let Some(feed) = &mut self.observer.feed {
+            feed.note(key, &request.op, outcome, self.store);
         }
-    }
-
-    #[inline(never)]
-    fn review_feed(&mut self) {
-        self.observer.feed.take_if(|feed| {
-            feed.follow_flushes(self.store);
-            !feed.review(self.store.items.clock().secs)
-        });
     }
 
     #[inline(always)]
@@ -275,6 +261,13 @@ impl Run<'_> {
     ) -> Result<(), Starved> {
         let (request, sender) = (&self.requests.request(entry), self.senders.get(index));
         let sender = sender.copied().unwrap_or(0);
+        if matches!(request.op, Op::Get(_)) && self.observer.hides(key.bytes) {
+            let counter =
+                if request.style.is_touch() { Counter::TouchMisses } else { Counter::GetMisses };
+            self.store.items.tally.bump(counter);
+            self.reply(key, (request, index), &Status::NotFound.into(), None);
+            return Ok(());
+        }
         if self.observer.is_watched() && matches!(request.op, Op::Put(_)) {
             self.observer.saw_lookup(key, sender, self.store);
         }
@@ -315,14 +308,14 @@ impl Run<'_> {
                 (self.senders.get(index).copied().unwrap_or(0), dead_finds(self.store));
             self.observer.saw((&request, bytes), refusal, sender, finds, self.store);
             reply::head(&mut self.out.bytes, &request, refusal, self.store.items.clock());
-            self.tell_feed(&request, refusal.status);
+            self.tell_feed(key, &request, refusal);
         }
         self.reservations.push((tag, place.ok()));
         Ok(())
     }
 
     #[cold]
-    fn task(&mut self, task: &Task) {
+    fn task(&mut self, task: &Task) -> Result<(), Starved> {
         match task {
             Task::Flush(when) => {
                 self.store.items.flush(when.map(|it| self.store.items.clock().deadline(it)))
@@ -332,24 +325,26 @@ impl Run<'_> {
                 self.observer
                     .feed
                     .iter_mut()
-                    .for_each(|feed| feed.note_invalidation(it, self.store));
+                    .for_each(|feed| feed.note_invalidation(it, true, self.store));
             }
             Task::Dump(job) => self.dump_slice(job),
-            Task::Subscribe(it) => {
-                let feed =
-                    self.observer.feed.get_or_insert_with(|| Feed::new(it, self.store).into());
-                feed.join(it, self.store);
-            }
+            Task::Subscribe(it) => self.observer.feed.get_or_insert_default().join(it, self.store),
             Task::Changes(it, begins_answer) => {
                 let has_room = *self.copy_bytes_left > 0 && self.out.len() < FEED_BATCH_BYTES;
                 let bytes = if has_room { FEED_SLICE_BYTES / it.places.len() } else { 0 };
                 let (bytes, out) = (bytes.max(FEED_SLICE_BYTES_MIN), &mut self.out.bytes);
-                match &mut self.observer.feed {
-                    Some(feed) => feed.read((it, *begins_answer), bytes, self.store, out),
+                match self.observer.feed.as_mut().and_then(|feed| feed.lines.as_mut()) {
+                    Some(lines) => lines.read((it, *begins_answer), bytes, self.store, out),
                     None => out.extend_from_slice(feed::RESET),
                 }
             }
+            Task::Region(job) => {
+                if let Some(feed) = &mut self.observer.feed {
+                    feed.run(&job.errand, self.store, self.patience)?;
+                }
+            }
         }
+        Ok(())
     }
 
     fn dump_slice(&mut self, job: &DumpJob) {

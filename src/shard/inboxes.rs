@@ -59,7 +59,7 @@ impl Inboxes {
         }
         for flush in std::iter::from_fn(|| inbox.flushes.pop()).take(most) {
             store.invalidate(flush);
-            feed.iter_mut().for_each(|feed| feed.note_invalidation(flush, store));
+            feed.iter_mut().for_each(|feed| feed.note_invalidation(flush, false, store));
         }
         !inbox.flushes.is_empty()
     }

@@ -22,6 +22,8 @@ pub struct Observer {
     pub counts_prefixes: bool,
     pub prefixes: HashMap<Box<[u8]>, PrefixCounts>,
     pub feed: Option<Box<Feed>>,
+    /// Replicated keys must miss, since some region has not been heard.
+    pub is_lagging: bool,
     prefixes_max: usize,
     delimiter: u8,
     audience: Audience,
@@ -44,6 +46,7 @@ impl Observer {
             counts_prefixes: facts.config.detail_delimiter.is_some(),
             prefixes: HashMap::new(),
             feed: None,
+            is_lagging: false,
             prefixes_max,
             delimiter: facts.prefix_delimiter(),
             audience: Audience::default(),
@@ -52,7 +55,27 @@ impl Observer {
 
     #[inline]
     pub fn is_active(&self) -> bool {
-        self.counts_prefixes || self.is_watched()
+        self.counts_prefixes | self.is_lagging || self.is_watched()
+    }
+
+    /// Whether a read of the key must miss.
+    #[inline]
+    pub fn hides(&self, key: &[u8]) -> bool {
+        let journal = || self.feed.as_ref()?.journal.as_ref();
+        self.is_lagging && journal().is_some_and(|it| it.shared.rules.find(key).is_some())
+    }
+
+    /// Before a batch.
+    #[inline]
+    pub fn begin(&mut self, millis: u64) {
+        if let Some(Feed { journal: Some(journal), .. }) = self.feed.as_deref_mut() {
+            self.is_lagging = journal.begin(millis);
+        }
+    }
+
+    #[inline]
+    pub fn end(&mut self, store: &Store) {
+        self.feed.take_if(|feed| !feed.end(store));
     }
 
     #[inline]

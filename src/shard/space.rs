@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 
 use super::cache::Cache;
 use super::execute::Run;
+use super::feed::{Feed, Journal};
 use super::observer::Observer;
 use super::visit::Visit;
 use crate::exchange::{Batch, DiskNote, Lane, Parcel, SpaceId};
@@ -16,6 +17,10 @@ const STARVED_MILLIS_MAX: u64 = 2000;
 const LOAN_WAIT_MILLIS_MAX: u64 = 150;
 /// What a slice of one write's evictions costs, in entries.
 const SLICE_ENTRIES: usize = 1024;
+const BACKLOG_BYTES_MIN: usize = 64 << 10;
+/// Of `-m`, for the tables of versions. They lie beside it.
+const BYTES_PER_VERSIONS_BYTE: usize = 64;
+const VERSIONS_BYTES_MAX: usize = 64 << 20;
 
 pub struct Space {
     pub store: Store,
@@ -45,14 +50,36 @@ impl Space {
         let tenant_bytes = (lane.space != 0).then(|| pool.limit_bytes());
         let mut store = Store::new(lane.shard(), pool.clone(), clock);
         cache.flash.iter().for_each(|device| store.add_tier(device.clone()));
+        let mut observer = Observer::new(&cache.facts, tenant_bytes);
+        if let Some(shared) = &cache.replication {
+            store.scope_invalidations(shared.rules.clone());
+            observer.feed =
+                Some(Feed { lines: None, journal: Some(Journal::new(shared, lane.space)) }.into());
+        }
         Self {
             store,
-            observer: Observer::new(&cache.facts, tenant_bytes),
+            observer,
             queue: VecDeque::new(),
             epoch: 0,
             is_stirred: false,
             impatient_until: 0,
             awaits_loans: false,
+        }
+    }
+
+    pub fn journal(&mut self) -> Option<&mut Journal> {
+        self.observer.feed.as_mut()?.journal.as_mut()
+    }
+
+    /// Gives the journal the space's share of what regions may take.
+    pub fn size_journal(&mut self, cache: &Cache, id: SpaceId) {
+        let (config, share) =
+            (&cache.facts.config, |bytes| (bytes as f64 * cache.share_of(id)) as usize);
+        if let Some((journal, regions)) = self.journal().zip(config.regions.as_ref()) {
+            journal.room_bytes = share(regions.queue_bytes).max(BACKLOG_BYTES_MIN);
+            let table_bytes =
+                (config.memory_bytes / BYTES_PER_VERSIONS_BYTE).min(VERSIONS_BYTES_MAX);
+            journal.versions.table_bytes = share(table_bytes) / config.threads;
         }
     }
 
@@ -81,7 +108,10 @@ impl Space {
         }
         let answered = batch.reply_ends.len();
         let entries = batch.requests.entries.len() - answered;
-        match Run::batch(&mut self.store, &mut self.observer, batch, patience) {
+        self.observer.begin(visit.millis);
+        let outcome = Run::batch(&mut self.store, &mut self.observer, batch, patience);
+        self.observer.end(&self.store);
+        match outcome {
             Ok(()) => {
                 visit.entries_left = visit.entries_left.saturating_sub(entries.max(1));
                 visit.done.extend(self.queue.pop_front());

@@ -8,7 +8,7 @@ use super::cache::Cache;
 use super::space::{Space, Step};
 use super::visit::Visit;
 use super::watch::Watcher;
-use crate::exchange::{Lane, Parcel, SpaceId};
+use crate::exchange::{Lane, Log, Parcel, SpaceId};
 use crate::protocol::StatsPage;
 use crate::protocol::time::Clock;
 use crate::stats::{Counter, Report};
@@ -169,6 +169,7 @@ impl Shard {
 
     #[cold]
     fn heed_notice(&mut self, visit: &mut Visit) {
+        self.spaces.iter_mut().for_each(|space| space.observer.begin(visit.millis));
         if self.follow_fleet(visit.clock, FLUSHES_PER_VISIT) {
             visit.calls.push(self.number);
         }
@@ -207,7 +208,13 @@ impl Shard {
                 space.reset_stats();
             }
         }
+        self.spaces.iter_mut().zip(0..).for_each(|(space, id)| space.size_journal(&self.cache, id));
         self.stir_all();
+    }
+
+    /// By space, once the cores have stopped.
+    pub fn take_logs(&mut self) -> impl Iterator<Item = Log> {
+        self.spaces.iter_mut().filter_map(|space| Some(space.journal()?.take_log()))
     }
 
     /// That of the clients that are no tenant comes first.

@@ -8,6 +8,7 @@ pub mod fleet;
 mod hot_keys;
 pub mod latency;
 mod pages;
+pub mod regions;
 mod tally;
 
 use std::net::SocketAddr;

@@ -18,6 +18,7 @@ use super::tier::Tier;
 use super::transfer::{Export, Import};
 use super::write::{Value, set_aside, try_overwrite};
 use super::{ages, check};
+use crate::config::Rules;
 use crate::flash::Device;
 use crate::protocol::op::{Op, Outcome, Put, PutMode};
 use crate::protocol::time::Clock;
@@ -183,6 +184,11 @@ impl Store {
                 return false;
             }
         }
+    }
+
+    /// Lets an invalidation be [within](Invalidation::within) the keys of some of these rules.
+    pub fn scope_invalidations(&mut self, rules: Arc<Rules>) {
+        self.items.validity.scope_invalidations(rules);
     }
 
     pub fn invalidate(&mut self, invalidation: Invalidation) {

@@ -5,9 +5,12 @@
 //! the pages to free the dead items, and then drops it. Should records come faster than that, each
 //! pays for some pages of the purge, so the young generation never overflows.
 
+use std::sync::Arc;
+
 use foldhash::HashMap;
 
 use super::arena::PageId;
+use crate::config::{Mode, Rules};
 use crate::protocol::Invalidation;
 
 /// A generation has room for one record per this much of the shard, so records take about 1% of
@@ -36,6 +39,7 @@ pub struct Invalidations {
     /// The page that the purge comes to next.
     purge_at: Option<PageId>,
     pub rests_until: u32,
+    pub rules: Arc<Rules>,
 }
 
 pub enum PurgeStep {
@@ -67,14 +71,16 @@ impl Generation {
         (((hash >> 32) * self.tables.len() as u64) >> 32) as usize
     }
 
-    fn covers(&self, key: &[u8], tags: &[u8], serial: u64) -> bool {
-        let is_recorded =
-            |hash| self.tables[self.table_of(hash)].get(&hash).is_some_and(|&at| serial < at);
+    fn covers(&self, (key, mode): (&[u8], Option<Mode>), tags: &[u8], serial: u64) -> bool {
+        let has = |Invalidation { hash, .. }| {
+            self.tables[self.table_of(hash)].get(&hash).is_some_and(|&at| serial < at)
+        };
+        let is_recorded = |it| has(it) || mode.is_some_and(|mode| has(it.within(mode)));
         let mut prefixes = (self.prefix_lengths.iter())
             .map_while(|&length| Invalidation::of_prefix(key.get(..length.into())?));
+        let tag = |&hash| Invalidation { hash: u64::from_le_bytes(hash), prefix_bytes: 0 };
         serial < self.serial
-            && (prefixes.any(|prefix| is_recorded(prefix.hash))
-                || tags.as_chunks().0.iter().any(|&tag| is_recorded(u64::from_le_bytes(tag))))
+            && (prefixes.any(is_recorded) || tags.as_chunks().0.iter().map(tag).any(is_recorded))
     }
 }
 
@@ -124,7 +130,8 @@ impl Invalidations {
     }
 
     pub fn covers(&self, key: &[u8], tags: &[u8], serial: u64) -> bool {
-        self.young.covers(key, tags, serial) || self.old.covers(key, tags, serial)
+        let mode = self.rules.mode_of(key);
+        self.young.covers((key, mode), tags, serial) || self.old.covers((key, mode), tags, serial)
     }
 
     /// `items` is how many the shard holds, which sets the rest after a purge.

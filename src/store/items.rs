@@ -87,6 +87,10 @@ impl Items {
         self.pool.limit_bytes()
     }
 
+    pub fn item_bytes_max(&self) -> usize {
+        self.settings.item_bytes_max
+    }
+
     pub(super) fn shard_bytes(&self) -> usize {
         self.pool.limit_bytes() / self.pool.shards()
     }
@@ -248,6 +252,11 @@ impl Items {
     fn note_plain_use(&mut self, slot: Slot, hash: u64) {
         let item = Item::decode(slot, self.arena.bytes(slot), ADAPTIVE_KEY_AT, self.validity.now());
         self.note_use(&item, hash, mark::FETCHED);
+    }
+
+    /// It does not count as a use.
+    pub fn find_with_tags(&mut self, key: Key) -> Option<(Item, Tags)> {
+        self.find_live(key).map(|item| (item, self.copy_tags(&item)))
     }
 
     pub fn peek(&mut self, key: Key) -> Option<Outcome> {

@@ -246,7 +246,13 @@ impl<'a> Operation<'a> {
             items.tally.bump_for(old.size(), Counter::DeleteHits);
         }
         Ok((
-            Outcome { value_bytes: old.whole_bytes(), flags: old.meta.flags, ..Outcome::default() },
+            Outcome {
+                value_bytes: old.whole_bytes(),
+                flags: old.meta.flags,
+                stale: old.meta.marks & mark::STALE != 0,
+                already_won: old.meta.marks & mark::WON != 0,
+                ..Outcome::default()
+            },
             None,
         ))
     }

@@ -1,8 +1,11 @@
 //! Which items still count: by the clock, and by the serial that each write takes.
 
+use std::sync::Arc;
+
 use super::arena::PageId;
 use super::invalidations::{Invalidations, PurgeStep};
 use super::item::{Meta, mark};
+use crate::config::Rules;
 use crate::protocol::Invalidation;
 use crate::protocol::op::Put;
 use crate::protocol::time::{Clock, Deadline};
@@ -100,6 +103,10 @@ impl Validity {
     #[inline(always)]
     pub fn invalidations(&self) -> &Invalidations {
         &self.invalidations
+    }
+
+    pub fn scope_invalidations(&mut self, rules: Arc<Rules>) {
+        self.invalidations.rules = rules;
     }
 
     /// Returns how many steps of the purge must follow at once.

@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::buffers::{FRAME_BYTES_MIN, Rooms};
-use super::commands::{Client, Waiters, administer, subscribe};
+use super::commands::{Client, Waiters, administer, await_token, subscribe};
 use super::connections::{Arrival, Hold, Upload};
 use crate::exchange::{self, Lane};
 use crate::protocol::{Admin, Event, Form, KEY_BYTES_MAX, NODES_KEY, Read, Request, shard_of};
@@ -170,6 +170,7 @@ impl Intake<'_> {
                 subscribe(client, prefixes);
                 allowance = allowance.saturating_sub(INVALIDATION_WEIGHT);
             }
+            Event::Await(arguments) => await_token(client, self.waiters, arguments),
             Event::Close(text) | Event::Quit(text) => {
                 client.connection.has_failed = matches!(event, Event::Close(_));
                 client.connection.ignores_input = true;
@@ -344,6 +345,7 @@ fn trace(client: &Client, event: &Event) {
         Event::Request(request) => {
             log::trace!("{from}: {:?} {}", request.op, request.key.escape_ascii())
         }
+        Event::Await(it) => log::trace!("{from}: await {}", it.escape_ascii()),
         Event::Subscribe(it) => log::trace!("{from}: subscribe {}", it.escape_ascii()),
         Event::Login { .. } => log::trace!("{from}: login"),
         Event::Admin(command, _) => log::trace!("{from}: {command:?}"),

@@ -31,4 +31,4 @@ pub use connections::{ConnectionId, Origin};
 pub use fetcher::Job;
 pub use machine::{Sleep, Worker};
 pub use rig::Rig;
-pub use shared::{Answer, FleetFlush, FleetPost, Order, Shared};
+pub use shared::{Answer, FleetFlush, FleetPost, Order, Progress, RegionPost, Shared};

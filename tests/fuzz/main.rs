@@ -16,7 +16,18 @@ macro_rules! targets {
     )+};
 }
 
-targets!(text, meta, binary, udp, flags, config_file, password_file, memory_file, flash_record);
+targets!(
+    text,
+    meta,
+    binary,
+    udp,
+    flags,
+    config_file,
+    password_file,
+    memory_file,
+    flash_record,
+    region_message
+);
 
 /// A seed that is refused at its header would leave the loader unfuzzed.
 #[test]

@@ -37,6 +37,7 @@ fn measure(read: Reader) -> Result<Exposition, StuckCores> {
     own::shards(&mut out, &read(StatsPage::Shards)?);
     own::tenants(&mut out, &read(StatsPage::Tenants)?);
     own::cluster(&mut out, &read(StatsPage::Cluster)?.overall);
+    own::regions(&mut out, &read(StatsPage::Regions)?);
     own::miss_curve(&mut out, &read(StatsPage::MissCurve)?);
     Ok(out)
 }

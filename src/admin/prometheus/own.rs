@@ -77,6 +77,28 @@ const CLUSTER: Table = &[
 ];
 
 #[rustfmt::skip]
+const OWN_REGION: Table = &[
+    ("connected", gauge("corecache_region_own_bus_up", "Whether this region's bus takes changes.")),
+    ("backlog_bytes", gauge("corecache_region_backlog_bytes", "Changes that wait for that bus.")),
+    ("changes_sent", counter("corecache_region_changes_sent_total", "Changes for other regions.")),
+    ("values_withheld", counter("corecache_region_values_withheld_total",
+        "Values that travelled as deletes.")),
+    ("collapses", counter("corecache_region_collapses_total",
+        "Times that a full backlog became a flush.")),
+];
+
+#[rustfmt::skip]
+const OTHER_REGIONS: Table = &[
+    ("connected", gauge("corecache_region_bus_up", "Whether the region's bus is being read.")),
+    ("nodes", gauge("corecache_region_nodes", "The region's nodes that are heard.")),
+    ("silent_nodes", gauge("corecache_region_silent_nodes", "Those that have fallen silent.")),
+    ("backlog_messages", gauge("corecache_region_unread_messages", "Messages that wait in its bus.")),
+    ("changes_received", counter("corecache_region_changes_received_total", "Changes from it.")),
+    ("flushes", counter("corecache_region_flushes_total",
+        "Times that missed changes cost this node its replicated keys.")),
+];
+
+#[rustfmt::skip]
 const CURVE: Table = &[
     ("samples", gauge("corecache_mrc_samples", "Reads that the miss-ratio curve rests on.")),
     ("sampled_keys", gauge("corecache_mrc_sampled_keys", "Keys that the curve follows.")),
@@ -131,6 +153,21 @@ pub fn tenants(out: &mut Exposition, tenants: &Sheet) {
 
 pub fn cluster(out: &mut Exposition, cluster: &Fields) {
     out.table(CLUSTER, cluster);
+}
+
+pub fn regions(out: &mut Exposition, regions: &Sheet) {
+    let secs = |fields: &Fields, name| fields.number(name).map(|millis| millis / 1e3);
+    out.table(OWN_REGION, &regions.overall);
+    out.begin(gauge(
+        "corecache_region_send_lag_seconds",
+        "How far behind this region's bus may be.",
+    ));
+    out.sample(&[], secs(&regions.overall, "send_lag_ms"));
+    out.table_by("region", OTHER_REGIONS, regions);
+    out.begin(gauge("corecache_region_lag_seconds", "All older changes of the region are here."));
+    for (region, fields) in regions.groups() {
+        out.sample(&[("region", region)], secs(fields, "lag_ms"));
+    }
 }
 
 pub fn miss_curve(out: &mut Exposition, curve: &Sheet) {

@@ -14,6 +14,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 use std::{fs, iter};
 
+pub use confine::confine;
 pub use programs::{CorecacheArgs, ProgramArgs};
 pub use shown::shown_command;
 
@@ -23,7 +24,6 @@ use crate::bench::load::Control;
 use crate::bench::load::connect::Link;
 use crate::bench::login;
 use crate::bench::transport::tls::Trust;
-use confine::confine;
 
 const START_LIMIT: Duration = Duration::from_secs(10);
 const START_POLL: Duration = Duration::from_millis(20);

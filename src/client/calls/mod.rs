@@ -8,6 +8,7 @@ mod lease;
 mod policy;
 mod read;
 mod recall;
+mod regions;
 mod relay;
 mod write;
 

@@ -128,6 +128,7 @@ impl Reply {
             (b"STORED", AnyStore)
             | (b"HD", AnyGet { .. } | AnyStore | Any)
             | (b"DELETED" | b"TOUCHED" | b"ME" | [b'0'..=b'9', ..], Any) => (Status::Done, None),
+            (b"POSITION" | b"OK" | b"BEHIND", Any) => (Status::Done, None),
             (b"END", Values { .. })
             | (b"EN", AnyGet { .. } | Any)
             | (b"NF" | b"NOT_FOUND", AnyStore | Any) => (Status::Missing, None),

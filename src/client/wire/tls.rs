@@ -76,6 +76,15 @@ impl Tls {
         Ok(())
     }
 
+    /// For a system without authorities.
+    pub(crate) fn trusting_nobody() -> Result<ClientConfig, Error> {
+        Ok(builder(&Arc::default())?.with_no_client_auth())
+    }
+
+    pub(crate) fn config(&self) -> ClientConfig {
+        (*self.config).clone()
+    }
+
     pub(super) async fn start(
         &self,
         host: &str,

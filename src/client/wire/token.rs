@@ -1,6 +1,6 @@
 //! A CAS token is kept together with the connection that it came from.
 
-/// A CAS token. A server that restarts empty hands out the same numbers again, so a store may
+/// A CAS token. A memcached that restarts hands out the same numbers again, so a store may
 /// use one only on the connection that it came from. A mistaken delete only forgets an item.
 #[derive(Debug, Clone, Copy, PartialEq, Default)]
 pub struct Token {

@@ -72,6 +72,7 @@ fn command(name: &[u8], arguments: &[&[u8]]) -> Parsed {
         }
         (b"flush_prefix" | b"flush_tag", _) => Err(BAD_FORMAT),
         (b"config", [b"get", b"cluster"]) => Ok(Admin::ListNodes),
+        (b"position", []) => Ok(Admin::Position),
         (b"verbosity", _) => arguments
             .first()
             .and_then(|level| unsigned(level))
@@ -153,6 +154,7 @@ pub fn stats(mut words: Words<'_>) -> Parsed {
         Some(b"mrc") => StatsPage::MissCurve,
         Some(b"tenants") => StatsPage::Tenants,
         Some(b"cluster") => StatsPage::Cluster,
+        Some(b"regions") => StatsPage::Regions,
         Some(b"extstore") => StatsPage::Flash,
         Some(b"conns") => StatsPage::Connections,
         Some(b"reset") => return Ok(Admin::ResetStats),

@@ -261,6 +261,7 @@ fn parse<'a>(name: &'a [u8], words: Words<'a>, key_buffer: &'a mut KeyBuffer) ->
             b"decr" => commands::count(true, words),
             b"touch" => commands::touch(words),
             b"subscribe" => Event::Subscribe(words.rest()),
+            b"await" => Event::Await(words.rest()),
             _ => admin::parse(name, words),
         }),
     }

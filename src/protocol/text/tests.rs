@@ -16,7 +16,7 @@ fn events(input: &[u8], step: usize) -> Vec<String> {
             Event::Skipped => {}
             Event::Get { key, last, .. } => found.push(format!("{} {last}", key.escape_ascii())),
             Event::Request(request) => found.push(request.value.escape_ascii().to_string()),
-            Event::Admin(..) | Event::Subscribe(_) | Event::Login { .. } => {
+            Event::Admin(..) | Event::Subscribe(_) | Event::Await(_) | Event::Login { .. } => {
                 found.push(format!("{event:?}"))
             }
             Event::Reply(text) => found.push(text.trim_ascii().escape_ascii().to_string()),

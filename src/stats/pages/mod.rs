@@ -4,6 +4,7 @@ mod cluster;
 mod flash;
 mod general;
 mod insight;
+mod regions;
 mod settings;
 mod shards;
 mod slabs;
@@ -13,6 +14,7 @@ use std::fmt::Display;
 
 use super::flash::DeviceReport;
 use super::fleet::FleetReport;
+use super::regions::RegionsReport;
 use super::{PrefixCounts, Report, ServerFacts, ShardGauges, Tally};
 use crate::config::Address;
 use crate::protocol::listing::{Escaped, is_printable};
@@ -37,6 +39,8 @@ pub struct Snapshot<'a> {
     pub clock: Clock,
     /// Only for `stats cluster`, in a fleet.
     pub fleet: Option<FleetReport>,
+    /// Only for `stats regions`, in a region.
+    pub regions: Option<RegionsReport>,
     pub flash: Option<DeviceReport>,
 }
 
@@ -67,6 +71,7 @@ impl Snapshot<'_> {
             StatsPage::MissCurve => insight::miss_curve(page, self),
             StatsPage::Tenants => insight::tenants(page, self),
             StatsPage::Cluster => self.fleet.iter().for_each(|it| cluster::write(page, it)),
+            StatsPage::Regions => self.regions.iter().for_each(|it| regions::write(page, it)),
             StatsPage::Detail => self.prefixes(page),
             StatsPage::Flash => {}
         }

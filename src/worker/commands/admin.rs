@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::changes::Poll;
 use super::client::Client;
 use super::permits;
+use super::session::{Await, NO_REGION};
 use super::waiting::{Waiters, Waiting};
 use crate::exchange::{DumpJob, Task};
 use crate::protocol::{Admin, Voice};
@@ -39,6 +40,15 @@ pub fn administer(client: &mut Client, waiters: &mut Waiters, command: Admin, vo
     }
 }
 
+#[cold]
+pub fn await_token(client: &mut Client, waiters: &mut Waiters, arguments: &[u8]) {
+    let voice = Voice::Text { noreply: false };
+    match Await::parse(client, arguments) {
+        Ok(it) => waiters.hold(client, Waiting::Await(it), voice),
+        Err(line) => client.reply(&voice.answer(false, line)),
+    }
+}
+
 fn carry_out(client: &mut Client, command: Admin) -> Verdict {
     let (shared, space) = (client.shared, client.connection.space);
     Ok(match command {
@@ -60,6 +70,8 @@ fn carry_out(client: &mut Client, command: Admin) -> Verdict {
         // As memcached, so that a discovery client can tell that there is no list.
         Admin::ListNodes if shared.fleet.is_none() => return Err("ERROR"),
         Admin::ListNodes => Some(Waiting::Nodes),
+        Admin::Position if shared.regions.is_none() => return Err(NO_REGION),
+        Admin::Position => Some(Waiting::Position),
         Admin::ResetStats => Some(Waiting::cores(Errand::ResetStats)),
         Admin::LimitMemory { mebibytes } => return limit_memory(client, mebibytes),
         Admin::Verbosity(level) => {

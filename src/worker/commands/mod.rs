@@ -5,9 +5,10 @@ mod changes;
 mod client;
 mod desk;
 mod permits;
+mod session;
 mod waiting;
 
-pub use admin::administer;
+pub use admin::{administer, await_token};
 pub use changes::subscribe;
 pub use client::Client;
 pub use desk::Desk;

@@ -21,7 +21,7 @@ fn check_tenant(command: Admin, space: SpaceId, is_admin: bool) -> Result<(), &'
         Admin::Watch(kinds) if kinds & watch::CONNECTIONS != 0 && space != 0 => {
             return Err("CLIENT_ERROR connevents cannot be watched by a tenant");
         }
-        Admin::Stats(Settings | Connections | Tenants | Flash)
+        Admin::Stats(Settings | Connections | Tenants | Flash | Regions)
         | Admin::TuneFlash(_)
         | Admin::Verbosity(_)
         | Admin::LimitMemory { .. }
@@ -35,6 +35,7 @@ fn check_tenant(command: Admin, space: SpaceId, is_admin: bool) -> Result<(), &'
         | Admin::Invalidate(_)
         | Admin::InvalidateFleet(_)
         | Admin::ListNodes
+        | Admin::Position
         | Admin::ResetStats
         | Admin::Detail(_)
         | Admin::Dump(_)

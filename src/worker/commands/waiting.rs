@@ -9,6 +9,7 @@ use foldhash::HashMap;
 
 use super::changes::{Moment, Next, Poll};
 use super::client::Client;
+use super::session::Await;
 use crate::exchange::{DumpJob, Lane, Task};
 use crate::protocol::time::Clock;
 use crate::protocol::{NODES_KEY, Voice};
@@ -33,6 +34,8 @@ pub enum Waiting {
     Changes(Poll),
     Control(Answer),
     Fleet(Answer),
+    Position,
+    Await(Await),
     Nodes,
     /// A `get` of [`NODES_KEY`].
     NodesAsItem {
@@ -197,6 +200,23 @@ impl Waiters {
                 }
                 // A stop logs it in any case, and still runs the commands behind it.
                 is_answered || self.is_draining
+            }
+            Waiting::Position => {
+                if let Some(post) = &shared.regions {
+                    out.extend(
+                        voice.answer(true, &format!("POSITION {}", post.position(step.millis))),
+                    );
+                }
+                true
+            }
+            Waiting::Await(it) => {
+                let must_end = is_gone || self.is_draining;
+                let line = shared
+                    .regions
+                    .as_ref()
+                    .and_then(|post| it.advance(post, step.millis, must_end));
+                out.extend(line.into_iter().flat_map(|line| voice.answer(true, line)));
+                self.poll_unless(line.is_some(), client.id)
             }
             Waiting::Nodes => {
                 shared.fleet.iter().for_each(|post| voice.nodes(out, &post.view().for_discovery()));

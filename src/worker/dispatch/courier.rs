@@ -211,7 +211,7 @@ impl Courier {
             if origin == self.core {
                 self.batches_out[self.shard_of_flight[flight as usize]] -= 1;
                 self.arrived.push(parcel);
-            } else {
+            } else if origin != Batch::NO_CORE {
                 shared.hub.reply(origin, parcel);
                 self.to_wake.push(origin);
             }

@@ -4,10 +4,12 @@ mod budget;
 mod fleet;
 mod inquiry;
 mod orders;
+mod regions;
 mod server;
 
 pub use budget::{Budget, SpareLimits, holdings_bytes_max};
 pub use fleet::{FleetFlush, FleetPost};
 pub use inquiry::{Asker, Errand, Inquiry};
 pub use orders::{Answer, Order};
+pub use regions::{Progress, RegionPost};
 pub use server::Shared;

@@ -14,6 +14,7 @@ use super::budget::Budget;
 use super::fleet::{FleetFlush, FleetPost};
 use super::inquiry::{Asker, Errand, Inquiry};
 use super::orders::Order;
+use super::regions::RegionPost;
 use crate::config::{Passwords, Roster};
 use crate::exchange::{Batch, Hub, SpaceId};
 use crate::flash::Device;
@@ -37,6 +38,7 @@ pub struct Shared {
     pub orders: SyncSender<Order>,
     pub watchers: Arc<Watchers>,
     pub fleet: Option<Box<FleetPost>>,
+    pub regions: Option<Box<RegionPost>>,
     /// The connections on each core, or on their way to it.
     pub residents: Box<[AtomicUsize]>,
     pub connections: CachePadded<AtomicUsize>,
@@ -74,6 +76,7 @@ impl Shared {
             orders,
             watchers: Arc::default(),
             fleet: FleetPost::new(&cache).map(Box::new),
+            regions: RegionPost::new(&cache).map(Box::new),
             residents: cores.map(|_| 0.into()).collect(),
             connections: CachePadded::default(),
             logins: (0..cache.tenants.spaces_max()).map(|_| 0.into()).collect(),
@@ -222,6 +225,11 @@ impl Shared {
             clock,
             fleet: (self.fleet.as_ref().filter(|_| page == StatsPage::Cluster))
                 .map(|post| post.report(only)),
+            regions: self
+                .regions
+                .as_ref()
+                .filter(|_| page == StatsPage::Regions)
+                .map(|it| it.report()),
             flash: self.cache.flash.as_ref().map(|device| device.report()),
         };
         snapshot.write(out, page, voice);

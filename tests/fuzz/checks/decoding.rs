@@ -85,7 +85,11 @@ fn decode(input: &[u8], mut decoder: Decoder, logins: Logins, mut reads: Reads) 
 fn check_bounds(event: &Event, is_locked: bool) {
     let touches_cache = matches!(
         event,
-        Event::Get { .. } | Event::Request(_) | Event::Admin(..) | Event::Subscribe(_)
+        Event::Get { .. }
+            | Event::Request(_)
+            | Event::Admin(..)
+            | Event::Subscribe(_)
+            | Event::Await(_)
     );
     assert!(!(is_locked && touches_cache), "{event:?} before a login");
     if let Event::Get { key, .. } | Event::Request(Request { key, .. }) = event {
@@ -108,6 +112,7 @@ fn keep(event: Event) -> Option<Found> {
         }
         Event::Admin(command, voice) => (Event::Admin(command, voice), [none; 3]),
         Event::Subscribe(prefixes) => (Event::Subscribe(none), [prefixes, none, none]),
+        Event::Await(token) => (Event::Await(none), [token, none, none]),
         Event::Login { user, password, voice } => {
             (Event::Login { user: none, password: none, voice }, [user, password, none])
         }
@@ -122,7 +127,8 @@ fn keep(event: Event) -> Option<Found> {
 fn repeatability(Found(event, [_, _, echo]): &Found) -> Repeatability {
     match event {
         Event::Admin(Admin::Stats(_) | Admin::Dump(_) | Admin::Watch(_), _)
-        | Event::Subscribe(_) => Repeatability::Nowhere,
+        | Event::Subscribe(_)
+        | Event::Await(_) => Repeatability::Nowhere,
         Event::Get { with_cas: true, .. } => Repeatability::OnOneCore,
         Event::Request(request) if echo.contains(&b'c') || involves_tokens(request) => {
             Repeatability::OnOneCore

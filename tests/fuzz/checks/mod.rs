@@ -7,11 +7,13 @@ mod decoding;
 mod flash_record;
 mod input;
 mod memory_file;
+mod region_message;
 mod udp;
 
 pub use config::{config_file, flags, password_file};
 pub use flash_record::flash_record;
 pub use memory_file::memory_file;
+pub use region_message::region_message;
 pub use udp::udp;
 
 use corecache::internal::config::Protocols;

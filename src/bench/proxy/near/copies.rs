@@ -13,6 +13,7 @@ use crate::bench::error::Error;
 use crate::bench::proxy::Lab;
 use crate::bench::rounds::{Runs, take_turns};
 use crate::bench::table::Table;
+use crate::bench::wire::PATIENCE;
 use crate::client::{self, Client, Lifetime, NearCache, Raw};
 
 /// Each with its prefix, its keys, their bytes, and whether it has a thread on every CPU.
@@ -43,8 +44,7 @@ pub fn measure(lab: &Lab) -> Result<Table, Error> {
         tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build();
     let runtime = runtime.map_err(Error::system("start a runtime"))?;
     let failed = |error: client::Error| Error::system("use the client")(io::Error::other(error));
-    let builder =
-        Client::builder(lab.nodes.iter().map(|node| node.address)).timeout(super::PATIENCE);
+    let builder = Client::builder(lab.nodes.iter().map(|node| node.address)).timeout(PATIENCE);
     let builder = builder.near_cache(NearCache::new([""])).encrypt("secret", [[0x5a; 32]]);
     let cache = runtime.block_on(builder.build()).map_err(failed)?;
     let cpus = Cpus::allowed().map_err(Error::system("list the CPUs"))?;

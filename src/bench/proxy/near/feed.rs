@@ -5,7 +5,6 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
 
-use super::Wire;
 use crate::bench::error::Error;
 use crate::bench::load::Plan;
 use crate::bench::proxy::routers::plan;
@@ -13,6 +12,7 @@ use crate::bench::proxy::{Lab, NODE_MEMORY_MIB};
 use crate::bench::rounds::{run_load, take_turns};
 use crate::bench::server::Server;
 use crate::bench::table::{Row, Table};
+use crate::bench::wire::Wire;
 
 const SUBSCRIBERS: [usize; 2] = [10, 0];
 
@@ -65,5 +65,5 @@ fn run_once(lab: &Lab, server: &Server, plan: &Plan, subscribers: usize) -> Resu
         followed.map_err(Error::system("follow the feed")).and(tally)
     })?;
     let per_s = tally.requests as f64 / tally.elapsed.as_secs_f64();
-    Ok(Run { per_s, resets: Wire::count(address, &["feed_resets"])? })
+    Ok(Run { per_s, resets: Wire::count(address, "stats", &["feed_resets"])? })
 }

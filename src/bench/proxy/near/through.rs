@@ -4,7 +4,6 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 use std::{fs, io, thread};
 
-use super::{PATIENCE, Wire};
 use crate::bench::error::Error;
 use crate::bench::load::{Load, Plan};
 use crate::bench::proxy::Lab;
@@ -12,6 +11,7 @@ use crate::bench::proxy::routers::{plan, start_own};
 use crate::bench::rounds::{run_load, take_turns};
 use crate::bench::server::Server;
 use crate::bench::table::{Row, Table};
+use crate::bench::wire::{PATIENCE, Wire};
 use crate::bench::workload::Popularity;
 
 const NAMES: [&str; 3] = ["near", "encrypted", "plain"];
@@ -62,7 +62,10 @@ pub fn measure(lab: &Lab, corecache: &Path) -> Result<[Table; 2], Error> {
 fn run_once(lab: &Lab, plan: &Plan) -> Result<Run, Error> {
     Load::connect(&Plan { connections: 1, ..plan.clone() })?.preload()?;
     let passed = || -> Result<f64, Error> {
-        lab.nodes.iter().map(|node| Wire::count(node.address, &["cmd_get", "cmd_set"])).sum()
+        lab.nodes
+            .iter()
+            .map(|node| Wire::count(node.address, "stats", &["cmd_get", "cmd_set"]))
+            .sum()
     };
     let before = passed()?;
     let tally = run_load(plan, lab.args.duration)?;

@@ -15,7 +15,7 @@ use crate::store::Store;
 /// With a verb, and every byte of a key escaped.
 const LINE_BYTES_MAX: usize = 1 << 10;
 
-pub struct Feed {
+pub struct Lines {
     subscriptions: Vec<Weak<Subscription>>,
     /// Those of all subscriptions together.
     prefixes: Prefixes,
@@ -34,7 +34,7 @@ pub struct Feed {
     reviewed_at: u32,
 }
 
-impl Feed {
+impl Lines {
     pub fn new(first: &Subscription, store: &Store) -> Self {
         let half_bytes = first.log_bytes / 2;
         Self {
@@ -79,7 +79,7 @@ impl Feed {
     }
 
     /// `verb` is from [`feed::verb`].
-    #[inline(never)]
+    #[inline]
     pub fn note_key(&mut self, verb: &[u8], key: &[u8], store: &Store) {
         self.follow_flushes(store);
         self.make_room();

@@ -1,0 +1,166 @@
+//! Collects the shards' journals, and publishes them to the region's own bus, one message at a time.
+
+use std::cell::{Cell, RefCell};
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
+
+use bytes::Bytes;
+use tokio::sync::{Notify, RwLock};
+use tokio::time::{sleep, timeout};
+
+use super::bus::{Bus, Micros};
+use super::cores::{self, Host};
+use super::outbox::{Mark, Outbox};
+use super::repeats::Repeats;
+use crate::exchange::{Errand, Log, SpaceId};
+use crate::protocol::region::MESSAGE_BYTES_MAX;
+
+/// Between two collections, so that changes travel in batches.
+const BEAT: Duration = Duration::from_millis(4);
+const HEARTBEAT: Duration = Duration::from_millis(250);
+const RETRY_PAUSE: Duration = Duration::from_millis(200);
+
+pub struct Sender<'a, B> {
+    host: &'a dyn Host,
+    bus: B,
+    outbox: RefCell<Outbox>,
+    has_collected: Notify,
+    is_ending: Cell<bool>,
+    /// All changes before this time have reached the bus.
+    delivered_at: Cell<Micros>,
+}
+
+impl<'a, B: Bus> Sender<'a, B> {
+    pub fn new(host: &'a dyn Host, bus: B, ids: (u64, u64)) -> Self {
+        host.post().origin.store(ids.0, Relaxed);
+        let outbox = Outbox::new(host.post().replication.clone(), ids, host.now()).into();
+        Self {
+            host,
+            bus,
+            outbox,
+            has_collected: Notify::new(),
+            is_ending: false.into(),
+            delivered_at: host.now().into(),
+        }
+    }
+
+    pub fn lag(&self) -> Micros {
+        self.host.now() - self.delivered_at.get()
+    }
+
+    /// It holds `gate` while logs are on their way.
+    pub async fn collect(&self, gate: &RwLock<()>, repeats: &RefCell<Repeats>) {
+        let (shared, replication) = (self.host.shared(), &self.host.post().replication);
+        loop {
+            let _ = timeout(HEARTBEAT, replication.bell.notified()).await;
+            let (held, mark) = (gate.read().await, self.begin_collection());
+            let has_news = |&space: &SpaceId| {
+                replication.backlogs[usize::from(space)].has_news.swap(false, SeqCst)
+            };
+            let spaces = (0..shared.cache.tenants.spaces()).filter(has_news);
+            let piles: Vec<(_, Arc<Mutex<_>>)> =
+                spaces.map(|space| (space, Arc::default())).collect();
+            let errands = piles.iter().flat_map(|(space, pile)| {
+                (0..shared.cores()).map(|shard| (*space, shard, Errand::Collect(pile.clone())))
+            });
+            cores::run(self.host, errands).wait().await;
+            let take = |pile: Arc<Mutex<_>>| {
+                std::mem::take(&mut *pile.lock().unwrap_or_else(PoisonError::into_inner))
+            };
+            self.end_collection(
+                mark,
+                piles.into_iter().map(|(space, pile)| (space, take(pile))),
+                repeats,
+            );
+            drop(held);
+            sleep(BEAT).await;
+        }
+    }
+
+    /// The cores have stopped. [`Self::publish`] ends once it has sent this.
+    pub fn collect_last(&self, repeats: &RefCell<Repeats>) -> Option<()> {
+        let (shared, mark) = (self.host.shared(), self.begin_collection());
+        let mut piles: Vec<_> = (0..shared.cache.tenants.spaces()).map(|_| Vec::new()).collect();
+        for shard in 0..shared.cores() {
+            let mut turn = shared.hub.claim_at_rest(shard)?;
+            piles.iter_mut().zip(turn.shard().take_logs()).for_each(|(pile, log)| pile.push(log));
+        }
+        self.end_collection(mark, (0..).zip(piles), repeats);
+        self.is_ending.set(true);
+        Some(())
+    }
+
+    fn begin_collection(&self) -> Mark {
+        Mark { at: self.host.now(), position: self.host.post().rounds.fetch_add(1, SeqCst) + 1 }
+    }
+
+    fn end_collection(
+        &self,
+        mark: Mark,
+        piles: impl Iterator<Item = (SpaceId, Vec<Log>)>,
+        repeats: &RefCell<Repeats>,
+    ) {
+        let (mut outbox, replication) = (self.outbox.borrow_mut(), &self.host.post().replication);
+        // So that other regions keep up with this clock while nothing is written.
+        replication.observe(replication.wall_clock(mark.at as u64 / 1000));
+        for (space, logs) in piles {
+            let records =
+                outbox.add((space, self.host.shared().cache.pool(space).tenant.clone()), logs);
+            repeats.borrow_mut().note(space, records, self.host.now());
+        }
+        outbox.end_collection(mark);
+        let before =
+            std::mem::replace(&mut self.host.post().view_mut().own.collapses, outbox.collapses);
+        if outbox.collapses > before
+            && outbox.collapses.ilog2() != before.checked_ilog2().unwrap_or(u32::MAX)
+        {
+            log::warn!(
+                "--region-queue is full, so other regions will drop whole prefixes ({} so far)",
+                outbox.collapses
+            );
+        }
+        self.has_collected.notify_one();
+    }
+
+    pub async fn publish(&self) {
+        let mut fault = None;
+        loop {
+            let bytes_max = self.bus.message_bytes_max().min(MESSAGE_BYTES_MAX);
+            let message = self.outbox.borrow_mut().next_message(
+                self.host.now(),
+                bytes_max,
+                self.is_ending.get(),
+            );
+            let Some(message) = message.map(Bytes::from) else {
+                if self.is_ending.get() {
+                    return;
+                }
+                self.has_collected.notified().await;
+                continue;
+            };
+            // If the bus has come back with a lower limit, readers see a gap.
+            while let Err(cause) = self.bus.publish(message.clone()).await {
+                self.host.post().view_mut().own.is_connected = false;
+                if fault.replace(()).is_none() {
+                    log::warn!(
+                        "cannot send to the bus of {}: {cause}",
+                        self.host.settings().own().region
+                    );
+                }
+                sleep(RETRY_PAUSE).await;
+                if message.len() > self.bus.message_bytes_max() {
+                    break;
+                }
+            }
+            let (mut outbox, own) =
+                (self.outbox.borrow_mut(), &mut self.host.post().view_mut().own);
+            outbox.acknowledged_at = self.host.now();
+            self.delivered_at.set(outbox.sent.at);
+            (own.is_connected, own.changes) = (true, outbox.changes);
+            if fault.take().is_some() {
+                log::info!("sending to the bus of {}", self.host.settings().own().region);
+            }
+        }
+    }
+}
