@@ -1,4 +1,8 @@
 //! What the runs measured, and the table that sums it up.
+//!
+//! A hit is a read that ran no load of its own, even if it waited for another's lease. Latency runs
+//! from when a read was due, and a request belongs to the phase in which it was due. Stale and
+//! wrong reads are sums over the runs, and the other figures are medians.
 
 use std::fmt;
 

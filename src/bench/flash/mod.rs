@@ -1,4 +1,9 @@
 //! `corecache-bench flash`: what corecache and memcached make of the same memory and flash file.
+//!
+//! memcached flushes in a background thread, and evicts when writes outrun it. So writing starts
+//! only once its page mover has begun to work, and goes in bursts at `--fill-rate`. Reading starts
+//! once `extstore_objects_written` has stood still. Before each run of reads, the file is synced
+//! and dropped from the page cache, which memcached writes through and corecache does not.
 
 mod density;
 mod file;

@@ -1,4 +1,8 @@
 //! Plays records cache-aside: a get that misses is followed by a set.
+//!
+//! A miss is filled with the TTL of the key's last write, unless the trace gives it no size. `cas`
+//! is played as `replace`, since a trace has no tokens. A counter is a get that is not filled and
+//! does not count in the ratios.
 
 use std::thread;
 use std::time::Instant;

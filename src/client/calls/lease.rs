@@ -3,6 +3,9 @@
 //! A [`Lock`] lets one caller load. The store is by CAS tokens, taken from each replica before the
 //! load. Whoever changes the source during the load and then deletes the key voids them, so the
 //! outdated result is stored nowhere.
+//!
+//! The lease on a missing key is the meta protocol's: an empty item in the key's place, which other
+//! libraries respect. That on a refresh is an empty item beside the key, which they do not see.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};

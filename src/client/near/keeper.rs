@@ -1,4 +1,8 @@
 //! Keeps the copies: it fetches them, and follows the feed of each node that they come from.
+//!
+//! Concurrent misses of a key share one fetch. A copy that has had two hits is fetched again as
+//! soon as its item changes. A hit on a copy that is over 5 s old has it fetched in the background,
+//! so that its node does not evict the item as unused.
 
 use std::collections::HashMap;
 use std::sync::atomic::Ordering::Relaxed;

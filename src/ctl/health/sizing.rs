@@ -1,4 +1,7 @@
 //! How much memory a server should have, from its miss-ratio curve and its growth.
+//!
+//! Growth is a straight line, so it overstates a cache that is still filling towards a level set by
+//! its TTLs.
 
 use serde::Serialize;
 

@@ -1,6 +1,10 @@
 //! `warm`: lists the source's keys, then copies their items, hottest first.
 //!
 //! A value is read just before it is written, so a slow copy does not carry old values.
+//!
+//! The order comes from `lru_crawler metadump`, since `mgdump` tells no heat. Reads use `mg` with
+//! `u`, so the source keeps its eviction order. A full target ends the copy, because going on would
+//! push out the hottest items, which went in first.
 
 mod heat;
 mod pace;

@@ -1,4 +1,7 @@
 //! One connection's TLS. To the driver it looks like the worker, with ciphertext for bytes.
+//!
+//! A reply is encrypted 64 KiB at a time, straight from the arena, and only once the socket has
+//! taken the part before. So back-pressure is the same as without TLS.
 
 use std::io::{self, BufRead, IoSlice, Write};
 

@@ -1,4 +1,6 @@
 //! The default driver: one ring per core, and one system call per tick.
+//!
+//! Sockets are not registered as fixed files, since that makes no difference beyond the noise.
 
 mod buffers;
 mod probe;
