@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # The fleet's checks that `cargo test` leaves out.
 #   namespaces  partitions and packet loss between network namespaces; needs root
-#   figures     the times in docs/fleet.md
+#   figures     the times in docs/performance.md
 set -euo pipefail
 cd "$(dirname "$0")/.."
 

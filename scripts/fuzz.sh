@@ -1,6 +1,6 @@
 #!/bin/sh
 # Fuzzes the targets named, or all, for FUZZ_SECONDS each (default 60). Needs cargo-fuzz.
-# See docs/fuzzing.md.
+# See docs/testing.md.
 set -eu
 cd "$(dirname -- "$0")/.."
 

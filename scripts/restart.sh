@@ -1,5 +1,5 @@
 #!/bin/sh
-# Times the save and the load of -e, with and without encryption. See docs/restart.md.
+# Times the save and the load of -e, with and without encryption. See docs/performance.md.
 # Usage: scripts/restart.sh [ITEMS [THREADS [DIRECTORY]]]
 # BIN names a directory with built programs; otherwise they are built.
 set -eu

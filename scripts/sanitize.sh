@@ -1,6 +1,6 @@
 #!/bin/sh
 # Runs the tests that reach unsafe code under AddressSanitizer. Needs a nightly toolchain.
-# Arguments go to cargo test, as --no-default-features --features server does. See docs/fuzzing.md.
+# Arguments go to cargo test, as --no-default-features --features server does. See docs/testing.md.
 set -eu
 cd "$(dirname -- "$0")/.."
 

@@ -1,4 +1,4 @@
-//! Keeping the cache in a file from one run to the next. `docs/restart.md` has the format.
+//! Keeping the cache in a file from one run to the next. `docs/formats.md` has the format.
 //!
 //! ```text
 //! | header | the streams of one shard, by rank | those of the next | ... | directory |

@@ -1,4 +1,4 @@
-"""Takes the picture in docs/metrics.md. Usage: SERVER_BINARY=PATH python screenshot.py FILE"""
+"""Takes the picture in docs/operating.md. Usage: SERVER_BINARY=PATH python screenshot.py FILE"""
 
 import shutil
 import sys

@@ -17,7 +17,7 @@ fn start(nodes: &[Node], settings: &str) -> Proxy {
     Proxy::start(&format!("buffer_budget = 32\n{}", pool(nodes, settings)))
 }
 
-/// As docs/proxy.md states it.
+/// As docs/limits.md states it.
 fn check_peak(proxy: &Proxy, connections: usize) {
     let status =
         fs::read_to_string(format!("/proc/{}/status", proxy.server.process.pid())).unwrap();

@@ -1,4 +1,4 @@
-//! The figures of `docs/fleet.md` for the simulated network. `scripts/fleet.sh` runs this.
+//! The figures of `docs/performance.md` for the simulated network. `scripts/fleet.sh` runs this.
 
 use std::time::Duration;
 

@@ -1,7 +1,7 @@
 //! A memory file is refused or loads what it says, into a shard that then works.
 //!
 //! Each input is tried in two ways: as a whole file whose checksums are waived, and as the records
-//! of a file that is built here, checksums and all, from the format in `docs/restart.md`.
+//! of a file that is built here, checksums and all, from the format in `docs/formats.md`.
 
 use std::collections::HashMap;
 

@@ -1,4 +1,4 @@
-//! The figures of `docs/fleet.md` for real processes. `scripts/fleet.sh` runs this.
+//! The figures of `docs/performance.md` for real processes. `scripts/fleet.sh` runs this.
 
 use std::thread;
 use std::time::{Duration, Instant};
