@@ -14,7 +14,7 @@ scripts/install-debian-packages.sh \
 use_venv "$PWD/target/clients-venv" tests/clients/requirements.txt
 
 cd tests/clients
-sources=(../../docs/examples/routers ../../src/bench/failover)
+sources=(../../docs/examples/routers ../../src/bench/failover ../docs)
 ruff check --no-cache --config pyproject.toml . "${sources[@]}"
 ruff format --no-cache --config pyproject.toml --check . "${sources[@]}"
 mypy "${sources[@]}"
