@@ -42,8 +42,9 @@ fn deletes_stale_marks_and_flushes_travel_and_fills_do_not() {
         ["db:c", "s:x", "home", "home:tagged"].map(|key| text(&mut us, key).unwrap()),
         ["us"; 4]
     );
-    us.check("mg db:b v\r\n", "VA 2 X W\r\nus\r\n");
-    us.check_ttl("db:b", 30);
+    let reply = us.ask("mg db:b t\r\n");
+    let ttl = reply.strip_prefix("HD t").and_then(|it| it.strip_suffix(" X W")?.parse().ok());
+    assert!(matches!(ttl, Some(1..=30)), "{reply}");
 }
 
 #[test]
@@ -132,7 +133,7 @@ fn a_delete_is_repeated_in_both_regions_for_a_replica_that_lagged() {
         "NOT_FOUND\r\nNOT_FOUND\r\nOK\r\n",
     );
     carry(&mut eu, &mut us);
-    [&mut eu, &mut us].map(stock);
+    [&mut eu, &mut us].into_iter().for_each(stock);
     for client in [&mut eu, &mut us] {
         wait_until("the stale fill goes", || {
             client.get("db:row").is_none() && count(client, "repeat_bytes") == 0

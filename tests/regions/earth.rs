@@ -75,14 +75,14 @@ pub fn meet([a, b]: &mut [Client; 2]) {
 }
 
 pub fn position(client: &mut Client) -> String {
-    client.ask("position\r\n").trim().strip_prefix("POSITION ").unwrap().into()
+    client.ask("position\r\n").strip_prefix("POSITION ").unwrap().into()
 }
 
 /// Until all that `from` has taken has arrived at `to`.
 #[track_caller]
 pub fn carry(from: &mut Client, to: &mut Client) {
     let request = format!("await {} 1000\r\n", position(from));
-    wait_until("the changes arrive", || to.ask(&request) == "OK\r\n");
+    wait_until("the changes arrive", || to.ask(&request) == "OK");
 }
 
 pub fn count(client: &mut Client, name: &str) -> u64 {

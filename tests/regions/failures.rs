@@ -213,8 +213,8 @@ fn both_sides_of_a_partition_end_with_the_last_writes() {
     let filler = vec![0; 1000];
     let filled = (0..100_000).find(|it| {
         clients[US].set(&format!("home{it}"), &filler);
-        ["s:1", "s:read"].map(|key| clients[US].get(key));
-        it % 1000 == 0 && clients[US].ask("me s:evicted\r\n") == "EN\r\n"
+        ["s:1", "s:read"].iter().for_each(|key| _ = clients[US].get(key));
+        it % 1000 == 0 && clients[US].ask("me s:evicted\r\n") == "EN"
     });
     assert!(filled.is_some(), "the winner was never evicted");
     earth.set_parted(false);
