@@ -11,5 +11,7 @@ if (($# == 0)); then
 fi
 scripts=$(dirname "$0")
 
-"$scripts/install-debian-packages.sh" curl iproute2 memcached netcat-openbsd openssl python3 util-linux
+"$scripts/install-debian-packages.sh" curl iproute2 memcached nats-server netcat-openbsd \
+    openssl python3 util-linux
+export PATH=$PATH:/usr/sbin
 exec /usr/bin/python3 -B "$scripts/../tests/docs/check.py" "$@"

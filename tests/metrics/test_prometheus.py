@@ -22,7 +22,15 @@ def scrape(server: Server) -> str:
 
 
 @pytest.fixture(scope="module")
-def full_scrapes(tmp_path_factory: pytest.TempPathFactory) -> list[str]:
+def nobody() -> Iterator[int]:
+    """A port that refuses connections, and that no one else can take."""
+    with socket.socket() as holder:
+        holder.bind((HOST, 0))
+        yield holder.getsockname()[1]
+
+
+@pytest.fixture(scope="module")
+def full_scrapes(tmp_path_factory: pytest.TempPathFactory, nobody: int) -> list[str]:
     """Between them, these have every family."""
     tenants = tmp_path_factory.mktemp("tenants") / "tenants.toml"
     tenants.write_text('[tenants.web]\nmemory = "4m"\npassword = "secret"\n')
@@ -31,7 +39,9 @@ def full_scrapes(tmp_path_factory: pytest.TempPathFactory) -> list[str]:
     key.chmod(0o600)
     fleet = ["--cluster-listen", f"{HOST}:0", "--cluster-key-file", str(key)]
     flash = ["-o", f"ext_path={tenants.with_name('flash')}:64m"]
-    with running(*fleet) as busy, running("--tenants", str(tenants), *flash) as shared:
+    region = ["--region=eu", "--replicate=s:=copies"]
+    region += [f"--region-bus={name}={HOST}:{nobody}" for name in ("eu", "us")]
+    with running(*fleet, *region) as busy, running("--tenants", str(tenants), *flash) as shared:
         busy.fill_the_curve()
         return [scrape(busy), scrape(shared)]
 
