@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
-# Checks --metrics with promtool, Prometheus and Chromium, and lints the status page.
-# On Debian it fetches those first.
+# Checks --metrics, the alert rules and the dashboard's queries with promtool and Prometheus, and the
+# status page with Chromium and linters. On Debian it fetches those first. Grafana is not run.
+# corecache-proxy must lie beside the server.
 #
 # usage: scripts/check-metrics.sh [SERVER_BINARY [PYTEST_ARGUMENT...]]
 set -euo pipefail
@@ -8,7 +9,7 @@ set -euo pipefail
 # shellcheck source=scripts/pytest-setup.sh
 source "$(dirname "$0")/pytest-setup.sh"
 
-packages=(chromium python3-venv)
+packages=(chromium openssl python3-venv)
 command -v npm >/dev/null || packages+=(npm)
 scripts/install-debian-packages.sh "${packages[@]}"
 
@@ -36,4 +37,5 @@ tsc --project tsconfig.json
 biome check --error-on-warnings --config-path biome.json ../../src/admin/page
 ruff check --no-cache
 ruff format --no-cache --check
+mypy .
 pytest "$@"

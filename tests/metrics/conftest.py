@@ -1,8 +1,9 @@
-"""Each test gets a server of its own."""
+"""A test gets a server of its own, or shares one site with the others."""
 
 from collections.abc import Iterator
 
 import pytest
+from monitored import Site, monitored
 
 from server import Server, running
 
@@ -17,3 +18,9 @@ def server() -> Iterator[Server]:
 def server_with_keys() -> Iterator[Server]:
     with running("--metrics-keys") as server:
         yield server
+
+
+@pytest.fixture(scope="session")
+def site(tmp_path_factory: pytest.TempPathFactory) -> Iterator[Site]:
+    with monitored(tmp_path_factory.mktemp("site")) as site:
+        yield site

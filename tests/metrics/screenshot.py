@@ -1,4 +1,7 @@
-"""Takes the picture in docs/operating.md. Usage: SERVER_BINARY=PATH python screenshot.py FILE"""
+"""Takes the picture in docs/operating.md. The page shows the host's name, so give it another:
+
+SERVER_BINARY=PATH unshare --uts sh -c 'hostname cache1 && python screenshot.py FILE'
+"""
 
 import shutil
 import sys

@@ -1,14 +1,28 @@
 """The status page in Chromium."""
 
 import base64
+import json
 import re
 import shutil
+import socket
 from collections.abc import Iterator
+from itertools import count
+from pathlib import Path
 
 import pytest
 from playwright.sync_api import Browser, Page, expect, sync_playwright
 
-from server import HOST, PATIENCE, Server, repeating
+from server import (
+    HOST,
+    PATIENCE,
+    Server,
+    fetch,
+    flash_flags,
+    refusing,
+    region_flags,
+    repeating,
+    running,
+)
 
 # Chromium maps this name to loopback, as a site that rebinds its name would.
 REBOUND = "rebound.example"
@@ -29,12 +43,13 @@ def browser() -> Iterator[Browser]:
 @pytest.fixture
 def page(browser: Browser) -> Iterator[Page]:
     """Fails the test if a script throws, or if the page breaks its own security policy."""
-    page, faults = browser.new_page(), []
+    page = browser.new_page()
+    faults: list[str] = []
     page.on("pageerror", lambda error: faults.append(str(error)))
-    page.on("console", lambda it: it.text.startswith("Failed to load") or faults.append(it.text))
+    page.on("console", lambda it: faults.append(it.text))
     yield page
     page.close()
-    assert faults == []
+    assert [it for it in faults if not it.startswith("Failed to load")] == []
 
 
 def test_the_plots_follow_the_traffic(page: Page, server: Server) -> None:
@@ -62,6 +77,51 @@ def test_the_plots_follow_the_traffic(page: Page, server: Server) -> None:
     expect(page.locator("#curve circle")).to_have_count(5)
     assert "NaN" not in page.content()
     assert all(method == "GET" and url.startswith(server.url) for method, url in requests)
+
+
+def test_a_plain_server_shows_its_host_and_no_features(page: Page, server: Server) -> None:
+    page.goto(server.url)
+    expect(page.locator("#summary")).to_contain_text(f"{socket.gethostname()} · ")
+    expect(page.locator("#evictions .reading")).to_have_text("0 items/s")
+    expect(page.locator("#flash")).to_be_hidden()
+    expect(page.locator("#regions")).to_be_hidden()
+
+
+def test_evictions_show(page: Page, server: Server) -> None:
+    keys, value = count(), b"v" * 100_000
+    page.goto(server.url)
+    with repeating(lambda: server.ask(b"ms %d %d\r\n%s\r\n" % (next(keys), len(value), value))):
+        server.ask(b"".join(b"ms k%d %d q\r\n%s\r\n" % (it, len(value), value) for it in range(90)))
+        expect(page.locator("#evictions .reading")).to_have_text(re.compile(r"^[1-9].* items/s"))
+
+
+def test_flash_and_regions_show_when_on(page: Page, tmp_path: Path) -> None:
+    with refusing() as bus, running(*flash_flags(tmp_path), *region_flags(bus)) as server:
+        server.ask(b"ms s:photo 4000\r\n%s\r\n" % (b"v" * 4000))
+        page.goto(server.url)
+        for card, reading in {
+            "flash": r"^3\.9\d KiB used.*\d MiB limit",
+            "regions": r"s at most.*us: [\d.]+ m?s, 0 flushes.*eu: [\d.]+ (Ki)?B unsent",
+        }.items():
+            expect(page.locator(f"#{card}")).to_be_visible()
+            expect(page.locator(f"#{card} .reading")).to_have_text(re.compile(reading))
+            line = page.locator(f"#{card} .series-0 path")
+            expect(line).to_have_attribute("d", re.compile(r"L[\d.]+ [\d.]+"))
+        assert "NaN" not in page.content()
+
+
+def test_the_curve_rises_with_the_hit_ratio(page: Page, server: Server) -> None:
+    sample = json.loads(fetch(f"{server.url}status.json"))
+    ratios = [0.2, 0.4, 0.7, 0.8, 0.9]
+    sample["curve"] = [{"bytes": 2 << 20 << at, "hitRatio": it} for at, it in enumerate(ratios)]
+    page.route("**/status.json", lambda route: route.fulfill(json=sample))
+    page.goto(server.url)
+    expect(page.locator("#curve h2")).to_have_text("Hit ratio by memory")
+    expect(page.locator("#curve .reading")).to_have_text("70% expected with the present 8 MiB")
+    script = "plot => [...plot.querySelectorAll('circle')].map(it => it.cy.baseVal.value)"
+    depths = page.locator("#curve").evaluate(script)
+    assert len(set(depths)) == len(ratios)
+    assert depths == sorted(depths, reverse=True)
 
 
 def test_the_arithmetic(page: Page, server: Server) -> None:

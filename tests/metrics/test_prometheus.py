@@ -1,101 +1,99 @@
 """`/metrics` as Prometheus's own programs see it."""
 
-import json
 import re
-import socket
+import signal
 import subprocess
-from collections.abc import Iterator
+import time
 from pathlib import Path
-from urllib.error import URLError
-from urllib.parse import urlencode
 
-import pytest
+from monitored import Site, certify, fail_to_log_in, fail_to_shake_hands, secured, series_in
 
-from server import HOST, Server, fetch, running, wait_for
+from server import Server, running, wait_for
 
 DOCS = Path(__file__).parents[2] / "docs/metrics.md"
+DAY = 86400
 
 
-def scrape(server: Server) -> str:
-    """On a loaded machine, a core may be late."""
-    return wait_for(lambda: "memcached_up 1" in (text := fetch(f"{server.url}metrics")) and text)
+def values(server: Server) -> dict[str, float]:
+    """Of the series without labels."""
+    lines = re.findall(r"^(\w+) (\S+)$", server.scrape(), re.MULTILINE)
+    return {name: float(value) for name, value in lines}
 
 
-@pytest.fixture(scope="module")
-def nobody() -> Iterator[int]:
-    """A port that refuses connections, and that no one else can take."""
-    with socket.socket() as holder:
-        holder.bind((HOST, 0))
-        yield holder.getsockname()[1]
-
-
-@pytest.fixture(scope="module")
-def full_scrapes(tmp_path_factory: pytest.TempPathFactory, nobody: int) -> list[str]:
-    """Between them, these have every family."""
-    tenants = tmp_path_factory.mktemp("tenants") / "tenants.toml"
-    tenants.write_text('[tenants.web]\nmemory = "4m"\npassword = "secret"\n')
-    key = tenants.with_name("cluster.key")
-    key.write_text("01" * 32)
-    key.chmod(0o600)
-    fleet = ["--cluster-listen", f"{HOST}:0", "--cluster-key-file", str(key)]
-    flash = ["-o", f"ext_path={tenants.with_name('flash')}:64m"]
-    region = ["--region=eu", "--replicate=s:=copies"]
-    region += [f"--region-bus={name}={HOST}:{nobody}" for name in ("eu", "us")]
-    with running(*fleet, *region) as busy, running("--tenants", str(tenants), *flash) as shared:
-        busy.fill_the_curve()
-        return [scrape(busy), scrape(shared)]
-
-
-def test_promtool_finds_nothing(full_scrapes: list[str]) -> None:
-    for text in full_scrapes:
-        command = ["promtool", "check", "metrics"]
+def test_promtool_finds_nothing(site: Site) -> None:
+    for server in [site.busy, site.secure, site.proxy]:
+        command, text = ["promtool", "check", "metrics"], server.scrape()
         result = subprocess.run(command, input=text, text=True, capture_output=True, check=False)
         assert (result.returncode, result.stdout + result.stderr) == (0, "")
 
 
-def test_the_docs_list_exactly_the_families(full_scrapes: list[str]) -> None:
-    served = set(re.findall(r"^# TYPE (\w+)", "".join(full_scrapes), re.MULTILINE))
+def test_the_docs_list_exactly_the_families(site: Site) -> None:
+    served = set(re.findall(r"^# TYPE (\w+)", site.busy.scrape() + site.secure.scrape(), re.M))
     rows = re.findall(r"^\| `(\w+_)` \| (.*?) \|", DOCS.read_text(), re.MULTILINE)
     listed = {prefix + name for prefix, names in rows for name in re.findall(r"`(\w+)`", names)}
     assert listed == served
 
 
-@pytest.fixture
-def prometheus(server: Server, tmp_path: Path) -> Iterator[str]:
-    """The URL of a Prometheus that scrapes `server`."""
-    job = {"job_name": "cache", "static_configs": [{"targets": [f"{HOST}:{server.http_port}"]}]}
-    config = {"global": {"scrape_interval": "1s"}, "scrape_configs": [job]}
-    (tmp_path / "config.yml").write_text(json.dumps(config))
-    with socket.create_server((HOST, 0)) as probe:
-        address = f"{HOST}:{probe.getsockname()[1]}"
-    flags = ["--config.file=config.yml", "--storage.tsdb.path=data"]
-    command = ["prometheus", *flags, f"--web.listen-address={address}"]
-    with subprocess.Popen(command, cwd=tmp_path) as process:
-        try:
-            yield f"http://{address}"
-        finally:
-            process.kill()
+def test_prometheus_reads_the_right_values(site: Site) -> None:
+    busy = f'instance="{site.busy.instance}"'
+    commands = f'memcached_commands_total{{{busy}, command="get"'
+    buckets = f'corecache_command_duration_seconds_bucket{{{busy}, command="get"}}'
+    expected = {
+        f"up{{{busy}}} + memcached_up": [2],
+        f"memcached_limit_bytes{{{busy}}}": [8 << 20],
+        f"count(corecache_shard_items{{{busy}}})": [4],
+        f'sum({commands}, status="hit"}}) / sum({commands}}}) > 0 < bool 1': [1],
+        f"histogram_quantile(0.99, {buckets}) > bool 0": [1],
+    }
+    wait_for(lambda: {it: site.query(it) for it in expected} == expected)
 
 
-def test_prometheus_scrapes_and_answers_a_dashboard(server: Server, prometheus: str) -> None:
-    def query(expression: str) -> list[float]:
-        try:
-            reply = json.loads(
-                fetch(f"{prometheus}/api/v1/query?{urlencode({'query': expression})}")
-            )
-        except URLError:
-            return []
-        return [float(series["value"][1]) for series in reply["data"]["result"]]
-
+def test_the_counts_of_commands_are_exact(server: Server) -> None:
     server.ask(b"set k 0 0 1\r\nv\r\n" + b"get k\r\nget k\r\nget k\r\nget absent\r\n" * 250)
-    gets = 'sum(memcached_commands_total{command="get"})'
-    hits = 'sum(memcached_commands_total{command="get", status="hit"})'
-    wait_for(lambda: query(f"{hits} / {gets} and {gets} == 1000") == [0.75])
-    p99 = 'histogram_quantile(0.99, corecache_command_duration_seconds_bucket{command="get"})'
-    for expression, expected in [
-        ("up + memcached_up", [2]),
-        ("memcached_limit_bytes", [8 << 20]),
-        ("sum(corecache_shard_items)", [1]),
-        (f"{p99} > bool 0", [1]),
-    ]:
-        wait_for(lambda expression=expression, expected=expected: query(expression) == expected)
+    gets = r'^memcached_commands_total\{command="get",status="(\w+)"\} (\d+)'
+    assert dict(re.findall(gets, server.scrape(), re.MULTILINE)) == {"hit": "750", "miss": "250"}
+
+
+def test_failures_are_counted(tmp_path: Path) -> None:
+    names = ["failed_logins", "tls_handshake_errors", "failed_reloads"]
+    with secured(tmp_path, days=30) as server:
+
+        def counts() -> list[float]:
+            return [values(server)[f"corecache_{name}_total"] for name in names]
+
+        server.ask(b"get k\r\n")
+        assert counts() == [0, 0, 0]
+        fail_to_log_in(server)
+        wait_for(lambda: counts() == [1, 0, 0])
+        fail_to_shake_hands(server)
+        wait_for(lambda: counts() == [1, 1, 0])
+        (tmp_path / "chain.pem").write_text("no certificate")
+        server.process.send_signal(signal.SIGHUP)
+        wait_for(lambda: counts() == [1, 1, 1])
+
+
+def test_the_expiry_follows_a_renewal(tmp_path: Path) -> None:
+    with secured(tmp_path, days=30) as server:
+
+        def days_left() -> int:
+            expiry = values(server)["corecache_tls_certificate_expiry_timestamp_seconds"]
+            return round((expiry - time.time()) / DAY)
+
+        assert days_left() == 30
+        certify(tmp_path, days=90)
+        server.process.send_signal(signal.SIGHUP)
+        wait_for(lambda: days_left() == 90)
+
+
+def test_the_memory_needed_waits_for_the_curve() -> None:
+    # A quarter of the memory is the least that it advises.
+    with running("--target-hit-ratio", "1%") as server:
+        assert "corecache_mrc_needed_bytes" not in values(server)
+        server.fill_the_curve()
+        assert values(server)["corecache_mrc_needed_bytes"] == 2 << 20
+
+
+def test_the_query_for_an_autoscaler_keeps_a_young_pool_as_it_is(site: Site) -> None:
+    [query] = re.findall(r"'(ceil.*?)'", DOCS.with_name("alerts.md").read_text(), re.DOTALL)
+    assert series_in(query) <= site.served()
+    wait_for(lambda: site.query(query) == [4])
