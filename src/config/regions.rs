@@ -32,7 +32,7 @@ pub struct RegionFlags {
     /// Send other regions the deletes or the copies of these keys, as PREFIX=deletes or PREFIX=copies; repeat it for more
     #[arg(long, value_name = "PREFIX=MODE", value_parser = Rule::parse)]
     replicate: Vec<Rule>,
-    /// Keep only this node's share of the copies: the region's nodes as its clients list them, or `fleet`
+    /// For copies in a region of several nodes: the nodes as its clients list them, `fleet`, or `all` to keep every copy
     #[arg(long, value_name = "ADDRS", value_delimiter = ',')]
     region_nodes: Vec<String>,
     /// Which of --region-nodes this node is [default: the one that it listens on]
@@ -74,8 +74,13 @@ pub struct Regions {
 /// Which copies from other regions a node keeps.
 #[derive(Debug, Clone)]
 pub enum Share {
+    /// All, as long as its region has no other node.
+    IfAlone,
     All,
-    Among { nodes: Vec<Node>, own: usize },
+    Among {
+        nodes: Vec<Node>,
+        own: usize,
+    },
     InFleet,
 }
 
@@ -196,10 +201,11 @@ impl RegionFlags {
     fn share(&self, listeners: &[Listener], has_fleet: bool) -> Result<Share, String> {
         let names: Vec<_> = self.region_nodes.iter().map(|it| it.trim()).collect();
         match (&names[..], &self.region_self) {
-            ([] | ["fleet"], Some(_)) => {
+            ([] | ["fleet" | "all"], Some(_)) => {
                 return Err("--region-self needs a list in --region-nodes".into());
             }
-            ([], _) => return Ok(Share::All),
+            ([], _) => return Ok(Share::IfAlone),
+            (["all"], _) => return Ok(Share::All),
             (["fleet"], _) if has_fleet => return Ok(Share::InFleet),
             (["fleet"], _) => return Err("--region-nodes fleet needs --cluster-listen".into()),
             _ => {}

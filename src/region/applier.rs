@@ -60,6 +60,23 @@ impl<'a> Applier<'a> {
         count
     }
 
+    /// A copy on a node that does not get the key's local writes would outlive them.
+    pub async fn set_alone(&self, is_alone: bool) {
+        let replication = &self.host.post().replication;
+        if !self.ownership.borrow_mut().set_alone(is_alone) {
+            return;
+        }
+        if is_alone {
+            replication.floor.fetch_max(replication.clock(), SeqCst);
+            log::info!("keeping copies from other regions, since this node is alone in its own");
+        } else {
+            log::warn!(
+                "keeping no copies from other regions: this one has several nodes, so set --region-nodes"
+            );
+            self.reset().wait().await;
+        }
+    }
+
     /// Returns whether any was due.
     pub async fn repeat_next(&self) -> bool {
         let Some(it) = self.repeats.borrow_mut().take_due(self.host.now()) else { return false };

@@ -14,10 +14,13 @@ pub trait Bus {
     fn message_bytes_max(&self) -> usize;
 
     /// It creates the stream if there is none. After an error the message may have been stored.
-    async fn publish(&self, message: Bytes) -> Result<(), String>;
+    async fn publish(&self, origin: u64, message: Bytes) -> Result<(), String>;
 
     /// `None` if there is no stream.
     async fn describe(&self) -> Result<Option<Extent>, String>;
+
+    /// Of the last message of each origin, at least the header. The stream must be there.
+    async fn roster(&self) -> Result<Vec<Delivery>, String>;
 
     /// The bus's own time, at some moment of the call.
     async fn clock(&self) -> Result<Micros, String>;

@@ -104,6 +104,7 @@ pub struct Follower {
     created: Micros,
     expects_overlap: bool,
     has_advanced: bool,
+    has_roster: bool,
     /// For a region without live origins.
     heard_at: Option<Micros>,
     /// The first and last of an unbroken series of times at which nothing was unread.
@@ -116,11 +117,11 @@ impl Follower {
     }
 
     pub fn warm(place: Place) -> Self {
-        Self { place, ..Self::default() }
+        Self { place, has_roster: true, ..Self::default() }
     }
 
     fn begin_anew(&mut self, now: Micros) -> Option<Miss> {
-        (self.place.cursor, self.began) = (None, Some(now));
+        (self.place.cursor, self.began, self.has_roster) = (None, Some(now), false);
         Some(BROKEN)
     }
 
@@ -153,6 +154,36 @@ impl Follower {
         });
         self.expects_overlap = cursor.sequence >= stream.first;
         (Start::At(cursor.sequence.max(stream.first)), miss)
+    }
+
+    /// Whether [`Self::attach`] has left out older messages, and so needs [`Self::meet`].
+    pub fn is_new(&self) -> bool {
+        !self.has_roster
+    }
+
+    /// Learns of the origins that were quiet before the reading began. They may have taken changes since.
+    pub fn meet(&mut self, roster: &[Delivery], now: Micros) {
+        let (since, heard_at) =
+            (self.began.map_or(Micros::MIN, |began| began + self.offset - LEAD), self.heard_at());
+        for &Delivery { stamp, ref payload, .. } in roster.iter().filter(|it| it.stamp < since) {
+            if let Some(Header {
+                origin, node, sequence, position, clock, is_last: false, ..
+            }) = Header::parse(payload)
+            {
+                let quiet = Origin {
+                    node,
+                    state: State::Live,
+                    sequence,
+                    position,
+                    clock,
+                    stamp,
+                    seen_at: now,
+                    heard_at,
+                };
+                self.place.origins.entry(origin).or_insert(quiet);
+            }
+        }
+        self.has_roster = true;
     }
 
     pub fn has_read(&self, stream: Extent) -> bool {

@@ -1,4 +1,4 @@
-//! A region's bus on NATS JetStream: one stream with one subject, read by consumers that nobody keeps.
+//! A region's bus on NATS JetStream: one stream with a subject for each origin, read by consumers that nobody keeps.
 //!
 //! Any failure drops the connection, so that no command lingers in it to be sent much later.
 
@@ -12,13 +12,13 @@ use async_nats::jetstream::context::GetStreamErrorKind;
 use async_nats::jetstream::{self, Context, ErrorCode, stream};
 use async_nats::{Client, ConnectOptions};
 use bytes::Bytes;
-use futures_util::StreamExt;
 use futures_util::stream::LocalBoxStream;
+use futures_util::{StreamExt, TryStreamExt};
 
 use super::bus::{Bus, Delivery, Extent, Micros, Start};
 use crate::client::Tls;
 use crate::config::{self, Login};
-use crate::protocol::region::MESSAGE_BYTES_MAX;
+use crate::protocol::region::{HEADER_BYTES, MESSAGE_BYTES_MAX};
 
 const PATIENCE: Duration = Duration::from_secs(3);
 /// Of a stream that a node creates. One that is there stays as it is.
@@ -27,15 +27,17 @@ const STREAM_BYTES_MAX: i64 = 1 << 30;
 const CONSUMER_IDLE_MAX: Duration = Duration::from_secs(10);
 /// What a reader asks for ahead: this many messages, and the bytes of this many of the largest.
 const READ_AHEAD: (usize, usize) = (4096, 4);
+const ROSTER_MAX: usize = 16_384;
 
 pub struct Nats {
     settings: config::Bus,
     stream: String,
-    subject: String,
+    subjects: String,
     connection: RefCell<Option<(Client, Context)>>,
     has_stream: Cell<bool>,
     /// As the server last said.
     payload_bytes_max: Cell<usize>,
+    stored_bytes_max: Cell<usize>,
 }
 
 /// A server's words stay on one line of the log.
@@ -47,14 +49,26 @@ fn micros(time: DateTime) -> Micros {
     (time.unix_timestamp_nanos() / 1000) as Micros
 }
 
+fn deliver(message: Result<jetstream::Message, impl Display>) -> Result<Delivery, String> {
+    let message = message.map_err(cause)?;
+    let (info, payload) = (message.info().map_err(cause)?, message.payload.clone());
+    Ok(Delivery {
+        sequence: info.stream_sequence,
+        stamp: micros(info.published),
+        pending: info.pending,
+        payload,
+    })
+}
+
 impl Nats {
     pub fn new(settings: &config::Bus) -> Self {
         Self {
             stream: format!("corecache-{}", settings.region),
-            subject: format!("corecache.{}", settings.region),
+            subjects: format!("corecache.{}.*", settings.region),
             settings: settings.clone(),
             connection: None.into(),
             has_stream: false.into(),
+            stored_bytes_max: usize::MAX.into(),
             payload_bytes_max: (1 << 20).into(),
         }
     }
@@ -102,6 +116,12 @@ impl Nats {
         deliver_policy: DeliverPolicy,
     ) -> Result<PullConsumer, String> {
         let config = pull::Config {
+            // NATS 2.9 wants one for the last messages.
+            filter_subject: if deliver_policy == DeliverPolicy::LastPerSubject {
+                self.subjects.clone()
+            } else {
+                String::new()
+            },
             deliver_policy,
             ack_policy: AckPolicy::None,
             inactive_threshold: CONSUMER_IDLE_MAX,
@@ -117,23 +137,25 @@ impl Bus for Nats {
     type Deliveries = LocalBoxStream<'static, Result<Delivery, String>>;
 
     fn message_bytes_max(&self) -> usize {
-        self.payload_bytes_max.get()
+        self.payload_bytes_max.get().min(self.stored_bytes_max.get())
     }
 
-    async fn publish(&self, message: Bytes) -> Result<(), String> {
+    async fn publish(&self, origin: u64, message: Bytes) -> Result<(), String> {
         self.call(async |context| {
             if !self.has_stream.take() {
                 let config = stream::Config {
                     name: self.stream.clone(),
-                    subjects: vec![self.subject.clone()],
+                    subjects: vec![self.subjects.clone()],
                     max_age: STREAM_AGE_MAX,
                     max_bytes: STREAM_BYTES_MAX,
                     ..Default::default()
                 };
-                context.get_or_create_stream(config).await.map_err(cause)?;
+                let stream = context.get_or_create_stream(config).await.map_err(cause)?;
+                let limit = stream.cached_info().config.max_message_size.try_into().ok();
+                self.stored_bytes_max.set(limit.filter(|&it| it > 0).unwrap_or(usize::MAX));
             }
             context
-                .publish(self.subject.clone(), message)
+                .publish(self.subjects.replace('*', &format!("{origin:016x}")), message)
                 .await
                 .map_err(cause)?
                 .await
@@ -168,6 +190,23 @@ impl Bus for Nats {
         .await
     }
 
+    async fn roster(&self) -> Result<Vec<Delivery>, String> {
+        self.call(async |context| {
+            let consumer = self.consumer(&context, DeliverPolicy::LastPerSubject).await?;
+            let count = (consumer.cached_info().num_pending as usize).min(ROSTER_MAX);
+            if count == 0 {
+                return Ok(Vec::new());
+            }
+            let messages = consumer.fetch().max_messages(count).messages().await.map_err(cause)?;
+            let header_only = |it: Delivery| Delivery {
+                payload: Bytes::copy_from_slice(&it.payload[..HEADER_BYTES.min(it.payload.len())]),
+                ..it
+            };
+            messages.map(|it| deliver(it).map(header_only)).try_collect().await
+        })
+        .await
+    }
+
     /// NATS 2.9 tells its time only as that at which it has made something.
     async fn clock(&self) -> Result<Micros, String> {
         self.call(async |context| {
@@ -194,16 +233,6 @@ impl Bus for Nats {
                 .await
                 .map_err(cause)
         });
-        let deliver = |message: Result<jetstream::Message, _>| {
-            let message = message.map_err(cause)?;
-            let (info, payload) = (message.info().map_err(cause)?, message.payload.clone());
-            Ok(Delivery {
-                sequence: info.stream_sequence,
-                stamp: micros(info.published),
-                pending: info.pending,
-                payload,
-            })
-        };
         Ok(messages.await?.map(deliver).boxed_local())
     }
 }

@@ -15,11 +15,14 @@ use super::follower::Follower;
 use super::reader::Reader;
 use super::saved::Saved;
 use super::sender::Sender;
-use crate::config;
+use crate::config::{self, Mode, Share};
+use crate::protocol::region::{Change, Record};
 
 const CHORES_PAUSE: Duration = Duration::from_millis(20);
 /// For the cores to finish its errands, and again for the bus to take the last changes.
 const PATIENCE: Duration = Duration::from_secs(2);
+/// After a failure, and otherwise.
+const LOOK_PAUSES: [Duration; 2] = [Duration::from_millis(200), Duration::from_secs(3)];
 
 pub struct Node<'a, B> {
     host: &'a dyn Host,
@@ -59,6 +62,11 @@ impl<'a, B: Bus> Node<'a, B> {
             applier.reset();
         } else {
             post.settled.store(post.replication.wall_clock(now as u64 / 1000), SeqCst);
+            // For the deletes from just before the start, whose repeats are still to come.
+            let mut flush = Vec::new();
+            Record::keyless(0, Change::Reset).push(&mut flush);
+            (0..host.shared().cache.tenants.spaces())
+                .for_each(|space| applier.repeats.borrow_mut().note(space, &flush, now));
         }
         let reader = |(number, bus): (usize, &'a config::Bus)| {
             let place = saved.as_mut().map(|it| it.places.remove(&bus.region).unwrap_or_default());
@@ -70,7 +78,7 @@ impl<'a, B: Bus> Node<'a, B> {
             )
         };
         let readers = settings.others().enumerate().map(reader).collect();
-        let sender = Sender::new(host, connect(settings.own()), start.ids);
+        let sender = Sender::new(host, [(); 2].map(|()| connect(settings.own())), start.ids);
         let node = Self { host, sender, readers, applier, gate: RwLock::new(()) };
         node.show_lag();
         node
@@ -83,7 +91,7 @@ impl<'a, B: Bus> Node<'a, B> {
         let read = join_all(self.readers.iter().map(|it| it.run((&self.applier, &self.gate))));
         let collect = self.sender.collect(&self.gate, &self.applier.repeats);
         let work = async {
-            tokio::join!(biased; &mut publish, collect, read, self.repeat(), self.do_chores())
+            tokio::join!(biased; &mut publish, collect, read, self.repeat(), self.look_around(), self.do_chores())
         };
         let settle = async {
             pause.await;
@@ -108,6 +116,25 @@ impl<'a, B: Bus> Node<'a, B> {
         while self.host.settings().repeat_after.is_some() {
             sleep(CHORES_PAUSE).await;
             while (self.gate.read().await, self.applier.repeat_next().await).1 {}
+        }
+    }
+
+    /// Until it has once succeeded, and then for as long as it matters whether this node is alone.
+    async fn look_around(&self) {
+        let settings = self.host.settings();
+        let has_copies = settings.rules.all().iter().any(|it| it.mode == Mode::Copies);
+        loop {
+            let Some(has_siblings) = self.sender.look_around().await else {
+                sleep(LOOK_PAUSES[0]).await;
+                continue;
+            };
+            if !has_copies || !matches!(settings.share, Share::IfAlone) {
+                return;
+            }
+            let held = self.gate.read().await;
+            self.applier.set_alone(!has_siblings).await;
+            drop(held);
+            sleep(LOOK_PAUSES[1]).await;
         }
     }
 

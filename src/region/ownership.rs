@@ -20,10 +20,16 @@ impl Ownership {
     pub fn new(share: &Share) -> Self {
         let ring = |nodes, own| Some((Ketama::new(nodes, KeyHash::Md5), own));
         match share {
-            Share::All => Self { ring: None, fleet: None },
+            Share::All | Share::IfAlone => Self { ring: None, fleet: None },
             Share::Among { nodes, own } => Self { ring: ring(nodes, Some(*own)), fleet: None },
             Share::InFleet => Self { ring: ring(&[], None), fleet: Some(Arc::default()) },
         }
+    }
+
+    /// For [`Share::IfAlone`]. Returns whether that is a change.
+    pub fn set_alone(&mut self, is_alone: bool) -> bool {
+        let nothing = (!is_alone).then(|| (Ketama::new(&[], KeyHash::Md5), None));
+        std::mem::replace(&mut self.ring, nothing).is_none() != is_alone
     }
 
     /// Returns whether keys may have moved.

@@ -85,6 +85,11 @@ impl<'a, B: Bus> Reader<'a, B> {
             (gate.read().await, self.follower.borrow_mut().attach(stream, offset, self.host.now()));
         self.make_up_for(miss, applier).await;
         drop(held);
+        if self.follower.borrow().is_new() {
+            let roster = self.bus.roster().await?;
+            self.follower.borrow_mut().meet(&roster, self.host.now());
+            self.show(None);
+        }
         let mut deliveries = self.bus.read(start).await?;
         self.host.post().view_mut().others[self.number].hearing.is_connected = true;
         if self.is_failing.take() {

@@ -9,21 +9,28 @@ use bytes::Bytes;
 use tokio::sync::{Notify, RwLock};
 use tokio::time::{sleep, timeout};
 
-use super::bus::{Bus, Micros};
+use super::bus::{Bus, Micros, SECOND};
 use super::cores::{self, Host};
 use super::outbox::{Mark, Outbox};
 use super::repeats::Repeats;
 use crate::exchange::{Errand, Log, SpaceId};
-use crate::protocol::region::MESSAGE_BYTES_MAX;
+use crate::protocol::region::{Header, MESSAGE_BYTES_MAX};
 
 /// Between two collections, so that changes travel in batches.
 const BEAT: Duration = Duration::from_millis(4);
 const HEARTBEAT: Duration = Duration::from_millis(250);
+const SIBLING_SILENCE: Micros = 5 * SECOND;
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
 
 pub struct Sender<'a, B> {
     host: &'a dyn Host,
     bus: B,
+    /// For questions, which must not hold up a message.
+    second_line: tokio::sync::Mutex<B>,
+    /// Of this run, and of all runs of the node.
+    ids: (u64, u64),
+    /// This clock is past those of the node's earlier runs.
+    has_caught_up: Cell<bool>,
     outbox: RefCell<Outbox>,
     has_collected: Notify,
     is_ending: Cell<bool>,
@@ -32,12 +39,15 @@ pub struct Sender<'a, B> {
 }
 
 impl<'a, B: Bus> Sender<'a, B> {
-    pub fn new(host: &'a dyn Host, bus: B, ids: (u64, u64)) -> Self {
+    pub fn new(host: &'a dyn Host, [bus, second_line]: [B; 2], ids: (u64, u64)) -> Self {
         host.post().origin.store(ids.0, Relaxed);
         let outbox = Outbox::new(host.post().replication.clone(), ids, host.now()).into();
         Self {
             host,
             bus,
+            second_line: second_line.into(),
+            ids,
+            has_caught_up: false.into(),
             outbox,
             has_collected: Notify::new(),
             is_ending: false.into(),
@@ -92,7 +102,11 @@ impl<'a, B: Bus> Sender<'a, B> {
     }
 
     fn begin_collection(&self) -> Mark {
-        Mark { at: self.host.now(), position: self.host.post().rounds.fetch_add(1, SeqCst) + 1 }
+        Mark {
+            has_caught_up: self.has_caught_up.get(),
+            at: self.host.now(),
+            position: self.host.post().rounds.fetch_add(1, SeqCst) + 1,
+        }
     }
 
     fn end_collection(
@@ -123,8 +137,23 @@ impl<'a, B: Bus> Sender<'a, B> {
         self.has_collected.notify_one();
     }
 
+    /// Reads the last words of the region's origins, for the clocks of this node's earlier runs. Returns
+    /// whether another node is live.
+    pub async fn look_around(&self) -> Option<bool> {
+        let roster = self.second_line.lock().await.roster().await.ok()?;
+        let words = || roster.iter().filter_map(|it| Some((Header::parse(&it.payload)?, it.stamp)));
+        words().for_each(|(it, _)| self.host.post().replication.observe(it.clock));
+        if !self.has_caught_up.replace(true) {
+            self.host.post().replication.bell.notify_one();
+        }
+        let latest = words().map(|it| it.1).max().unwrap_or(0);
+        Some(words().any(|(it, stamp)| {
+            it.node != self.ids.1 && !it.is_last && latest - stamp < SIBLING_SILENCE
+        }))
+    }
+
     pub async fn publish(&self) {
-        let mut fault = None;
+        let (mut is_failing, mut is_first) = (false, true);
         loop {
             let bytes_max = self.bus.message_bytes_max().min(MESSAGE_BYTES_MAX);
             let message = self.outbox.borrow_mut().next_message(
@@ -140,9 +169,9 @@ impl<'a, B: Bus> Sender<'a, B> {
                 continue;
             };
             // If the bus has come back with a lower limit, readers see a gap.
-            while let Err(cause) = self.bus.publish(message.clone()).await {
+            while let Err(cause) = self.bus.publish(self.ids.0, message.clone()).await {
                 self.host.post().view_mut().own.is_connected = false;
-                if fault.replace(()).is_none() {
+                if !std::mem::replace(&mut is_failing, true) {
                     log::warn!(
                         "cannot send to the bus of {}: {cause}",
                         self.host.settings().own().region
@@ -153,14 +182,21 @@ impl<'a, B: Bus> Sender<'a, B> {
                     break;
                 }
             }
-            let (mut outbox, own) =
-                (self.outbox.borrow_mut(), &mut self.host.post().view_mut().own);
-            outbox.acknowledged_at = self.host.now();
-            self.delivered_at.set(outbox.sent.at);
-            (own.is_connected, own.changes) = (true, outbox.changes);
-            if fault.take().is_some() {
+            self.note_acknowledged();
+            // Now there is a stream to ask.
+            if std::mem::take(&mut is_first) && !self.has_caught_up.get() {
+                self.look_around().await;
+            }
+            if std::mem::take(&mut is_failing) {
                 log::info!("sending to the bus of {}", self.host.settings().own().region);
             }
         }
+    }
+
+    fn note_acknowledged(&self) {
+        let (mut outbox, own) = (self.outbox.borrow_mut(), &mut self.host.post().view_mut().own);
+        outbox.acknowledged_at = self.host.now();
+        self.delivered_at.set(outbox.sent.at);
+        (own.is_connected, own.changes) = (true, outbox.changes);
     }
 }

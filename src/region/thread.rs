@@ -19,9 +19,9 @@ use crate::worker::Shared;
 /// Of names, at once.
 const LOOKUPS_MAX: usize = 4;
 
-/// The runtime's own, the resolver's, and for each bus a socket and one that is closing.
+/// The runtime's own, the resolver's, and for each connection a socket and one that is closing.
 pub fn files(settings: &Regions) -> usize {
-    8 + 2 * LOOKUPS_MAX + 2 * settings.buses.len()
+    8 + 2 * LOOKUPS_MAX + 2 * (settings.buses.len() + 1)
 }
 
 /// First [`Self::pause`] it, then stop the cores, then [`Self::leave`].

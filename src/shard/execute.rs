@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::lookahead::Lookahead;
 use super::observer::{Observer, dead_finds};
 use crate::exchange::{Batch, DumpJob, Entry, Fetch, Kind, Lane, Output, Requests, Task, Upload};
-use crate::protocol::op::{Op, Outcome, Status};
+use crate::protocol::op::{Get, Op, Outcome, Status};
 use crate::protocol::{Form, Read, Request, Tags, feed, reply};
 use crate::stats::Counter;
 use crate::store::{Content, Item, Key, Patience, Reservation, Starved, Store, scan};
@@ -261,10 +261,19 @@ impl Run<'_> {
     ) -> Result<(), Starved> {
         let (request, sender) = (&self.requests.request(entry), self.senders.get(index));
         let sender = sender.copied().unwrap_or(0);
-        if matches!(request.op, Op::Get(_)) && self.observer.hides(key.bytes) {
-            let counter =
-                if request.style.is_touch() { Counter::TouchMisses } else { Counter::GetMisses };
-            self.store.items.tally.bump(counter);
+        if let Op::Get(Get { touch, .. }) = request.op
+            && self.observer.hides(key.bytes)
+            && !request.style.is_touch()
+        {
+            // A session that is in use must not expire meanwhile.
+            let op = Op::Get(Get { touch, unobserved: true, ..Get::default() });
+            if touch.is_some() {
+                let (outcome, _) =
+                    self.store.execute_with(key, &op, Content::default(), self.patience)?;
+                self.tell_feed(key, &Request { op, ..*request }, &outcome);
+            } else {
+                self.store.items.tally.bump(Counter::GetMisses);
+            }
             self.reply(key, (request, index), &Status::NotFound.into(), None);
             return Ok(());
         }

@@ -68,8 +68,13 @@ impl Observer {
     /// Before a batch.
     #[inline]
     pub fn begin(&mut self, millis: u64) {
-        if let Some(Feed { journal: Some(journal), .. }) = self.feed.as_deref_mut() {
-            self.is_lagging = journal.begin(millis);
+        if let Some(Feed { journal: Some(journal), lines }) = self.feed.as_deref_mut() {
+            let was_lagging = std::mem::replace(&mut self.is_lagging, journal.begin(millis));
+            // Near copies must not stand in for what misses here.
+            lines
+                .iter_mut()
+                .filter(|_| self.is_lagging && !was_lagging)
+                .for_each(|it| it.note_flush_all());
         }
     }
 

@@ -7,6 +7,7 @@ use std::net::TcpStream;
 use corecache::client::{Client as Pool, Lifetime};
 
 use crate::earth::*;
+use crate::support::client::Client;
 use crate::support::data::{key_on_each_shard, largest_value, seeded_bytes};
 use crate::support::driver::Driver;
 use crate::support::server::{Server, reserve_address};
@@ -128,6 +129,10 @@ fn a_value_too_large_for_the_bus_or_the_reader_travels_as_a_delete() {
 fn a_delete_is_repeated_in_both_regions_for_a_replica_that_lagged() {
     let earth = Earth::new();
     let (_servers, [mut eu, mut us]) = earth.pair("--region-repeat-deletes 3s");
+    let await_repeats =
+        |it: &mut Client| wait_until("none waits", || count(it, "repeat_bytes") == 0);
+    assert!(count(&mut us, "repeat_bytes") > 0, "a new node must make up for earlier deletes");
+    [&mut eu, &mut us].into_iter().for_each(await_repeats);
     eu.check(
         "delete db:row\r\ndelete s:cart\r\nflush_prefix s:\r\n",
         "NOT_FOUND\r\nNOT_FOUND\r\nOK\r\n",
@@ -265,4 +270,42 @@ fn the_stream_is_bounded_and_the_metrics_show_both_sides() {
     ] {
         assert!(page.contains(&format!("\ncorecache_region_{series}")), "{series}");
     }
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn without_a_list_only_a_lone_node_keeps_copies() {
+    let earth = Earth::new();
+    let ([_eu, mut first], mut clients) = earth.pair("");
+    stock(&mut clients[US]);
+    let second = earth.start(US, "--region-nodes all");
+    first.process.wait_for_line("set --region-nodes");
+    await_flush(&mut clients[US]);
+    let [mut eu, mut us] = clients;
+    us.set("s:k", "old");
+    carry(&mut us, &mut eu);
+    let mut pair = [eu, second.connect()];
+    meet(&mut pair);
+    pair[EU].set("s:k", "new");
+    carry(&mut pair[EU], &mut us);
+    assert_eq!(us.get("s:k"), None);
+    crate::support::site::stop(second);
+    first.process.wait_for_line("this node is alone");
+    let [eu, _] = pair;
+    meet(&mut [eu, us]);
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn a_stream_of_the_operators_keeps_its_limit_and_a_lease_is_no_value() {
+    let earth = Earth::new();
+    let stream = r#"{"name":"corecache-eu","subjects":["corecache.eu.*"],"max_msg_size":65536}"#;
+    earth.buses[EU].request("$JS.API.STREAM.CREATE.corecache-eu", stream);
+    let (_servers, [mut eu, mut us]) = earth.pair("");
+    eu.set("s:big", "small");
+    eu.set("s:big", vec![0; 100_000]);
+    eu.check("mg s:lease N30\r\nmd s:lease I\r\n", "HD W\r\nHD\r\n");
+    carry(&mut eu, &mut us);
+    us.check("mg s:big\r\nmg s:lease\r\n", "EN\r\nEN\r\n");
+    assert_eq!(count(&mut us, "eu:flushes"), 0);
 }

@@ -9,7 +9,7 @@ use crate::support::client::Client;
 use crate::support::data::quiet_set;
 use crate::support::server::{Server, reserve_address};
 use crate::support::site::stop;
-use crate::support::time::wait_until;
+use crate::support::time::{unix_now, wait_until};
 
 fn stocked(earth: &Earth, flags: &str) -> ([Server; 2], [Client; 2]) {
     let (servers, [mut eu, mut us]) = earth.pair(flags);
@@ -108,7 +108,7 @@ fn a_bus_that_goes_back_to_an_earlier_state_costs_the_replicated_keys() {
 fn a_message_that_cannot_be_read_costs_the_replicated_keys() {
     let earth = Earth::new();
     let (_servers, mut clients) = stocked(&earth, "");
-    earth.buses[EU].request("corecache.eu", "CCR\x02 from a later release");
+    earth.buses[EU].request("corecache.eu.later", "CCR\x02 from a later release");
     await_flush(&mut clients[US]);
     meet(&mut clients);
 }
@@ -231,16 +231,22 @@ fn both_sides_of_a_partition_end_with_the_last_writes() {
 #[ignore = "needs nats-server"]
 fn replicated_keys_miss_while_a_region_is_not_heard() {
     let earth = Earth::new();
-    let (_servers, mut clients) = stocked(&earth, "--region-max-lag 2s");
+    let (servers, mut clients) = stocked(&earth, "--region-max-lag 2s");
+    let mut subscriber = servers[US].connect();
+    subscriber.check("subscribe db:none\r\n", "OK\r\n");
     earth.part(&mut clients);
     let us = &mut clients[US];
     wait_until("they miss", || us.get("db:row").is_none());
     us.check(
-        "mg s:cart v\r\ngat 9 s:cart\r\nmg db:row N9\r\nmg home v\r\n",
+        "mg s:cart v\r\ngat 90 s:cart\r\nmg db:row N9\r\nmg home v\r\n",
         "EN\r\nEND\r\nEN\r\nVA 3\r\nold\r\n",
     );
+    us.check("gat 500 s:cart\r\ntouch db:row 600\r\n", "END\r\nTOUCHED\r\n");
+    subscriber.send("changes\r\n");
+    assert_eq!(subscriber.read_line(), "flush_all", "a near cache must let go too");
     earth.set_parted(false);
     wait_until("they are back", || us.get("db:row").is_some() && us.get("s:cart").is_some());
+    us.check_ttl("s:cart", 500);
 }
 
 #[test]
@@ -265,4 +271,60 @@ fn a_write_after_seeing_another_wins_although_its_clock_is_an_hour_behind() {
     carry(&mut us, &mut eu);
     assert_eq!(text(&mut eu, "s:k").unwrap(), "us");
     eu.check_ttl("s:k", 200);
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn a_new_node_misses_an_origin_that_was_out_of_reach_before_it_started() {
+    let mut earth = Earth::new();
+    let eu = earth.start(EU, "");
+    wait_until("it has reached its bus", || count(&mut eu.connect(), "connected") == 1);
+    earth.buses[EU].signal(libc::SIGINT);
+    wait_until("it has been cut off for a while", || {
+        count(&mut eu.connect(), "send_lag_ms") > 3000
+    });
+    earth.buses[EU].kill();
+    let us = earth.start(US, "");
+    stock(&mut us.connect());
+    eu.connect().ask("delete db:row\r\n");
+    drop(eu);
+    earth.buses[EU].revive();
+    await_flush(&mut us.connect());
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn after_a_cold_start_writes_win_over_those_of_the_run_before_whatever_its_clock_said() {
+    let earth = Earth::new();
+    let ([before, _us], [mut eu, mut us]) = earth.pair("");
+    let ahead = ((unix_now() + 600) * 1000) << 20;
+    eu.check(format!("await eu.{0:016x}:{0:016x}:{ahead:016x}\r\n", 1), "OK\r\n");
+    ["s:a", "s:b", "s:c"].iter().for_each(|key| eu.set(key, "old"));
+    stop(before);
+    earth.set_parted(true);
+    let after = earth.start(EU, "");
+    let mut eu = after.connect();
+    eu.check("set s:a 0 0 3\r\nnew\r\ndelete s:b\r\n", "STORED\r\nNOT_FOUND\r\n");
+    wait_until("it knows the clock", || {
+        position(&mut eu).rsplit(':').next() > Some(&*format!("{ahead:016x}"))
+    });
+    eu.set("s:c", "new");
+    earth.set_parted(false);
+    carry(&mut eu, &mut us);
+    assert_ne!(text(&mut us, "s:a").as_deref(), Some("old"));
+    assert_eq!(["s:b", "s:c"].map(|key| text(&mut us, key)), [None, Some("new".into())]);
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn touches_that_cross_end_with_the_later_ttl() {
+    let earth = Earth::new();
+    let (_servers, mut clients) = stocked(&earth, "");
+    earth.part(&mut clients);
+    clients[EU].check("touch s:cart 0\r\n", "TOUCHED\r\n");
+    std::thread::sleep(std::time::Duration::from_millis(30));
+    clients[US].check("touch s:cart 500\r\n", "TOUCHED\r\n");
+    earth.set_parted(false);
+    meet(&mut clients);
+    clients.iter_mut().for_each(|it| it.check_ttl("s:cart", 500));
 }

@@ -66,6 +66,11 @@ impl Header {
         [MAGIC, &[self.is_last.into()][..], numbers.map(u64::to_le_bytes).as_flattened()].concat()
     }
 
+    /// From the front of a message.
+    pub fn parse(bytes: &[u8]) -> Option<Self> {
+        Self::read(&mut Fields(bytes))
+    }
+
     fn read(fields: &mut Fields) -> Option<Self> {
         let span = |fields: &mut Fields| fields.u64().filter(|&it| it <= SPAN_MICROS_MAX);
         fields.bytes(MAGIC.len()).filter(|it| it == MAGIC)?;

@@ -1,7 +1,7 @@
 //! A bus in memory, with NATS's habits: it clamps a start, and can lose what it has acknowledged.
 
 use std::cell::{Cell, RefCell};
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -11,6 +11,7 @@ use futures_util::stream::{LocalBoxStream, unfold};
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep};
 
+use crate::protocol::region::Header;
 use crate::region::bus::{Bus, Delivery, Extent, Micros, Start};
 
 pub const MESSAGE_BYTES_MAX: usize = 2048;
@@ -146,7 +147,7 @@ impl Bus for Rc<Link> {
         MESSAGE_BYTES_MAX
     }
 
-    async fn publish(&self, message: Bytes) -> Result<(), String> {
+    async fn publish(&self, _origin: u64, message: Bytes) -> Result<(), String> {
         assert!(message.len() <= MESSAGE_BYTES_MAX);
         self.call(|server| server.store(message)).await?;
         if self.random.borrow_mut().f64() < self.loss { Err("no answer".into()) } else { Ok(()) }
@@ -154,6 +155,21 @@ impl Bus for Rc<Link> {
 
     async fn describe(&self) -> Result<Option<Extent>, String> {
         self.call(Server::extent).await
+    }
+
+    async fn roster(&self) -> Result<Vec<Delivery>, String> {
+        let list = |server: &Server| {
+            let (stream, mut last) = (server.stream.borrow(), BTreeMap::new());
+            let Stream { extent, messages } = stream.as_ref()?;
+            for ((stamp, payload), sequence) in messages.iter().cloned().zip(extent.first..) {
+                last.insert(
+                    Header::parse(&payload)?.origin,
+                    Delivery { sequence, stamp, pending: 0, payload },
+                );
+            }
+            Some(last.into_values().collect())
+        };
+        self.call(list).await?.ok_or("no stream".into())
     }
 
     async fn clock(&self) -> Result<Micros, String> {

@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use super::journal::Journal;
 use super::lines::Lines;
-use super::versions::Verdict;
+use super::versions::{Verdict, touches_of};
 use crate::config::Mode;
 use crate::exchange::Arrivals;
 use crate::protocol::op::{Delete, Get, Op, Put};
@@ -51,9 +51,7 @@ impl Landing<'_> {
         match (verdict, change) {
             (Some(Verdict::Earlier), _) => {}
             (Some(Verdict::Later), Change::Touch(ttl)) => {
-                let get =
-                    Get { touch: Some(ttl.after(age_secs)), unobserved: true, ..Get::default() };
-                self.amend(key, Op::Get(get));
+                self.touch(key, ttl.after(age_secs), version);
                 return Ok(());
             }
             (Some(Verdict::Later), Change::Put(copy)) if self.may_keep(key, &copy, version) => {
@@ -66,6 +64,20 @@ impl Landing<'_> {
             self.journal.versions.note(key.hash, version);
         }
         Ok(())
+    }
+
+    fn touch(&mut self, key: Key, expiry: Expiry, version: u64) {
+        match self.journal.versions.judge(touches_of(key.hash), version) {
+            Verdict::Earlier => {}
+            Verdict::Unknown => self.amend(key, Op::Delete(Delete::default())),
+            Verdict::Later => {
+                self.journal.versions.note(touches_of(key.hash), version);
+                self.amend(
+                    key,
+                    Op::Get(Get { touch: Some(expiry), unobserved: true, ..Get::default() }),
+                );
+            }
+        }
     }
 
     fn may_keep(&self, key: Key, copy: &Copy, version: u64) -> bool {

@@ -7,7 +7,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-use super::versions::Versions;
+use super::versions::{Versions, touches_of};
 use crate::config::Mode;
 use crate::exchange::{Log, Replication, SpaceId};
 use crate::protocol::Invalidation;
@@ -90,7 +90,10 @@ impl Journal {
             (Mode::Deletes, Op::Delete(_), _) => Change::Delete,
             // It sends no value and wins against nothing, so that a read cannot undo a write elsewhere.
             (Mode::Copies, &Op::Get(Get { touch: Some(expiry), .. }), Status::Done) => {
-                Change::Touch(ttl(expiry))
+                let (change, version) = (Change::Touch(ttl(expiry)), self.stamp());
+                self.versions.note(touches_of(key.hash), version);
+                return self
+                    .push(1 << rule, |out| Record { version, key: key.bytes, change }.push(out));
             }
             (Mode::Copies, Op::Delete(_) | Op::Oversized { remove_old: true }, _)
             | (Mode::Copies, Op::Put(Put { mode: PutMode::Set, .. }), _)
@@ -107,6 +110,10 @@ impl Journal {
         let (version, items) = (self.stamp_key(key), &mut store.items);
         let record = |change| Record { version, key: key.bytes, change };
         let found = items.find_with_tags(key).filter(|(item, _)| {
+            // It may be no more than a lease.
+            if item.whole_bytes() == 0 && items.describe(item).stale {
+                return false;
+            }
             // A value on flash would have to be read first.
             self.has_room_for(if item.is_stub() { usize::MAX } else { item.value_bytes as usize })
         });

@@ -106,10 +106,14 @@ impl Lines {
     #[inline]
     pub fn follow_flushes(&mut self, store: &Store) {
         if std::mem::replace(&mut self.flushes, store.items.flushes()) != self.flushes {
-            self.make_room();
-            self.halves[1].extend_from_slice(feed::FLUSH_ALL);
-            self.announce();
+            self.note_flush_all();
         }
+    }
+
+    pub fn note_flush_all(&mut self) {
+        self.make_room();
+        self.halves[1].extend_from_slice(feed::FLUSH_ALL);
+        self.announce();
     }
 
     /// Passes on the subscriber's lines among about the next `bytes` of the log.

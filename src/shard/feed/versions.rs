@@ -43,6 +43,12 @@ pub struct Versions {
     floor: u64,
 }
 
+/// The touches of a key are ordered among themselves, under this hash.
+#[inline]
+pub fn touches_of(hash: u64) -> u64 {
+    !hash
+}
+
 impl Versions {
     pub fn raise_floor(&mut self, version: u64) {
         self.floor = self.floor.max(version);
