@@ -36,6 +36,7 @@ put usr/lib/systemd/system/corecache-proxy.service <packaging/corecache-proxy.se
 "$proxy" --man | gzip -9n | put usr/share/man/man1/corecache-proxy.1.gz
 put etc/corecache.conf <packaging/corecache.conf
 put usr/lib/systemd/system/corecache.service <packaging/corecache.service
+put usr/lib/systemd/system/corecache.socket <packaging/corecache.socket
 put usr/share/doc/corecache/copyright <LICENSE
 install -m 644 docs/*.md "$root/usr/share/doc/corecache"
 cp -r --no-preserve=mode docs/examples "$root/usr/share/doc/corecache"

@@ -69,7 +69,7 @@ cargo uninstall --root "$work/cargo" corecache
 
 dpkg --install "$package"
 # It only warns of a directive that it cannot read. Slim images drop man pages.
-complaints=$(systemd-analyze verify --man=no /usr/lib/systemd/system/corecache{,-proxy}.service 2>&1) ||
+complaints=$(systemd-analyze verify --man=no /usr/lib/systemd/system/corecache{.service,.socket,-proxy.service} 2>&1) ||
     fail "the unit is invalid: $complaints"
 [[ $complaints != *corecache* ]] || fail "the unit has faults: $complaints"
 user=$(sed -n 's/^User=//p' /usr/lib/systemd/system/corecache.service)

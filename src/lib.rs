@@ -21,6 +21,8 @@ mod config;
 #[cfg(feature = "server")]
 mod ctl;
 #[cfg(feature = "server")]
+mod curve;
+#[cfg(feature = "server")]
 mod exchange;
 #[cfg(feature = "server")]
 mod flash;

@@ -179,3 +179,11 @@ pub fn trim_heap() {
         libc::malloc_trim(0);
     }
 }
+
+/// For a descriptor that the process was started with, and that nothing else in it knows of.
+pub fn adopt_inherited(fd: i32) -> io::Result<OwnedFd> {
+    // SAFETY: it takes no pointer, and fails unless the descriptor is open.
+    check(unsafe { libc::fcntl(fd, libc::F_SETFD, libc::FD_CLOEXEC) })?;
+    // SAFETY: it is open, and has no other owner.
+    Ok(unsafe { std::os::fd::FromRawFd::from_raw_fd(fd) })
+}

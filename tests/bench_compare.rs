@@ -60,13 +60,25 @@ fn compares_two_servers_or_measures_one_or_says_why_it_cannot() {
         fs::set_permissions(directory.join(name), fs::Permissions::from_mode(0o755)).unwrap();
     }
 
-    let args = "--corecache ./stand-in --memcached ./stand-in --rows multiget --runs 2";
+    let args =
+        "--corecache ./stand-in --memcached ./stand-in --rows multiget --runs 2 --report page";
     let table = compare(&directory, args).unwrap();
     for expected in
         ["memcached  9.8.7", "| multiget ", "| corecache ÷ memcached ", "median of 2", "±"]
     {
         assert!(table.contains(expected), "{table}");
     }
+
+    let page = fs::read_to_string(directory.join("page/report.html")).unwrap();
+    let parts = [
+        "loads at full speed, corecache is faster than memcached on",
+        "In the row multiget",
+        "<dt>spread",
+        "<dt>floor",
+        "<dt>load busy",
+        "<table>",
+    ];
+    assert!(parts.map(|part| page.find(part).expect(part)).is_sorted(), "{page}");
 
     let args = "--corecache ./stand-in --no-memcached --rows open-loop --json";
     let alone: serde_json::Value =

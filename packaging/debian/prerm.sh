@@ -1,5 +1,5 @@
 #!/bin/sh
 set -e
 if [ "$1" = remove ] && [ -d /run/systemd/system ]; then
-    systemctl disable --now corecache.service corecache-proxy.service || true
+    systemctl disable --now corecache.socket corecache.service corecache-proxy.service || true
 fi

@@ -51,7 +51,8 @@ impl Connection {
     pub fn claim_to_stay(&self) -> (u8, Instant) {
         let rank = match self.phase {
             Phase::Draining { .. } | Phase::Finished => 0,
-            Phase::Queued(Question::Health) | Phase::Asked(Question::Health) => 2,
+            Phase::Queued(Question::Health | Question::Readiness)
+            | Phase::Asked(Question::Health | Question::Readiness) => 2,
             _ => 1,
         };
         (rank, self.deadline)

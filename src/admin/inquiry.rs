@@ -11,7 +11,7 @@ use mio::Waker;
 use super::http::{Response, Status};
 use super::sheet::{Sheet, StuckCores};
 use super::{prometheus, status};
-use crate::io::Wiring;
+use crate::io::{Phase, Wiring};
 
 /// A core that takes longer to answer is stuck.
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -21,6 +21,7 @@ const REST: Duration = Duration::from_millis(25);
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Question {
     Health,
+    Readiness,
     Metrics,
     Status,
     HotKeys,
@@ -84,7 +85,11 @@ impl Drop for Inquirer {
 fn answer(question: Question, wiring: &Wiring) -> Result<Response, StuckCores> {
     let read = &|page| wiring.stats(page, PATIENCE).map(|lines| Sheet::parse(&lines));
     Ok(match question {
-        Question::Health => match wiring.stuck_cores(PATIENCE) {
+        _ if !wiring.has_entered(Phase::Serving) => Response::text(Status::Unavailable, "loading"),
+        Question::Readiness if wiring.has_entered(Phase::Draining) => {
+            Response::text(Status::Unavailable, "draining")
+        }
+        Question::Health | Question::Readiness => match wiring.stuck_cores(PATIENCE) {
             cores if cores.is_empty() => Response::text(Status::Ok, "ok"),
             cores => return Err(cores),
         },

@@ -23,6 +23,7 @@ pub fn route(request: &Request, shows_keys: bool) -> Route {
         "/measures.js" => file("text/javascript", include_str!("page/measures.js")),
         "/plot.js" => file("text/javascript", include_str!("page/plot.js")),
         "/healthz" => Route::Ask(Question::Health),
+        "/readyz" => Route::Ask(Question::Readiness),
         "/metrics" => Route::Ask(Question::Metrics),
         "/status.json" => Route::Ask(Question::Status),
         "/hotkeys.json" if !shows_keys => forbid("Keys are shown only with --metrics-keys."),

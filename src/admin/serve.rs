@@ -42,7 +42,12 @@ impl HttpServer {
         poll.registry().register(&mut listener, LISTENER, Interest::READABLE)?;
         let pages = &[Question::Metrics, Question::Status, Question::HotKeys];
         let inquirers = [
-            Inquirer::start("http-health", &[Question::Health], wiring, &waker)?,
+            Inquirer::start(
+                "http-health",
+                &[Question::Health, Question::Readiness],
+                wiring,
+                &waker,
+            )?,
             Inquirer::start("http-stats", pages, wiring, &waker)?,
         ];
         let slots = Default::default();

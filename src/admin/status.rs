@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde_json::{Value, json};
 
-use super::sheet::{Reader, Sheet, StuckCores};
+use super::sheet::{Fields, Reader, Sheet, StuckCores};
 use crate::protocol::StatsPage;
 
 const OTHER_COMMANDS: &[&str] = &[
@@ -27,7 +27,14 @@ pub fn sample(read: Reader) -> Result<Value, StuckCores> {
     let curve = curve.groups().map(|(_, point)| {
         json!({ "bytes": point.number("bytes"), "hitRatio": point.number("hit_ratio") })
     });
+    let flash = general.number("extstore_limit_maxbytes").map(
+        |limit| json!({ "usedBytes": general.number("extstore_bytes_used"), "limitBytes": limit }),
+    );
     Ok(json!({
+        "host": rustix::system::uname().nodename().to_string_lossy(),
+        "evictions": general.number("evictions"),
+        "flash": flash,
+        "regions": regions(&read(StatsPage::Regions)?),
         "version": general.text("corecache_version"),
         "uptimeSecs": general.number("uptime"),
         "connections": general.number("curr_connections"),
@@ -41,6 +48,16 @@ pub fn sample(read: Reader) -> Result<Value, StuckCores> {
         "latency": latency(&read(StatsPage::Latency)?),
         "shards": shards.collect::<Value>(),
         "curve": curve.collect::<Value>(),
+    }))
+}
+
+fn regions(page: &Sheet) -> Option<Value> {
+    let other = |(name, it): (&str, &Fields)| json!({ "name": name, "lagMs": it.number("lag_ms"), "isConnected": it.text("connected") == Some("1"), "flushes": it.number("flushes") });
+    Some(json!({
+        "own": page.overall.text("region")?,
+        "isConnected": page.overall.text("connected") == Some("1"),
+        "backlogBytes": page.overall.number("backlog_bytes"),
+        "others": page.groups().map(other).collect::<Value>(),
     }))
 }
 

@@ -3,6 +3,7 @@
 use std::ffi::OsString;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{ArgAction, Parser, ValueEnum};
@@ -16,7 +17,8 @@ use super::options::{self, Options};
 use super::regions::RegionFlags;
 use super::values::{self, CpuList, Port, within};
 use super::{fleet_values, service};
-use crate::units::unit_bytes;
+use crate::logging;
+use crate::units::{parse_duration, parse_share, unit_bytes};
 
 /// A thread-per-core memcached replacement
 #[derive(Parser)]
@@ -129,6 +131,9 @@ pub struct Flags {
     /// Log connections; twice, log commands too
     #[arg(short, long, action = ArgAction::Count)]
     pub verbose: u8,
+    /// text has timestamps, except in the journal; plain has none; json has one object on each line
+    #[arg(long, value_name = "FORMAT", default_value = "text")]
+    pub log_format: logging::Format,
     /// Print the licence
     #[arg(short = 'i', long)]
     pub license: bool,
@@ -179,6 +184,12 @@ pub struct Flags {
     /// Show the hottest keys on the status page, which has no login
     #[arg(long)]
     pub metrics_keys: bool,
+    /// Size `needed_bytes` of `stats mrc` for this hit ratio, such as 95% [default: within 2 points of the best]
+    #[arg(long, value_name = "SHARE", value_parser = parse_share)]
+    pub target_hit_ratio: Option<f64>,
+    /// How long a stop waits for requests that are under way
+    #[arg(long, value_name = "TIME", default_value = "3s", value_parser = parse_duration)]
+    pub drain_timeout: Duration,
     /// Join a fleet, and gossip on this UDP address, which the other nodes must reach
     #[arg(long, value_name = "ADDR", value_parser = fleet_values::address)]
     pub cluster_listen: Option<SocketAddr>,

@@ -25,7 +25,7 @@ use super::restart::{MasterKeys, Restart};
 use super::tenants::Roster;
 use super::values::path_from_environment;
 use super::{made_up, ports};
-use crate::sys;
+use crate::{logging, sys};
 
 /// A server's settings.
 ///
@@ -80,6 +80,9 @@ pub struct Config {
     pub(crate) busy_poll: Option<Duration>,
     pub(crate) restart: Option<Restart>,
     pub(crate) flash: Option<Flash>,
+    pub(crate) target_hit_ratio: Option<f64>,
+    pub(crate) drain_timeout: Duration,
+    pub(crate) log_format: logging::Format,
     pub(crate) metrics: Option<Metrics>,
     pub(crate) fleet: Option<Fleet>,
     pub(crate) regions: Option<Regions>,
@@ -216,6 +219,9 @@ impl Config {
             busy_poll: flags.busy_poll.map(Duration::from_micros),
             restart: flags.memory_file.map(|path| Restart { path, keys, has_all_keys }),
             flash,
+            target_hit_ratio: flags.target_hit_ratio,
+            drain_timeout: flags.drain_timeout,
+            log_format: flags.log_format,
             metrics,
             fleet,
             regions,

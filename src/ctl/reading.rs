@@ -9,6 +9,7 @@ use super::page::Page;
 use super::pool::{Pool, side_by_side};
 use super::session::Session;
 use crate::client::wire::Endpoint;
+use crate::curve;
 
 pub const WRITES: [&str; 8] = [
     "cmd_set",
@@ -20,7 +21,6 @@ pub const WRITES: [&str; 8] = [
     "decr_hits",
     "decr_misses",
 ];
-const CURVE_FACTORS: [f64; 5] = [0.25, 0.5, 1.0, 2.0, 4.0];
 
 /// Pages that a server lacks, or that were not asked for, are empty.
 #[derive(Clone, Default)]
@@ -69,7 +69,7 @@ impl Reading {
             let hit_ratio = self.mrc.ratio(&format!("{factor}:hit_ratio"))?;
             Some(CurvePoint { factor, bytes, hit_ratio })
         };
-        CURVE_FACTORS.into_iter().map(point).collect::<Option<_>>().unwrap_or_default()
+        curve::SCALES.into_iter().map(point).collect::<Option<_>>().unwrap_or_default()
     }
 }
 

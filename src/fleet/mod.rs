@@ -35,7 +35,7 @@ use tokio::sync::{Notify, oneshot};
 
 pub use udp::bind;
 
-use crate::io::Wiring;
+use crate::io::{Phase, Wiring};
 use crate::stats::fleet::FleetView;
 use crate::worker::{FleetFlush, FleetPost};
 use ledger::Effects;
@@ -173,7 +173,7 @@ impl Cache for Cores<'_> {
     }
 
     fn is_stopping(&self) -> bool {
-        self.wiring.is_stopping()
+        self.wiring.has_entered(Phase::Draining)
     }
 
     fn call_cores(&mut self) -> bool {

@@ -5,13 +5,14 @@
 
 use std::net::UdpSocket;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::datagrams::Datagrams;
 use super::pinning::Pinning;
 use super::polling::{Mode, Polling};
 use super::tls::{Session, SpareOutputs};
-use super::{Slots, Timebase, Wiring};
+use super::{Phase, Slots, Timebase, Wiring};
 use crate::config::Driver;
 use crate::exchange::Output;
 use crate::sys;
@@ -25,6 +26,8 @@ const SLEEP_MAX: Duration = Duration::from_secs(3600);
 const CPU_CLOCK_INTERVAL: Duration = Duration::from_micros(250);
 /// A busy core that shares its CPU would otherwise wait for it some milliseconds at a time.
 const CPU_TURN: Duration = Duration::from_micros(300);
+/// A drain gives a new connection this long for its first request.
+const FIRST_REQUEST_WAIT: Duration = Duration::from_millis(250);
 const TRIM_INTERVAL: Duration = Duration::from_millis(250);
 
 pub struct Core {
@@ -38,6 +41,8 @@ pub struct Core {
     /// As of the last tick.
     pub(super) now: Duration,
     pub(super) accept_resumes_at: Option<Duration>,
+    /// When its drain began.
+    drained_since: Option<Duration>,
     polling: Polling,
     woke_at: Duration,
     trimmed_at: Duration,
@@ -142,6 +147,7 @@ impl Core {
             timebase,
             now,
             accept_resumes_at: None,
+            drained_since: None,
             woke_at: now,
             trimmed_at: now,
             cpu_time: sys::thread_cpu_time(),
@@ -163,11 +169,32 @@ impl Core {
         self.wiring.is_stopping()
     }
 
+    /// True once, when a drain begins. The driver then closes its listeners.
+    #[inline]
+    pub fn stops_accepting(&mut self) -> bool {
+        self.wiring.has_entered(Phase::Draining) && self.drained_since.is_none() && {
+            self.drained_since = Some(self.timebase.elapsed());
+            true
+        }
+    }
+
+    #[cold]
+    fn drain(&mut self, since: Duration, last_tick: Duration) {
+        // By then the driver has seen every connection that the kernel had given it.
+        if (last_tick..self.now).contains(&(since + SLEEP_BRIEF)) {
+            self.wiring.accepting_cores.fetch_sub(1, Relaxed);
+        }
+        self.worker.clients.close_resting(self.now >= since + FIRST_REQUEST_WAIT);
+    }
+
     pub fn tick(&mut self) {
         self.datagrams.turn(&mut self.worker.clients);
         let before = std::mem::replace(&mut self.now, self.timebase.elapsed());
         if self.now.as_secs() != before.as_secs() {
             self.worker.clients.notice_hang_ups(sys::has_hung_up);
+        }
+        if let Some(since) = self.drained_since {
+            self.drain(since, before);
         }
         let (doorbells, disk_pool) = (&self.wiring.doorbells, self.wiring.disk_pool.as_ref());
         while let Some((job, result)) = disk_pool.and_then(|pool| pool.next_done(self.number)) {
@@ -215,7 +242,9 @@ impl Core {
         }
         let until = match self.worker.prepare_to_sleep() {
             Sleep::NotAtAll => return Duration::ZERO,
-            Sleep::Until(second) if !self.datagrams.has_unsent() => {
+            Sleep::Until(second)
+                if !self.datagrams.has_unsent() && self.drained_since.is_none() =>
+            {
                 Duration::from_secs(second.into())
             }
             Sleep::Briefly | Sleep::Until(_) => return SLEEP_BRIEF,

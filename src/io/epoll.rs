@@ -41,7 +41,7 @@ impl Stream for EdgeSocket {
     }
 }
 
-pub fn serve(mut core: Core, sockets: Sockets, started: impl FnOnce()) -> io::Result<Core> {
+pub fn serve(mut core: Core, mut sockets: Sockets, started: impl FnOnce()) -> io::Result<Core> {
     let mut poll = Poll::new()?;
     let watch = |fd: BorrowedFd, token| {
         poll.registry().register(&mut SourceFd(&fd.as_raw_fd()), token, Interest::READABLE)
@@ -79,6 +79,12 @@ pub fn serve(mut core: Core, sockets: Sockets, started: impl FnOnce()) -> io::Re
                     }
                     streams.on_event(&mut core, id, event.is_readable() || has_hung_up);
                 }
+            }
+        }
+        if core.stops_accepting() {
+            for (_, listener) in sockets.listeners.drain(..) {
+                // One from systemd stays open, and so would stay registered.
+                poll.registry().deregister(&mut SourceFd(&listener.as_raw_fd()))?;
             }
         }
         if std::mem::take(&mut may_accept) {

@@ -16,6 +16,7 @@ use futures_lite::future::BoxedLocal;
 use futures_lite::{AsyncRead, AsyncWrite, FutureExt};
 use glommio::net::{TcpListener, TcpStream, UdpSocket, UnixStream};
 use glommio::{LocalExecutorBuilder, Placement};
+use socket2::{SockAddr, Socket, Type};
 
 use super::readiness::{ACCEPTS_MAX, Stream, Streams};
 use super::{Core, Sockets};
@@ -119,8 +120,7 @@ async fn run(mut core: Core, sockets: Sockets, udp: Vec<OwnedFd>, mut alarm: Ala
     let woken = Arc::new(SegQueue::new());
     let waker_for =
         |source| Waker::from(Arc::new(Signal { source, woken: woken.clone(), task: task.clone() }));
-    let listeners: Vec<(usize, TcpListener)> =
-        sockets.listeners.into_iter().map(|(index, socket)| (index, adopt(socket))).collect();
+    let mut listeners: Vec<_> = sockets.listeners.into_iter().map(Listener::new).collect();
     let watch = |socket| Watch { socket: Rc::new(adopt(socket)), peek: None };
     let mut watches: Vec<_> = udp.into_iter().map(watch).collect();
     let datagram_waker = waker_for(Source::Datagrams);
@@ -148,25 +148,31 @@ async fn run(mut core: Core, sockets: Sockets, udp: Vec<OwnedFd>, mut alarm: Ala
                 Source::Connection(id) => streams.on_event(&mut core, id, true),
             }
         }
-        for (index, listener) in listeners.iter().filter(|_| may_accept) {
+        if core.stops_accepting() {
+            listeners.retain_mut(Listener::prepare_to_close);
+        }
+        listeners.retain(|listener| {
             let context = &mut Context::from_waker(&listener_waker);
-            for accepted in 1..=ACCEPTS_MAX {
-                let stream = match listener.poll_accept(context) {
-                    Poll::Ready(Ok(stream)) => stream,
+            for accepted in (1..=ACCEPTS_MAX).take_while(|_| may_accept) {
+                match listener.socket.poll_accept(context) {
+                    Poll::Ready(Ok(stream)) => {
+                        let admitted = core.accept(listener.index, disown(stream));
+                        admitted.into_iter().for_each(|it| add(&mut streams, it));
+                    }
                     Poll::Ready(Err(error)) => {
                         core.pause_accepting(&error.into());
-                        break;
+                        return !listener.is_closing;
                     }
                     Poll::Pending => break,
-                };
-                if let Some(admitted) = core.accept(*index, disown(stream)) {
-                    add(&mut streams, admitted);
                 }
-                if accepted == ACCEPTS_MAX {
+                if listener.is_closing {
+                    return false;
+                } else if accepted == ACCEPTS_MAX {
                     woken.push(Source::Listeners);
                 }
             }
-        }
+            true
+        });
         while let Some(admitted) = core.next_dealt() {
             add(&mut streams, admitted);
         }
@@ -198,6 +204,33 @@ async fn run(mut core: Core, sockets: Sockets, udp: Vec<OwnedFd>, mut alarm: Ala
         }
     }
     core
+}
+
+struct Listener {
+    index: usize,
+    socket: TcpListener,
+    /// Unless it is one of the server's own on a shared port, and so ends with it.
+    lasting_address: Option<SockAddr>,
+    is_closing: bool,
+}
+
+impl Listener {
+    fn new((index, socket): (usize, Socket)) -> Self {
+        let lasting_address =
+            socket.local_addr().ok().filter(|_| !socket.reuse_port().unwrap_or(false));
+        Self { index, socket: adopt(socket), lasting_address, is_closing: false }
+    }
+
+    /// glommio's accept in the ring cannot be taken back without losing a client that comes just then.
+    /// So a connection of our own completes it. Returns whether that is still to be accepted.
+    fn prepare_to_close(&mut self) -> bool {
+        const PATIENCE: Duration = Duration::from_millis(50);
+        let knock = |it: &SockAddr| {
+            Socket::new(it.domain(), Type::STREAM, None)?.connect_timeout(it, PATIENCE)
+        };
+        self.is_closing = self.lasting_address.as_ref().is_some_and(|it| knock(it).is_ok());
+        self.is_closing
+    }
 }
 
 /// Reads the rings so far, and leaves the waker for the next.

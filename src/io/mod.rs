@@ -24,7 +24,7 @@ use std::os::unix::net::UnixStream;
 
 pub use self::core::Core;
 pub use pinning::Pinning;
-pub use wiring::Wiring;
+pub use wiring::{Phase, Wiring};
 
 use crate::config::Driver;
 use crate::exchange::Output;

@@ -1,7 +1,7 @@
 //! What the cores' threads share.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicU8, AtomicUsize, Ordering};
 use std::time::Duration;
 
 use crossbeam_queue::SegQueue;
@@ -26,7 +26,18 @@ pub struct Wiring {
     pub(super) polling: Mode,
     /// By core: the connections on their way to it.
     pub(super) dealt: Vec<SegQueue<Dealt>>,
-    stopping: AtomicBool,
+    /// Those that have yet to close their listeners for a drain.
+    pub accepting_cores: AtomicUsize,
+    phase: AtomicU8,
+}
+
+/// In their order.
+#[derive(Clone, Copy)]
+pub enum Phase {
+    Loading,
+    Serving,
+    Draining,
+    Stopping,
 }
 
 impl Wiring {
@@ -43,6 +54,7 @@ impl Wiring {
         };
         let has_ring = shared.facts.driver == Driver::Uring;
         Ok(Self {
+            accepting_cores: doorbells.len().into(),
             disk_pool: disks.as_ref().filter(|_| !has_ring).map(start_pool).transpose()?,
             disks,
             polling: Mode::choose(&shared.facts.config),
@@ -51,7 +63,7 @@ impl Wiring {
             certificates,
             timebase: Timebase::start(),
             doorbells,
-            stopping: AtomicBool::new(false),
+            phase: (Phase::Loading as u8).into(),
         })
     }
 
@@ -74,12 +86,22 @@ impl Wiring {
     }
 
     pub fn stop_cores(&self) {
-        self.stopping.store(true, Ordering::Release);
+        self.enter(Phase::Stopping);
+    }
+
+    /// It never goes back.
+    pub fn enter(&self, phase: Phase) {
+        self.phase.fetch_max(phase as u8, Ordering::Release);
         self.wake_cores();
     }
 
     #[inline]
+    pub fn has_entered(&self, phase: Phase) -> bool {
+        self.phase.load(Ordering::Acquire) >= phase as u8
+    }
+
+    #[inline]
     pub fn is_stopping(&self) -> bool {
-        self.stopping.load(Ordering::Acquire)
+        self.has_entered(Phase::Stopping)
     }
 }

@@ -56,7 +56,7 @@ async fn exchange(mut socket: TcpStream, proxy: Arc<Proxy>) -> io::Result<u64> {
 fn respond(request: &Request, proxy: &Proxy) -> Response {
     match (request.method, request.path) {
         ("GET" | "HEAD", "/metrics") => Response::ok(CONTENT_TYPE, &scrape(proxy)),
-        ("GET" | "HEAD", "/healthz") => Response::text(Status::Ok, "ok"),
+        ("GET" | "HEAD", "/healthz" | "/readyz") => Response::text(Status::Ok, "ok"),
         ("GET" | "HEAD", _) => Status::NotFound.into(),
         _ => Status::MethodNotAllowed.into(),
     }

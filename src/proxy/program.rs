@@ -42,7 +42,8 @@ fn run() -> Result<u8, Failure> {
     }
     let spec = flags.spec().map_err(usage)?;
     let signals = Signals::block(&[libc::SIGTERM, libc::SIGINT, libc::SIGHUP]);
-    logging::start(flags.verbose.into()).map_err(cannot("start the log"))?;
+    let format = if flags.check { flags.log_format.without_time() } else { flags.log_format };
+    logging::start(flags.verbose.into(), format).map_err(cannot("start the log"))?;
     spec.notices.iter().for_each(|line| log::warn!("{line}"));
     if flags.check {
         let addresses: Vec<_> = spec.doors.iter().map(|door| door.address.to_string()).collect();

@@ -12,6 +12,7 @@ use super::report::Proxy;
 use super::stream::{Socket, Stalled};
 use super::worker::{Count, Current, Entrance, Worker};
 use crate::config::Protocols;
+use crate::logging;
 use crate::protocol::{Admin, Decoder, Event, Form, Logins, Read, Voice};
 
 /// Of a batch. It halves while values are shed, and doubles while none is.
@@ -120,6 +121,7 @@ impl Session {
                     self.decoder.set_logged_in(is_known);
                     self.outlet.worker.add(Count::Logins, 1);
                     self.outlet.worker.add(Count::FailedLogins, (!is_known).into());
+                    (!is_known).then(|| logging::failed_login(None));
                     let line =
                         if is_known { "STORED" } else { "CLIENT_ERROR authentication failure" };
                     self.batch.push_answer(&voice.answer(is_known, line));

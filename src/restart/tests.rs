@@ -265,11 +265,11 @@ fn a_value_with_a_bad_block_in_its_middle_is_not_kept() {
 #[test]
 fn a_later_version_is_not_taken_for_damage() {
     let mut file = Cache::new(small(1)).save(&MasterKeys::default());
-    file[16] = 4;
+    file[16] = 5;
     let checksum = xxhash_rust::xxh3::xxh3_64(&file[..104]);
     file[104..112].copy_from_slice(&checksum.to_le_bytes());
     let fault = parse(&file, true).err().unwrap();
-    assert!(matches!(fault, Fault::Version(4)) && !fault.is_damage());
+    assert!(matches!(fault, Fault::Version(5)) && !fault.is_damage());
 }
 
 #[test]

@@ -96,11 +96,12 @@ pub fn refresh_certificates(wiring: &Wiring) -> Result<(), String> {
         return Err("TLS is off".into());
     }
     if let Err(error) = wiring.certificates.refresh(&facts.config) {
-        log::warn!("keeping the old certificates: {error}");
+        keep_old(wiring, "certificates", &error);
         return Err(error);
     }
     let now = wiring.timebase.elapsed().as_secs() as u32;
     facts.certificates_read_at.store(now, Ordering::Relaxed);
+    facts.certificate_expires_at.store(wiring.certificates.expires_at(), Ordering::Relaxed);
     log::info!("certificates reloaded");
     Ok(())
 }
@@ -125,7 +126,7 @@ pub fn reload_passwords(wiring: &Wiring) {
             log::info!("passwords reloaded");
         }
         Ok(_) => {}
-        Err(error) => log::warn!("keeping the old passwords: {error}"),
+        Err(error) => keep_old(wiring, "passwords", &error),
     }
 }
 
@@ -139,7 +140,12 @@ pub fn reload_tenants(wiring: &Wiring) {
     warnings.for_each(|line| log::warn!("{line}"));
     match roster.and_then(|roster| wiring.shared.replace_tenants(roster)) {
         Ok(()) => log::info!("tenants reloaded"),
-        Err(error) => log::warn!("keeping the old tenants: {error}"),
+        Err(error) => keep_old(wiring, "tenants", &error),
     }
     wiring.wake_cores();
+}
+
+fn keep_old(wiring: &Wiring, what: &str, cause: &str) {
+    wiring.shared.facts.failed_reloads.fetch_add(1, Ordering::Relaxed);
+    log::warn!("keeping the old {what}: {cause}");
 }

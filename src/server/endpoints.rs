@@ -5,6 +5,7 @@ use std::net::{SocketAddr, TcpListener, UdpSocket};
 
 use socket2::Socket;
 
+use super::activation::Inherited;
 use super::{StartError, cannot};
 use crate::config::{Address, Config};
 use crate::io::listen::{self, SocketFile};
@@ -22,13 +23,24 @@ pub struct Endpoints(Vec<Share>);
 
 impl Endpoints {
     /// Binds TCP and UDP, which may need root, and writes the ports in use back into `config`.
-    pub fn bind_ports(config: &mut Config) -> Result<Self, StartError> {
+    pub fn bind_ports(config: &mut Config, mut inherited: Inherited) -> Result<Self, StartError> {
+        inherited.check(config.listeners.iter().map(|it| &it.address)).map_err(StartError)?;
         drop_unsupported_wildcards(config);
         let cores = config.threads;
         let mut shares: Vec<_> = (0..cores).map(|_| Share::default()).collect();
         for (index, listener) in config.listeners.iter_mut().enumerate() {
+            if let Some(socket) = inherited.take(&listener.address) {
+                // One core accepts on it, and deals the connections out.
+                let share = &mut shares[listener.core.unwrap_or(0)];
+                match listener.address {
+                    Address::Udp(_) => share.datagrams.push((index, socket.into())),
+                    _ => share.streams.push((index, socket)),
+                }
+                continue;
+            }
             let failed = cannot(format!("listen on {}", listener.address));
             match &mut listener.address {
+                Address::Unix { .. } => {}
                 Address::Tcp(address) => {
                     let served = listener.core.map_or(0..cores, |core| core..core + 1);
                     let sockets =
@@ -43,7 +55,6 @@ impl Endpoints {
                         share.datagrams.push((index, socket.into()));
                     }
                 }
-                Address::Unix { .. } => {}
             }
         }
         Ok(Self(shares))
@@ -53,7 +64,8 @@ impl Endpoints {
     pub fn bind_paths(&mut self, config: &Config) -> Result<Vec<SocketFile>, StartError> {
         let mut files = Vec::new();
         for (index, listener) in config.listeners.iter().enumerate() {
-            if let Address::Unix { path, mode } = &listener.address {
+            let is_inherited = self.0[0].streams.iter().any(|it| it.0 == index);
+            if let (Address::Unix { path, mode }, false) = (&listener.address, is_inherited) {
                 let (socket, file) = listen::unix(path, *mode, config.backlog)
                     .map_err(cannot(format!("listen on {}", listener.address)))?;
                 self.0[0].streams.push((index, socket));

@@ -4,6 +4,8 @@ use std::fmt::Display;
 use std::io::Write;
 use std::process::ExitCode;
 
+use crate::logging;
+
 /// As in `sysexits.h`, which memcached follows.
 pub const EXIT_USAGE: u8 = 64;
 pub const EXIT_SOFTWARE: u8 = 70;
@@ -18,7 +20,7 @@ pub struct Failure {
 pub fn conclude(program: &str, outcome: Result<u8, Failure>) -> ExitCode {
     log::logger().flush();
     ExitCode::from(outcome.unwrap_or_else(|Failure { message, code }| {
-        let _ = writeln!(std::io::stderr(), "{program}: {message}");
+        let _ = std::io::stderr().write_all(logging::last_words(program, &message).as_bytes());
         code
     }))
 }

@@ -1,5 +1,6 @@
 //! Starting and stopping a server.
 
+mod activation;
 mod announce;
 mod control;
 mod daemon;
@@ -13,8 +14,10 @@ mod toucher;
 
 use std::net::SocketAddr;
 use std::os::fd::OwnedFd;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
 
 pub use announce::notify_systemd;
 pub use program::main;
@@ -24,12 +27,13 @@ use crate::config::{Address, Config, Driver};
 use crate::fleet::Fleet;
 use crate::io::listen::SocketFile;
 use crate::io::tls::Certificates;
-use crate::io::{self, Core, Doorbell, Pinning, Sockets, Wiring};
+use crate::io::{self, Core, Doorbell, Phase, Pinning, Sockets, Wiring};
 use crate::region::Region;
 use crate::restart::MemoryFile;
 use crate::stats::ServerFacts;
 use crate::worker::{Shared, Worker};
 use crate::{store, sys};
+use activation::Inherited;
 use control::Control;
 use endpoints::{Endpoints, Share};
 use flash::FlashRun;
@@ -83,13 +87,17 @@ impl Server {
         for flag in config.process.flags() {
             log::warn!("ignoring {flag}: an embedded server leaves its process alone");
         }
-        Self::start_as(config, None)
+        Self::start_as(config, Inherited::default(), None)
     }
 
     /// The process becomes `user` once nothing needs root any more.
-    fn start_as(mut config: Config, user: Option<&str>) -> Result<Self, StartError> {
+    fn start_as(
+        mut config: Config,
+        inherited: Inherited,
+        user: Option<&str>,
+    ) -> Result<Self, StartError> {
         // Low ports and keys may need root, but a socket file should belong to the user.
-        let mut endpoints = Endpoints::bind_ports(&mut config)?;
+        let mut endpoints = Endpoints::bind_ports(&mut config, inherited)?;
         let http_listener = endpoints::bind_metrics(&mut config)?;
         let gossip_socket = endpoints::bind_gossip(&mut config)?;
         let certificates = Arc::new(Certificates::read(&config).map_err(StartError)?);
@@ -124,6 +132,12 @@ impl Server {
             })?,
         };
         server.socket_files = socket_files;
+        drop(endpoints);
+        if let Some((listener, metrics)) = http_listener.zip(config.metrics) {
+            let admin = Admin::start(listener, &server.wiring, metrics.shows_keys);
+            server.admin = Some(admin.map_err(cannot("serve --metrics"))?);
+            log::info!("metrics and status at http://{}/", metrics.address);
+        }
         // No core serves until all can, or a client's request could wait for one that never comes.
         let loaded =
             restart::load_cores(&server.wiring, cores, memory_file.as_mut(), flash.as_ref());
@@ -142,13 +156,10 @@ impl Server {
         server.region = region
             .inspect_err(|_| server.wiring.stop_cores())
             .map_err(cannot("join the region"))?;
+        server.wiring.shared.facts.certificate_expires_at.store(certificates.expires_at(), Relaxed);
+        server.wiring.enter(Phase::Serving);
         drop(loaded);
         server.memory_file = memory_file;
-        if let Some((listener, metrics)) = http_listener.zip(config.metrics) {
-            let admin = Admin::start(listener, &server.wiring, metrics.shows_keys);
-            server.admin = Some(admin.map_err(cannot("serve --metrics"))?);
-            log::info!("metrics and status at http://{}/", metrics.address);
-        }
         if let Some(limit) = limits::too_few_files(&config) {
             log::warn!(
                 "the limit of {limit} open files is too low for -c {}",
@@ -190,6 +201,28 @@ impl Server {
         let _ = control::refresh_certificates(&self.wiring);
         control::reload_passwords(&self.wiring);
         control::reload_tenants(&self.wiring);
+    }
+
+    /// Leaves the fleet, stops accepting, and waits until each connection has closed between two requests.
+    pub(crate) fn drain(&mut self) {
+        const PAUSE: Duration = Duration::from_millis(2);
+        let (shared, started) = (&self.wiring.shared, Instant::now());
+        if self.control.was_shut_down_abruptly() {
+            return;
+        }
+        self.socket_files.clear();
+        self.wiring.enter(Phase::Draining);
+        shared.fleet.iter().for_each(|post| post.bell.notify_one());
+        let open = || shared.residents.iter().map(|it| it.load(Relaxed)).sum::<usize>();
+        while self.wiring.accepting_cores.load(Relaxed) + open() > 0 {
+            if started.elapsed() >= shared.facts.config.drain_timeout {
+                return log::warn!(
+                    "closing the connections that are still busy after --drain-timeout: {}",
+                    open()
+                );
+            }
+            thread::sleep(PAUSE);
+        }
     }
 
     /// The stop will save nothing.

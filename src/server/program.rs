@@ -4,6 +4,7 @@ use std::io::Write;
 use std::process::ExitCode;
 use std::sync::mpsc::{self, Sender};
 
+use super::activation::Inherited;
 use super::announce::{self, PidFile};
 use super::daemon::{self, Daemon, Side};
 use super::exit::{self, EXIT_IO_ERROR, Failure, cannot, os_error, stop_on_panic, usage};
@@ -28,6 +29,7 @@ pub fn main() -> ExitCode {
 }
 
 fn run() -> Result<u8, Failure> {
+    let inherited = Inherited::from_environment().map_err(os_error)?;
     let mut config = match Config::from_args(std::env::args_os().skip(1)) {
         Ok(config) => config,
         Err(answer) if answer.is_answer => {
@@ -43,13 +45,13 @@ fn run() -> Result<u8, Failure> {
         MemoryFile::rekey(restart).map_err(os_error)?;
         log::info!("{:?} is now under the first key", restart.path);
     } else if !config.process.is_daemon {
-        serve(config, None)?;
+        serve(config, inherited, None)?;
     } else {
         match daemon::fork(&mut config).map_err(cannot("run as a daemon"))? {
             Side::Parent(code) => {
                 return code.ok_or_else(|| os_error("a signal ended the daemon as it started"));
             }
-            Side::Child(daemon) => serve(config, Some(daemon))?,
+            Side::Child(daemon) => serve(config, inherited, Some(daemon))?,
         }
     }
     Ok(0)
@@ -79,7 +81,7 @@ fn check(config: &Config) -> Result<(), Failure> {
     Ok(())
 }
 
-fn serve(config: Config, daemon: Option<Daemon>) -> Result<(), Failure> {
+fn serve(config: Config, inherited: Inherited, daemon: Option<Daemon>) -> Result<(), Failure> {
     let signals = Signals::block(&[libc::SIGTERM, libc::SIGINT, libc::SIGUSR1, libc::SIGHUP]);
     // A write beyond `ulimit -f` then fails with an error, and does not kill.
     Signals::block(&[libc::SIGXFSZ]);
@@ -88,7 +90,8 @@ fn serve(config: Config, daemon: Option<Daemon>) -> Result<(), Failure> {
     let process = config.process.clone();
     sys::map_long_buffers();
     limits::raise(&config).map_err(os_error)?;
-    let mut server = Server::start_as(config, process.user.as_deref()).map_err(os_error)?;
+    let mut server =
+        Server::start_as(config, inherited, process.user.as_deref()).map_err(os_error)?;
     let (sender, events) = mpsc::channel();
     forward(signals, sender.clone()).map_err(cannot("start a thread"))?;
     server.on_shutdown(move || drop(sender.send(Event::Stop("the shutdown command"))));
@@ -101,17 +104,20 @@ fn serve(config: Config, daemon: Option<Daemon>) -> Result<(), Failure> {
     daemon.map(Daemon::detach).transpose().map_err(cannot("leave the terminal"))?;
     announce::notify_systemd("READY=1");
 
-    let cause = loop {
+    let (cause, drains) = loop {
         match events.recv().expect("the signal thread never ends") {
             Event::Reload => server.reload(),
-            Event::Stop(cause) => break cause,
+            Event::Stop(cause) => break (cause, true),
             Event::Interrupt => {
                 server.forget_cache();
-                break "SIGINT";
+                break ("SIGINT", false);
             }
         }
     };
     announce::notify_systemd("STOPPING=1");
+    if drains {
+        server.drain();
+    }
     let saved = server.stop();
     drop(server);
     log::info!("corecache stopped on {cause}");
@@ -122,7 +128,12 @@ fn serve(config: Config, daemon: Option<Daemon>) -> Result<(), Failure> {
 }
 
 fn start_log(config: &Config) -> Result<(), Failure> {
-    logging::start(config.verbosity).map_err(cannot("start the log"))?;
+    let format = if config.process.only_checks {
+        config.log_format.without_time()
+    } else {
+        config.log_format
+    };
+    logging::start(config.verbosity, format).map_err(cannot("start the log"))?;
     for (level, line) in &config.notices {
         log::log!(*level, "{line}");
     }

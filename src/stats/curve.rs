@@ -1,7 +1,7 @@
 //! From the shards' simulations to the miss-ratio curve.
 
-/// The sizes that are simulated, as multiples of the present one.
-pub const CURVE_SCALES: [f64; 5] = [0.25, 0.5, 1.0, 2.0, 4.0];
+pub use crate::curve::SCALES as CURVE_SCALES;
+
 const PRESENT: usize = 2;
 /// With fewer, the estimate can be off by more than a few points.
 const SAMPLES_MIN: f64 = 2000.0;

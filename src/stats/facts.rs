@@ -2,7 +2,7 @@
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU32};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
 use crate::config::{Config, Driver};
 use crate::logging;
@@ -18,6 +18,10 @@ pub struct ServerFacts {
     pub instance: u64,
     /// The server second at which the certificates were last read.
     pub certificates_read_at: AtomicU32,
+    /// In Unix time, of the first in the server's chain to expire.
+    pub certificate_expires_at: AtomicU64,
+    /// Of certificates, passwords and tenants.
+    pub failed_reloads: AtomicU64,
     pub counts_prefixes: AtomicBool,
     pub(super) verbosity: AtomicU32,
 }
@@ -27,6 +31,8 @@ impl ServerFacts {
         Self {
             instance: RandomState::new().hash_one(()),
             certificates_read_at: AtomicU32::new(0),
+            certificate_expires_at: 0.into(),
+            failed_reloads: 0.into(),
             counts_prefixes: AtomicBool::new(config.detail_delimiter.is_some()),
             verbosity: AtomicU32::new(config.verbosity),
             client_cores: config.threads,

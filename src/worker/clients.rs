@@ -522,11 +522,27 @@ impl Clients {
         if self.shared.facts.config.idle_timeout_secs.is_none() {
             return;
         }
-        let is_at_rest =
-            |it: &Connection| it.wants_input(false) && !it.has_command() && it.is_drained();
-        for id in self.connections.select(|it| is_at_rest(it) && self.is_idle(it)) {
+        for id in self.connections.select(|it| it.is_at_rest() && self.is_idle(it)) {
             self.connections[id].ignores_input = true;
             self.meters.bump(Counter::IdleKicks);
+            self.settle(id);
+        }
+    }
+
+    /// For a drain: closes the connections that are between two requests, or that only watch. One that has
+    /// had no reply yet is left unless `closes_new`, since its request may be on its way.
+    pub fn close_resting(&mut self, closes_new: bool) {
+        let is_between = |it: &Connection| {
+            it.is_at_rest()
+                && !it.is_awaited()
+                && !it.is_datagram
+                && (closes_new || it.reply_bytes > 0)
+        };
+        for id in self
+            .connections
+            .select(|it| is_between(it) || it.hold == Hold::Watch && !it.ignores_input)
+        {
+            self.connections[id].ignores_input = true;
             self.settle(id);
         }
     }

@@ -11,6 +11,7 @@ mod support;
 
 mod access;
 mod commands;
+mod forecast;
 mod health;
 mod history;
 mod memcached;

@@ -13,7 +13,7 @@ use crate::tool::assert_holds;
 const MIB: u64 = 1 << 20;
 
 /// The hit ratios at ¼, ½, 1, 2 and 4 GiB.
-fn server_with_curve(hit_ratios: [f64; 5]) -> SocketAddr {
+pub fn server_with_curve(hit_ratios: [f64; 5]) -> SocketAddr {
     let points = [0.25, 0.5, 1.0, 2.0, 4.0].iter().zip(hit_ratios).map(|(factor, ratio)| {
         format!("{factor}:bytes={} {factor}:hit_ratio={ratio} ", factor * f64::from(1 << 30))
     });

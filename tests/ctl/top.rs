@@ -73,6 +73,26 @@ fn shows_the_last_interval_of_each_server_and_the_pool() {
 }
 
 #[test]
+fn a_large_terminal_is_filled_and_the_curve_rises_with_the_hit_ratio() {
+    let mut terminal = ratatui::Terminal::new(TestBackend::new(200, 60)).unwrap();
+    terminal.draw(|frame| pool().draw(frame)).unwrap();
+    let screen = terminal.backend().to_string();
+    let rows_with = |text: &'static str| {
+        screen.lines().enumerate().filter(move |it| it.1.contains(text)).map(|it| it.0)
+    };
+    assert_eq!(rows_with("hot keys by requests").next(), Some(48));
+    assert!(
+        rows_with("█").count() > 30 && rows_with("100%").next() < rows_with("│0% ").next(),
+        "{screen}"
+    );
+    let dots = screen
+        .lines()
+        .filter_map(|line| line.chars().position(|it| ('\u{2801}'..='\u{28ff}').contains(&it)));
+    let columns = Vec::from_iter(dots);
+    assert!(columns.len() > 8 && columns.iter().rev().is_sorted(), "{screen}");
+}
+
+#[test]
 fn the_details_follow_the_selection() {
     let mut dashboard = pool();
     dashboard.select(1);

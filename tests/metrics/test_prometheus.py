@@ -86,11 +86,11 @@ def test_the_expiry_follows_a_renewal(tmp_path: Path) -> None:
 
 
 def test_the_memory_needed_waits_for_the_curve() -> None:
-    # A quarter of the memory is the least that it advises.
+    # In its first hour, a server advises no less than it has.
     with running("--target-hit-ratio", "1%") as server:
         assert "corecache_mrc_needed_bytes" not in values(server)
         server.fill_the_curve()
-        assert values(server)["corecache_mrc_needed_bytes"] == 2 << 20
+        assert values(server)["corecache_mrc_needed_bytes"] == 8 << 20
 
 
 def test_the_query_for_an_autoscaler_keeps_a_young_pool_as_it_is(site: Site) -> None:

@@ -52,7 +52,7 @@ fn a_daemon_serves_by_the_time_its_parent_exits() {
 
     kill_process(pid, Signal::TERM).unwrap();
     wait_until("the PID file is removed", || !pid_file.0.exists());
-    assert_eq!(read("log"), "corecache stopped on SIGTERM\n");
+    assert_eq!(read("log").split_once("Z ").unwrap().1, "corecache stopped on SIGTERM\n");
 }
 
 #[test]

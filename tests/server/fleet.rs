@@ -9,3 +9,4 @@ mod membership;
 mod namespaces;
 mod restarts;
 mod site;
+mod upgrade;

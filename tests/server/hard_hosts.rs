@@ -119,7 +119,7 @@ fn a_log_that_is_blocked_or_closed_stops_nothing(driver: Driver) {
     let mut log: BufReader<ChildStderr> = BufReader::new(server.0.stderr.take().unwrap());
     let mut lines = log.by_ref().lines().map(Result::unwrap);
     let line = lines.find(|line| line.contains(" listening on ")).unwrap();
-    let mut client = Client::connect(line.split(' ').nth(4).unwrap().parse().unwrap());
+    let mut client = Client::connect(line.split(' ').nth(5).unwrap().parse().unwrap());
     let (gets, ends) = ("get absent\r\n".repeat(20_000), "END\r\n".repeat(20_000));
     client.check_duplex(gets.as_bytes(), ends.as_bytes());
     assert!(lines.any(|line| line.contains("lines were dropped")));

@@ -73,6 +73,7 @@ fn the_curve_says_when_it_has_too_few_samples() {
         &[
             ("status", "ok"),
             ("4:bytes", "268435456"),
+            ("needed_bytes", "67108864"),
             ("0.25:hit_ratio", "0.7500"),
             ("4:hit_ratio", "0.7500"),
         ],

@@ -2,6 +2,7 @@
 
 mod hard_clients;
 mod health;
+mod readiness;
 mod scrapes;
 mod site;
 
@@ -14,13 +15,14 @@ use crate::support::server::{Server, corecache, free_address, refusal};
 use crate::support::time::wait_until;
 use site::Site;
 
-const PATHS: [&str; 9] = [
+const PATHS: [&str; 10] = [
     "/",
     "/style.css",
     "/main.js",
     "/measures.js",
     "/plot.js",
     "/healthz",
+    "/readyz",
     "/metrics",
     "/status.json",
     "/hotkeys.json",

@@ -28,9 +28,9 @@ impl Process {
         let (sender, stderr) = mpsc::channel();
         // Always drained, so that a talkative child never blocks on a full pipe.
         thread::spawn(move || {
-            pipe.split(b'\n')
-                .map_while(Result::ok)
-                .try_for_each(|line| sender.send(String::from_utf8_lossy(&line).into_owned()))
+            pipe.split(b'\n').map_while(Result::ok).try_for_each(|line| {
+                sender.send(without_time(&String::from_utf8_lossy(&line)).into())
+            })
         });
         let log = Vec::new();
         Self { child, stderr, log }
@@ -106,6 +106,11 @@ impl Drop for Process {
             assert!(!log.contains("panicked"), "the process panicked:\n{log}");
         }
     }
+}
+
+fn without_time(line: &str) -> &str {
+    let stamped = line.split_once(' ').filter(|(first, _)| humantime::parse_rfc3339(first).is_ok());
+    stamped.map_or(line, |(_, rest)| rest)
 }
 
 /// For tests with hundreds of connections, which run side by side.

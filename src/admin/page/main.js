@@ -28,6 +28,8 @@ const TIME_TICKS = [
 const COMMANDS = { "gets/s": "gets", "sets/s": "sets", "other/s": "others" };
 /** @type {Record<string, Measure>} */
 const MEMORY = { used: "usedBytes", "in items": "itemBytes", limit: "limitBytes" };
+/** @type {Record<string, Measure>} */
+const FLASH = { used: "flashBytes", limit: "flashLimitBytes" };
 
 /** @type {Interval[]} */
 let history = [];
@@ -72,6 +74,7 @@ function record(sample, atSecs) {
   history = [...history.filter((it) => atSecs - it.atSecs <= HISTORY_SECS), latest];
 
   find("#summary").textContent = [
+    sample.host,
     sample.version,
     `up ${formatUptime(sample.uptimeSecs)}`,
     `${formatCount(sample.items)} items`,
@@ -82,8 +85,28 @@ function record(sample, atSecs) {
   showHistory("#p99", latest, { "over all commands": "p99Us" }, formatMicros);
   const mostBytes = Math.max(...history.map((it) => it.limitBytes));
   showHistory("#memory", latest, MEMORY, formatBytes, mostBytes);
+  showHistory("#evictions", latest, { "items/s": "evictions" }, formatCount);
   showShards(latest.shardLoads);
   showCurve(sample.curve);
+  find("#flash").hidden = !sample.flash;
+  if (sample.flash) showHistory("#flash", latest, FLASH, formatBytes, sample.flash.limitBytes);
+  find("#regions").hidden = !sample.regions;
+  if (sample.regions) showRegions(sample.regions, latest);
+}
+
+/**
+ * @param {NonNullable<Sample["regions"]>} regions
+ * @param {Interval} latest
+ */
+function showRegions({ own, isConnected, backlogBytes, others }, latest) {
+  showHistory("#regions", latest, { "at most": "lagUs" }, formatMicros);
+  const facts = others.map(
+    (it) => `${it.name}: ${formatMicros(1000 * it.lagMs)}, ${formatCount(it.flushes)} flushes`,
+  );
+  facts.push(`${own}: ${formatBytes(backlogBytes)} unsent`);
+  const down = [{ name: own, isConnected }, ...others].filter((it) => !it.isConnected);
+  facts.push(...down.map((it) => `no answer from the bus of ${it.name}`));
+  find("#regions .reading").append(...facts.map((fact) => withText("span", fact)));
 }
 
 /**
@@ -116,15 +139,14 @@ function showCurve(curve) {
   // Each size is twice the last, so even steps make a logarithmic axis.
   const points = curve.map(({ bytes, hitRatio }, at) => ({
     x: at / (curve.length - 1),
-    y: 1 - hitRatio,
+    y: hitRatio,
     label: formatBytes(bytes),
   }));
   const present = points[Math.floor(points.length / 2)];
   const reading = present
     ? `${formatPercent(present.y)} expected with the present ${present.label}`
     : "too few samples so far";
-  const percents = points.map((point) => 100 * point.y);
-  const scale = { top: present ? scaleFor(percents, String).top / 100 : 1, format: formatPercent };
+  const scale = { top: 1, format: formatPercent };
   show("#curve", [reading], lines([points], scale, points, { hasDots: true }));
 }
 

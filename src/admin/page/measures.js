@@ -3,6 +3,7 @@
 /**
  * `/status.json`
  * @typedef {object} Sample
+ * @property {string} host
  * @property {string} version
  * @property {number} uptimeSecs
  * @property {number} connections
@@ -13,11 +14,16 @@
  * @property {number} hits
  * @property {number} sets
  * @property {number} others
+ * @property {number} evictions
+ * @property {{usedBytes: number, limitBytes: number} | null} flash
+ * @property {Regions | null} regions
  * @property {Latency} latency
  * @property {{keysServed: number, bytes: number}[]} shards
  * @property {{bytes: number, hitRatio: number}[]} curve Empty while it has too few samples.
  */
 
+/** @typedef {{name: string, isConnected: boolean, lagMs: number, flushes: number}} Region */
+/** @typedef {{own: string, isConnected: boolean, backlogBytes: number, others: Region[]}} Regions */
 /** @typedef {{count: number, buckets: {boundUs: number, count: number}[]}} Latency */
 /** @typedef {{key: string, count: number}[]} Ranking */
 /** @typedef {{windowSecs: number, requests: Ranking, bytes: Ranking}} HotKeys `/hotkeys.json` */
@@ -41,12 +47,16 @@ export function between(before, after, secs) {
     gets: rate((it) => it.gets),
     sets: rate((it) => it.sets),
     others: rate((it) => it.others),
+    evictions: rate((it) => it.evictions),
     hitRatio: rate((it) => it.hits) / rate((it) => it.gets),
     p99Us: isContinuous ? quantileUs(before.latency, after.latency, 0.99) : NaN,
     shardLoads: after.shards.map((_, at) => rate((it) => it.shards[at]?.keysServed ?? NaN)),
     itemBytes: after.itemBytes,
     usedBytes: after.shards.reduce((sum, shard) => sum + shard.bytes, 0),
     limitBytes: after.limitBytes,
+    flashBytes: after.flash?.usedBytes ?? NaN,
+    flashLimitBytes: after.flash?.limitBytes ?? NaN,
+    lagUs: 1000 * Math.max(...(after.regions?.others.map((it) => it.lagMs) ?? [NaN])),
   };
 }
 

@@ -14,6 +14,14 @@ const GENERAL: Table = &[
         "Connections closed to keep to the buffer budget.")),
     ("stalled_kicks", counter("corecache_stalled_kicks_total",
         "Stalled readers closed to free the items lent to them.")),
+    ("auth_errors", counter("corecache_failed_logins_total", "Logins that were refused.")),
+    ("failed_reloads", counter("corecache_failed_reloads_total",
+        "Times that a file of certificates, passwords or tenants could not be read again.")),
+    ("ssl_handshake_errors", counter("corecache_tls_handshake_errors_total", "Failed handshakes.")),
+    ("ssl_proto_errors", counter("corecache_tls_protocol_errors_total",
+        "TLS errors after the handshake.")),
+    ("ssl_cert_expires_at", gauge("corecache_tls_certificate_expiry_timestamp_seconds",
+        "When the first certificate of the server's chain expires.")),
 ];
 
 #[rustfmt::skip]
@@ -102,6 +110,8 @@ const OTHER_REGIONS: Table = &[
 const CURVE: Table = &[
     ("samples", gauge("corecache_mrc_samples", "Reads that the miss-ratio curve rests on.")),
     ("sampled_keys", gauge("corecache_mrc_sampled_keys", "Keys that the curve follows.")),
+    ("needed_bytes", gauge("corecache_mrc_needed_bytes",
+        "The memory that --target-hit-ratio needs, from a quarter to four times the present.")),
 ];
 
 #[rustfmt::skip]

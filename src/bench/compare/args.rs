@@ -23,7 +23,7 @@ pub struct CompareArgs {
     #[arg(long, value_name = "NAME=HOST:PORT")]
     #[arg(conflicts_with_all = ["corecache", "corecache_args", "memcached", "pogocache", "server_cpus"])]
     pub remote: Vec<Remote>,
-    /// The rows to measure, separated by commas [default: the first five]
+    /// The rows to measure, separated by commas [default: the first five, and four with several threads]
     #[arg(long, value_name = "NAMES", value_delimiter = ',', value_parser = row_names())]
     pub rows: Vec<String>,
     /// How long each run measures

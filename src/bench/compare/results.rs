@@ -137,7 +137,12 @@ impl Series {
         median(&self.sorted(metric))
     }
 
-    fn sorted(&self, metric: impl Fn(&Run) -> f64) -> Vec<f64> {
+    /// Some caveat holds for most runs, and so for the median.
+    pub fn is_unreliable(&self) -> bool {
+        self.caveats().any(|(_, runs)| 2 * runs > self.runs.len())
+    }
+
+    pub fn sorted(&self, metric: impl Fn(&Run) -> f64) -> Vec<f64> {
         let mut values: Vec<f64> = self.runs.iter().map(metric).collect();
         values.sort_by(f64::total_cmp);
         values
@@ -172,6 +177,8 @@ impl Comparison {
 
     /// To `version`, corecache names the memcached that it matches. Its own is in this line.
     pub fn note_startup(&mut self, line: String) {
+        // Without its time.
+        let line = line[line.find("corecache ").unwrap_or(0)..].to_owned();
         let own = line.strip_prefix("corecache ").and_then(|rest| rest.split_once(" listening"));
         let known = self.versions.iter_mut().find(|(name, _)| name == "corecache");
         if let Some(((own, _), (_, version))) = own.zip(known) {
@@ -205,12 +212,18 @@ impl Comparison {
     }
 
     /// The cells of the table, heading first. The first [`LABELS`] of a line are not figures.
-    pub fn table(&self) -> Vec<Vec<String>> {
+    /// `mark` follows the name of a series that is unreliable.
+    pub fn table(&self, mark: &str) -> Vec<Vec<String>> {
+        let marked = |label: &str, series: &Series| {
+            format!("{label}{}", if series.is_unreliable() { mark } else { "" })
+        };
         let mut lines = vec![line("row", "server", |column| column.heading().into())];
         for row in &self.rows {
             for (index, series) in row.servers.iter().enumerate() {
                 let name = if index == 0 { row.name } else { "" };
-                lines.push(line(name, &series.server, |column| column.cell(series)));
+                lines.push(line(name, &marked(&series.server, series), |column| {
+                    column.cell(series)
+                }));
             }
             for ours in row.servers.iter().filter(|series| !series.is_baseline) {
                 for baseline in row.servers.iter().filter(|series| series.is_baseline) {
@@ -222,7 +235,7 @@ impl Comparison {
         for curve in &self.sweep {
             for (index, series) in curve.iter().enumerate() {
                 let offered = brief(series.runs[0].report.rate.unwrap_or(0).into());
-                let label = format!("{} at {offered}", series.server);
+                let label = marked(&format!("{} at {offered}", series.server), series);
                 lines.push(line(if index == 0 { SWEEP } else { "" }, &label, |column| {
                     column.cell(series)
                 }));
@@ -261,7 +274,7 @@ impl fmt::Display for Comparison {
             writeln!(f, "{label:<10} {fact}")?;
         }
         writeln!(f)?;
-        write_markdown(f, &self.table(), LABELS)?;
+        write_markdown(f, &self.table(""), LABELS)?;
         writeln!(f)?;
         for (row, caveats) in self.notes() {
             writeln!(f, "{row}")?;

@@ -11,7 +11,17 @@ pub const PEAK: &str = "unpipelined";
 pub const OPEN_LOOP: &str = "open-loop";
 pub const SWEEP: &str = "sweep";
 pub const SWEEP_ABOUT: &str = "open loop from 10% to 95% of each server's own unpipelined peak";
-const DEFAULT_ROWS: usize = 5;
+const DEFAULT_ROWS: [&str; 9] = [
+    PEAK,
+    "pipelined",
+    "multiget",
+    OPEN_LOOP,
+    SWEEP,
+    "shared-8",
+    "shared-64",
+    "shared-pipelined",
+    "four-8",
+];
 
 pub struct Row {
     pub name: &'static str,
@@ -247,7 +257,7 @@ pub static ROWS: LazyLock<Vec<Row>> = LazyLock::new(|| {
 /// The rows named, with those that they build on. No names means the default rows.
 pub fn select(names: &[String]) -> Vec<&'static Row> {
     if names.is_empty() {
-        return ROWS.iter().take(DEFAULT_ROWS).collect();
+        return ROWS.iter().filter(|row| DEFAULT_ROWS.contains(&row.name)).collect();
     }
     let is_named = |row: &Row| names.iter().any(|name| name == row.name || name == ALL);
     let is_needed =
@@ -266,6 +276,7 @@ mod tests {
             let names: Vec<_> = selected.iter().map(|row| row.name).collect();
             assert_eq!(names, [row.needs(), &[row.name]].concat());
         }
+        assert!(select(&[]).iter().any(|row| row.setup.shared_threads > Some(2)));
         assert_eq!(select(&[ALL.to_owned()]).len(), ROWS.len());
     }
 }

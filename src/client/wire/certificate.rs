@@ -26,7 +26,36 @@ const OCTETS_TAG: u8 = 4;
 const IS_AUTHORITY: [u8; 3] = [1, 1, 0xff];
 /// Without the version.
 const ISSUER_FIELD: usize = 2;
+const VALIDITY_FIELD: usize = 3;
 const SUBJECT_FIELD: usize = 4;
+
+/// In Unix time.
+#[cfg(feature = "server")]
+pub fn expiry_of(certificate: &[u8]) -> Option<u64> {
+    let mut fields = der::inside(der::inside(certificate, SEQUENCE)?.first()?.whole, SEQUENCE)?;
+    fields.drain(..usize::from(fields.first()?.tag == VERSION_TAG));
+    let time = der::split(fields.get(VALIDITY_FIELD)?.content)?.get(1)?.content;
+    // Years from 1950 to 2049 have two digits.
+    let century = match time {
+        _ if time.len() == "YYYYMMDDhhmmssZ".len() => "",
+        [b'5'..=b'9', ..] => "19",
+        _ => "20",
+    };
+    let digits = format!("{century}{}", str::from_utf8(time).ok()?);
+    let part = |at: usize| digits.get(at..at + 2).unwrap_or_default();
+    let text = format!(
+        "{}-{}-{}T{}:{}:{}Z",
+        digits.get(..4)?,
+        part(4),
+        part(6),
+        part(8),
+        part(10),
+        part(12)
+    );
+    Some(
+        humantime::parse_rfc3339(&text).ok()?.duration_since(std::time::UNIX_EPOCH).ok()?.as_secs(),
+    )
+}
 
 pub struct Restated {
     pub der: CertificateDer<'static>,

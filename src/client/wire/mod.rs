@@ -32,7 +32,7 @@ pub use {
         BINARY_KEY_BYTES_MAX, ITEM_BYTES_SURE, KEY_BYTES_MAX, VALUE_BYTES_MAX, is_word,
         needs_base64,
     },
-    certificate::Restated,
+    certificate::{Restated, expiry_of},
     connection::WANTS_LOGIN,
     tls::PLAIN_PORT,
     verifier::{Authorities, Verifier, identity, provider},

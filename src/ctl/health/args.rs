@@ -13,7 +13,7 @@ pub struct Args {
     /// Keep samples in this file between runs, to find odd minutes and the trend of growth
     #[arg(long, value_name = "FILE")]
     pub(super) history: Option<PathBuf>,
-    /// Warn of a lower hit ratio, such as 0.9 or 90%
+    /// Warn of a lower hit ratio, such as 0.9 or 90%. With --history, forecast when the pool will fall below it
     #[arg(long, value_name = "SHARE", value_parser = parse_share)]
     pub(super) min_hit_ratio: Option<f64>,
     /// Warn of more evictions a second on one server

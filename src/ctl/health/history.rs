@@ -16,15 +16,16 @@ use super::outliers::median;
 use crate::ctl::error::Error;
 use crate::ctl::input::read_up_to;
 use crate::ctl::pool::SERVERS_MAX;
-use crate::ctl::reading::Sample;
+use crate::ctl::reading::{Reading, Sample};
+use crate::curve::Curve;
 
 const VERSION: u64 = 1;
-const FILE_BYTES_MAX: u64 = 128 << 20;
+const FILE_BYTES_MAX: u64 = 256 << 20;
 const MINUTES_MAX: usize = 180;
 const HOURS_MAX: usize = 30 * 24;
 /// Under a minute, so that a run every minute is kept despite its jitter.
 const MINUTE_MS_MIN: u64 = 50_000;
-const HOUR_MS: u64 = 3_600_000;
+pub const HOUR_MS: u64 = 3_600_000;
 const TREND_POINTS_MIN: usize = 10;
 
 #[derive(Default, Serialize, Deserialize)]
@@ -40,7 +41,13 @@ pub struct Past {
     pub minutes: Vec<Sample>,
     /// Unix milliseconds and used bytes, since the server's start.
     hours: Vec<(u64, u64)>,
+    /// They outlast a restart.
+    pub curves: Vec<Hour>,
 }
+
+/// The hours since 1970, the gets a second, the limit in bytes, and the curve at the hour's first reading.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Hour(pub u64, pub u64, pub u64, pub Curve);
 
 impl History {
     /// A missing or empty file is an empty history.
@@ -98,16 +105,23 @@ impl History {
     }
 
     pub fn of(&self, server: &str) -> &Past {
-        static NOTHING: Past = Past { minutes: Vec::new(), hours: Vec::new() };
+        static NOTHING: Past = Past { minutes: Vec::new(), hours: Vec::new(), curves: Vec::new() };
         self.servers.get(server).unwrap_or(&NOTHING)
     }
 
-    pub fn record(&mut self, server: &str, sample: Sample) {
-        let Past { minutes, hours } = self.servers.entry(server.into()).or_default();
+    pub fn record(&mut self, server: &str, reading: &Reading) {
+        let sample = reading.sample();
+        let Past { minutes, hours, curves } = self.servers.entry(server.into()).or_default();
         let now = sample.at_unix_ms;
         // The clock may have been set back.
         minutes.retain(|earlier| earlier.at_unix_ms <= now);
         hours.retain(|&(at, _)| at <= now);
+        curves.retain(|it| it.0 <= now / HOUR_MS && now / HOUR_MS - it.0 < HOURS_MAX as u64);
+        let ratios = Vec::from_iter(reading.curve().iter().map(|it| it.hit_ratio)).try_into();
+        if let (Ok(ratios), true) = (ratios, curves.last().is_none_or(|it| it.0 < now / HOUR_MS)) {
+            let gets = sample.since_or_overall(minutes.last()).gets_per_sec.ceil() as u64;
+            curves.push(Hour(now / HOUR_MS, gets, sample.limit_bytes, Curve(ratios)));
+        }
         let has_restarted = minutes.last().is_some_and(|last| sample.has_restarted_since(last));
         if has_restarted {
             hours.clear();

@@ -2,6 +2,7 @@
 
 mod args;
 mod findings;
+mod forecast;
 mod history;
 mod outliers;
 mod report;
@@ -52,8 +53,19 @@ pub fn run(pool: &Pool, args: &Args, format: Format) -> Result<u8, Error> {
         lost.findings.push(Finding::new(Status::Warning, "unlisted", message));
     }
     let trouble = kept.err().map(|error| Finding::new(Status::Unknown, "history", error));
-    let report =
-        Report::new(servers, trouble.into_iter().chain(findings::of_fleet(pool)).collect());
+    let forecast = args.min_hit_ratio.filter(|_| args.history.is_some()).map(|hit_ratio| {
+        let pasts = || servers.iter().map(|it| history.of(&it.server));
+        // That of a server that is down for now counts too.
+        let limits = pasts().filter_map(|it| it.minutes.last()).map(|it| it.limit_bytes);
+        forecast::forecast(
+            pasts().flat_map(|it| &it.curves),
+            hit_ratio,
+            limits.fold(0, u64::saturating_add),
+            unix_now_ms(),
+        )
+    });
+    let findings = trouble.into_iter().chain(findings::of_fleet(pool)).collect();
+    let report = Report::new(servers, findings, forecast);
     match format {
         Format::Text => output::print(report.text())?,
         Format::Json => output::print_json(&report)?,
@@ -75,7 +87,7 @@ fn watch(pool: &Pool, duration: Duration, history: &mut History) -> Vec<Watched>
     let (started, mut due) = (Instant::now(), Duration::ZERO);
     loop {
         for Watched { name, latest, .. } in &servers {
-            latest.iter().for_each(|reading| history.record(name, reading.sample()));
+            latest.iter().for_each(|reading| history.record(name, reading));
         }
         if due == duration {
             return servers;

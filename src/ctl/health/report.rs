@@ -3,6 +3,7 @@
 use serde::Serialize;
 
 use super::findings::{Finding, Status};
+use super::forecast::Forecast;
 use super::sizing::Sizing;
 use crate::ctl::error::Error;
 use crate::ctl::output::{ABSENT, amount, bytes, or_absent, percent, span, table};
@@ -18,6 +19,7 @@ pub struct Report {
     servers: Vec<ServerReport>,
     /// Those of the check itself.
     findings: Vec<Finding>,
+    forecast: Option<Forecast>,
 }
 
 #[derive(Serialize)]
@@ -53,7 +55,11 @@ impl ServerReport {
 }
 
 impl Report {
-    pub fn new(mut servers: Vec<ServerReport>, findings: Vec<Finding>) -> Self {
+    pub fn new(
+        mut servers: Vec<ServerReport>,
+        findings: Vec<Finding>,
+        forecast: Option<Forecast>,
+    ) -> Self {
         let worst = |all: &[Finding]| all.iter().map(|it| it.status).max().unwrap_or_default();
         servers.iter_mut().for_each(|server| server.status = worst(&server.findings));
         let status = servers.iter().map(|server| server.status).fold(worst(&findings), Ord::max);
@@ -65,7 +71,7 @@ impl Report {
             activity: Activity::of_pool(&activities),
             advised_bytes: advised.fold(0, u64::saturating_add),
         };
-        Self { status, pool, servers, findings }
+        Self { status, pool, servers, findings, forecast }
     }
 
     pub fn text(&self) -> String {
@@ -84,6 +90,7 @@ impl Report {
             let [advised, now] = [*advised_bytes, activity.limit_bytes].map(|it| bytes(it as f64));
             advice += &format!("sizing pool: {advised} against {now} now\n");
         }
+        advice.extend(self.forecast.iter().map(|it| format!("forecast: {}\n", it.message)));
         let findings = self.all_findings().map(|(status, text)| match status {
             Status::Ok => format!("earlier {text}\n"),
             _ => format!("{} {text}\n", status.name()),

@@ -7,9 +7,8 @@ use serde::Serialize;
 
 use crate::ctl::output::{bytes, percent, span};
 use crate::ctl::reading::{Activity, CurvePoint};
+use crate::curve::GAIN_MIN;
 
-/// The curve is an estimate, so a smaller gain in hit ratio is not worth buying memory for.
-const GAIN_MIN: f64 = 0.02;
 const HORIZON_DAYS: f64 = 7.0;
 /// Growth over the horizon by less than this share of the limit is noise.
 const GROWTH_MIN: f64 = 0.01;

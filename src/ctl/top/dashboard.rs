@@ -14,7 +14,7 @@ use crate::protocol::listing::percent_decoded;
 
 /// More than a terminal has columns.
 const TRAIL_MAX: usize = 512;
-const HOT_KEYS_MAX: usize = 10;
+pub(super) const HOT_KEYS_MAX: usize = 10;
 
 pub struct Dashboard {
     pub(super) servers: Vec<Server>,

@@ -2,14 +2,16 @@
 
 use ratatui::Frame;
 use ratatui::layout::Constraint::{Fill, Length};
-use ratatui::layout::{Layout, Rect};
+use ratatui::layout::{Layout, Margin, Rect};
 use ratatui::style::{Style, Stylize};
+use ratatui::symbols::Marker;
 use ratatui::text::Line;
 use ratatui::widgets::{
-    Block, Paragraph, RenderDirection, Row, Sparkline, Table, TableState, Wrap,
+    Axis, Block, Chart, Dataset, GraphType, Paragraph, RenderDirection, Row, Sparkline, Table,
+    TableState, Wrap,
 };
 
-use super::dashboard::{Dashboard, Figures, HotKey, Server};
+use super::dashboard::{Dashboard, Figures, HOT_KEYS_MAX, HotKey, Server};
 use crate::ctl::output::{amount, bytes, or_absent, percent};
 use crate::ctl::reading::Activity;
 
@@ -22,6 +24,7 @@ const COLUMNS: [(&str, u16); 7] = [
     ("conns", 6),
     ("evict/s", 7),
 ];
+const CURVE_HEIGHT_MIN: u16 = 6;
 
 impl Dashboard {
     pub fn draw(&self, frame: &mut Frame) {
@@ -43,7 +46,8 @@ impl Dashboard {
             Ok(figures) => row(name, cells(&figures.activity, figures.get_p99_us)),
             Err(fault) => row(name, [fault.state.to_owned()]).red(),
         });
-        let widths = [Fill(1)].into_iter().chain(COLUMNS.map(|(_, width)| Length(width)));
+        let more = area.width.saturating_sub(80) / (COLUMNS.len() as u16 + 2);
+        let widths = [Fill(1)].into_iter().chain(COLUMNS.map(|(_, width)| Length(width + more)));
         let mut table = Table::new(rows, widths)
             .header(row("server", COLUMNS.map(|(name, _)| name.to_owned())).bold())
             .highlight_symbol("> ")
@@ -87,29 +91,58 @@ fn draw_detail(frame: &mut Frame, area: Rect, server: &Server) {
             return frame.render_widget(error.block(panel(&server.name)), area);
         }
     };
-    let [upper, lower] = Layout::vertical([Length(7), Fill(1)]).areas(area);
-    let [trail, shards, curve] = Layout::horizontal([Fill(1), Length(22), Length(24)]).areas(upper);
+    // The lists of keys have a fixed length, so the plots get all that a larger terminal adds.
+    let plots_height = area.height.saturating_sub(HOT_KEYS_MAX as u16 + 2).max(7);
+    let [upper, lower] = Layout::vertical([Length(plots_height), Fill(1)]).areas(area);
+    let widths = [Fill(1), Length((area.width / 4).max(22)), Length((area.width * 3 / 10).max(24))];
+    let [trail, shards, curve] = Layout::horizontal(widths).areas(upper);
     let [by_requests, by_bytes] = Layout::horizontal([Fill(1); 2]).areas(lower);
 
     let shown = server.trail.iter().take(trail.width.saturating_sub(2).into());
     let peak = amount(shown.clone().max().map_or(0.0, |&peak| peak as f64));
     let plot = Sparkline::default().data(shown).direction(RenderDirection::RightToLeft).cyan();
     frame.render_widget(plot.block(panel(&format!("requests/s, peak {peak}"))), trail);
-    draw_lines(frame, shards, "busiest shards", shard_lines(figures));
-    draw_lines(frame, curve, "hit ratio by memory", curve_lines(figures));
+    draw_lines(
+        frame,
+        shards,
+        "busiest shards",
+        shard_lines(figures, shards.width.saturating_sub(13)),
+    );
+    draw_curve(frame, curve, figures);
     draw_lines(frame, by_requests, "hot keys by requests", hot(&figures.hot_by_requests, amount));
     draw_lines(frame, by_bytes, "hot keys by bytes", hot(&figures.hot_by_bytes, bytes));
 }
 
-fn shard_lines(figures: &Figures) -> Vec<String> {
+fn shard_lines(figures: &Figures, bar_width: u16) -> Vec<String> {
     let total = figures.shard_loads.iter().map(|&load| load as f64).sum::<f64>().max(1.0);
     let mut shards: Vec<_> = figures.shard_loads.iter().enumerate().collect();
     shards.sort_by_key(|&(_, load)| std::cmp::Reverse(load));
     let line = |(shard, &load): (usize, &u64)| {
         let share = load as f64 / total;
-        format!("{shard:>3} {:>6} {}", percent(share), "█".repeat((share * 9.0).round() as usize))
+        format!(
+            "{shard:>3} {:>6} {}",
+            percent(share),
+            "█".repeat((share * f64::from(bar_width)).round() as usize)
+        )
     };
     shards.into_iter().map(line).collect()
+}
+
+/// As on the status page, the hit ratio goes up and the memory to the right.
+fn draw_curve(frame: &mut Frame, area: Rect, figures: &Figures) {
+    draw_lines(frame, area, "hit ratio by memory", curve_lines(figures));
+    let lines = figures.curve.len() as u16;
+    let [_, plot] =
+        Layout::vertical([Length(lines + 1), Fill(1)]).areas(area.inner(Margin::new(1, 1)));
+    if plot.height < CURVE_HEIGHT_MIN || figures.curve.is_empty() {
+        return;
+    }
+    let points: Vec<_> = figures.curve.iter().map(|it| (it.factor.log2(), it.hit_ratio)).collect();
+    let line =
+        Dataset::default().marker(Marker::Braille).graph_type(GraphType::Line).data(&points).cyan();
+    let memory = Axis::default().bounds([-2.0, 2.0]).labels(["¼×", "1×", "4×"]);
+    let hits = Axis::default().bounds([0.0, 1.0]).labels(["0%", "50%", "100%"]);
+    frame.render_widget(Chart::new(vec![line]).x_axis(memory).y_axis(hits), plot);
 }
 
 fn curve_lines(figures: &Figures) -> Vec<String> {

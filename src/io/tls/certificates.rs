@@ -15,15 +15,19 @@ use rustls::server::{NoServerSessionStorage, ServerSessionMemoryCache, WebPkiCli
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{ServerConfig, version};
 
-use crate::client::wire::{Authorities, Verifier, identity, provider};
+use crate::client::wire::{Authorities, Verifier, expiry_of, identity, provider};
 use crate::config::{ClientCertificate, Config, Tls};
 
 const FILE_BYTES_MAX: usize = 4 << 20;
 /// For TLS 1.2 clients that resume without a ticket.
 const CACHED_SESSIONS_MAX: usize = 1024;
 
-/// By listener, with `None` for one without TLS.
-type Settings = Vec<Option<Arc<ServerConfig>>>;
+#[derive(Default)]
+struct Settings {
+    /// With `None` for one without TLS.
+    by_listener: Vec<Option<Arc<ServerConfig>>>,
+    expires_at: u64,
+}
 
 /// What new connections get. A core takes the lock only when it accepts one.
 pub struct Certificates {
@@ -46,31 +50,46 @@ impl Certificates {
     }
 
     pub(super) fn of_listener(&self, listener: usize) -> Option<Arc<ServerConfig>> {
-        self.current.read().unwrap_or_else(PoisonError::into_inner).get(listener)?.clone()
+        self.current
+            .read()
+            .unwrap_or_else(PoisonError::into_inner)
+            .by_listener
+            .get(listener)?
+            .clone()
+    }
+
+    /// In Unix time, of the first in the chain to expire.
+    pub fn expires_at(&self) -> u64 {
+        self.current.read().unwrap_or_else(PoisonError::into_inner).expires_at
     }
 }
 
 fn read_settings(config: &Config) -> Result<Settings, String> {
-    let Some(tls) = &config.tls else { return Ok(Vec::new()) };
-    let settings = read_files(tls)?;
-    config.listeners.iter().map(|listener| listener.tls.map(&settings).transpose()).collect()
+    let Some(tls) = &config.tls else { return Ok(Settings::default()) };
+    let (settings, expires_at) = read_files(tls)?;
+    let by_listener =
+        config.listeners.iter().map(|listener| listener.tls.map(&settings).transpose());
+    Ok(Settings { by_listener: by_listener.collect::<Result<_, _>>()?, expires_at })
 }
 
 pub fn server_settings(tls: &Tls, asked: ClientCertificate) -> Result<Arc<ServerConfig>, String> {
-    read_files(tls)?(asked)
+    read_files(tls)?.0(asked)
 }
 
-fn read_files(
-    tls: &Tls,
-) -> Result<impl Fn(ClientCertificate) -> Result<Arc<ServerConfig>, String>, String> {
+type Outcome = Result<Arc<ServerConfig>, String>;
+
+/// Also returns when the chain expires.
+fn read_files(tls: &Tls) -> Result<(impl Fn(ClientCertificate) -> Outcome, u64), String> {
     let provider = provider();
     let identity = Arc::new(read_identity(tls, &provider)?);
     let authorities = tls.client_authorities.as_deref().map(read_authorities).transpose()?;
-    Ok(move |asked| {
+    let expires_at = identity.cert.iter().filter_map(|it| expiry_of(it)).min().unwrap_or(0);
+    let settings = move |asked| {
         let verifier = verifier(asked, authorities.as_ref())?;
         listener_settings(tls, provider.clone(), identity.clone(), verifier)
             .map_err(|error| format!("cannot set up TLS: {error}"))
-    })
+    };
+    Ok((settings, expires_at))
 }
 
 /// No two listeners share sessions, so none resumes one that it would not have verified.

@@ -8,6 +8,7 @@ mod ring;
 
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
+use std::time::Duration;
 
 use super::admission::Admitted;
 use super::{Core, Slots, Sockets};
@@ -50,6 +51,8 @@ struct Driver {
     core: Core,
     sockets: Sockets,
     links: Slots<Link>,
+    /// The index of each listener, which a completion may need after a drain has closed that.
+    indexes: Vec<usize>,
     paused_listeners: Vec<usize>,
     /// While memory is tight, the links before this one have no unlimited receive.
     limited_links: usize,
@@ -60,6 +63,7 @@ pub fn serve(core: Core, sockets: Sockets, started: impl FnOnce()) -> io::Result
         (BUFFER_BYTES_TOTAL / core.cores()).clamp(BUFFER_BYTES_MIN, BUFFER_BYTES_MAX);
     let mut driver = Driver {
         core,
+        indexes: sockets.listeners.iter().map(|it| it.0).collect(),
         sockets,
         links: Slots::default(),
         paused_listeners: Vec::new(),
@@ -95,6 +99,12 @@ pub fn serve(core: Core, sockets: Sockets, started: impl FnOnce()) -> io::Result
         while let Some(admitted) = driver.core.next_dealt() {
             driver.add(admitted);
         }
+        if driver.core.stops_accepting() {
+            (0..driver.indexes.len()).try_for_each(|listener| ring.cancel_accept(listener))?;
+            // Nothing that names their descriptors may be left to submit.
+            ring.submit_and_wait(Duration::ZERO)?;
+            driver.sockets.listeners.clear();
+        }
         driver.core.tick();
         while let Some(id) = driver.core.next_changed() {
             driver.attend(&mut ring, id)?;
@@ -120,7 +130,10 @@ impl Driver {
     }
 
     fn accept(&self, ring: &mut Ring, listener: usize) -> io::Result<()> {
-        ring.accept(listener, self.sockets.listeners[listener].1.as_fd())
+        self.sockets
+            .listeners
+            .get(listener)
+            .map_or(Ok(()), |(_, it)| ring.accept(listener, it.as_fd()))
     }
 
     fn watch(&self, ring: &mut Ring, watch: usize) -> io::Result<()> {
@@ -155,11 +168,12 @@ impl Driver {
             Completion::Accepted { listener, socket, more } => {
                 match socket {
                     Ok(socket) => {
-                        let index = self.sockets.listeners[listener].0;
+                        let index = self.indexes[listener];
                         if let Some(admitted) = self.core.accept(index, socket) {
                             self.add(admitted);
                         }
                     }
+                    Err(error) if error.raw_os_error() == Some(libc::ECANCELED) => {}
                     Err(error) if !more && error.kind() != io::ErrorKind::ConnectionAborted => {
                         self.core.pause_accepting(&error);
                         self.paused_listeners.push(listener);

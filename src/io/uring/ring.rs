@@ -136,6 +136,14 @@ impl Ring {
         unsafe { self.push(entry, kind::ACCEPT, listener as u32) }
     }
 
+    pub fn cancel_accept(&mut self, listener: usize) -> io::Result<()> {
+        let entry = opcode::AsyncCancel::new(kind::ACCEPT << 32 | listener as u64).build();
+        // SAFETY: it names no memory.
+        unsafe {
+            self.push(entry.flags(squeue::Flags::SKIP_SUCCESS), kind::CANCEL, listener as u32)
+        }
+    }
+
     /// Completes on every arrival, so an event descriptor need not be read.
     pub fn watch(&mut self, watch: usize, fd: BorrowedFd) -> io::Result<()> {
         let entry =

@@ -96,6 +96,9 @@ pub struct Flags {
     /// Log more
     #[arg(short, long, action = ArgAction::Count)]
     pub verbose: u8,
+    /// text has timestamps, except in the journal; plain has none; json has one object on each line
+    #[arg(long, value_name = "FORMAT", default_value = "text")]
+    pub log_format: crate::logging::Format,
     /// Print the man page, and exit
     #[arg(long, group = "nodes")]
     pub man: bool,

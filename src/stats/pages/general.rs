@@ -58,7 +58,9 @@ pub fn write(page: &mut Page, server: &Snapshot) {
     if config.tls.is_some() {
         let read_at = server.facts.certificates_read_at.load(Relaxed);
         page.stat("time_since_server_cert_refresh", clock.secs.saturating_sub(read_at));
+        page.stat("ssl_cert_expires_at", server.facts.certificate_expires_at.load(Relaxed));
     }
+    page.stat("failed_reloads", server.facts.failed_reloads.load(Relaxed));
     page.stat("limit_maxbytes", server.limit_bytes);
     page.stat("buffer_bytes", server.buffer_bytes);
     page.stat("buffer_budget", config.buffer_bytes);

@@ -4,6 +4,7 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use super::{Page, Snapshot};
+use crate::curve::Curve;
 use crate::protocol::listing::Escaped;
 use crate::stats::hot_keys::WINDOW_SECS;
 use crate::stats::latency::COMMANDS;
@@ -54,6 +55,10 @@ pub fn miss_curve(page: &mut Page, server: &Snapshot) {
     page.stat("status", if ratios.is_some() { "ok" } else { "too_few_samples" });
     page.stat("samples", curve.samples as u64);
     page.stat("sampled_keys", curve.keys);
+    if let Some(curve) = ratios.map(Curve) {
+        let scale = curve.needed_scale(server.facts.config.target_hit_ratio, server.clock.secs);
+        page.stat("needed_bytes", (server.limit_bytes as f64 * scale) as u64);
+    }
     for (scale, ratio) in CURVE_SCALES.into_iter().zip(ratios.into_iter().flatten()) {
         page.stat(format_args!("{scale}:bytes"), (server.limit_bytes as f64 * scale) as u64);
         page.stat(format_args!("{scale}:hit_ratio"), format_args!("{ratio:.4}"));

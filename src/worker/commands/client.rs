@@ -3,6 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::exchange::{Lane, Requests, SpaceId, Task};
+use crate::logging;
 use crate::protocol::Voice;
 use crate::stats::Counter;
 use crate::worker::buffers::Holdings;
@@ -59,6 +60,9 @@ impl Client<'_> {
         let is_accepted = self.enter_space(tenant.unwrap_or(is_known.then_some(0)));
         self.meters.bump(Counter::AuthCmds);
         self.meters.add(0, Counter::AuthErrors, (!is_accepted).into());
+        if !is_accepted {
+            logging::failed_login(self.connection.origin.peer);
+        }
         let line = if is_accepted { "STORED" } else { "CLIENT_ERROR authentication failure" };
         self.reply(&voice.answer(is_accepted, line));
     }

@@ -185,6 +185,10 @@ impl Connection {
             && self.sending_bytes == 0
     }
 
+    pub fn is_at_rest(&self) -> bool {
+        self.wants_input(false) && !self.has_command() && self.is_drained()
+    }
+
     #[inline]
     pub fn is_finished(&self) -> bool {
         (self.ignores_input || self.input_ended && !self.has_command()) && self.is_drained()

@@ -65,13 +65,17 @@ impl Site {
         command
     }
 
-    /// Node 0 is the seed of all.
     pub fn start(&self, node: u16, flags: &str) -> Server {
+        Server::spawn(&mut self.member(node, flags))
+    }
+
+    /// Node 0 is the seed of all.
+    pub fn member(&self, node: u16, flags: &str) -> Command {
         let (address, gossip, seed) =
             (self.address(node), self.gossip_address(node), self.gossip_address(0));
-        Server::spawn(&mut self.command(&format!(
+        self.command(&format!(
             "-l {address} --cluster-listen {gossip} --cluster-seed {seed} --cluster-key-file key {flags}"
-        )))
+        ))
     }
 
     /// Returns once each lists all, unless that takes a login. In `flags`, `#` stands for the node's number.

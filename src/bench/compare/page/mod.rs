@@ -3,6 +3,7 @@
 mod axis;
 mod escape;
 mod plot;
+mod words;
 
 use std::path::Path;
 use std::{fmt, fs};
@@ -36,13 +37,18 @@ fn sweep_plot(comparison: &Comparison) -> Option<Plot> {
         name: name_with_version(comparison, &curve[0]),
         points: curve
             .iter()
-            .map(|series| (series.median(THROUGHPUT), series.median(P99)))
+            .map(|series| (series.median(THROUGHPUT), series.median(P99), series.is_unreliable()))
             .collect(),
     };
     let lines: Vec<_> = comparison.sweep.iter().map(line).collect();
     let max = lines.iter().flat_map(|line| &line.points).map(|point| point.0).reduce(f64::max)?;
     let title = "p99 latency against throughput, open loop".into();
-    Some(Plot::new(title, Axis::linear("requests/s answered", max), "p99 (log scale)", lines))
+    Some(Plot::new(
+        title,
+        Axis::linear("requests/s answered (further right is better)", max),
+        "p99 (log scale; lower is better)",
+        lines,
+    ))
 }
 
 fn percentile_plot(comparison: &Comparison) -> Option<Plot> {
@@ -50,7 +56,9 @@ fn percentile_plot(comparison: &Comparison) -> Option<Plot> {
     let line = |series: &Series| {
         let curve = series.runs[0].report.latency_curve_us.iter().enumerate();
         let median = |at: usize| series.median(|run| run.report.latency_curve_us[at].1);
-        let points = curve.map(|(at, &(percentile, _))| (percentile, median(at))).collect();
+        let points = curve
+            .map(|(at, &(percentile, _))| (percentile, median(at), series.is_unreliable()))
+            .collect();
         Line { name: name_with_version(comparison, series), points }
     };
     let title = format!(
@@ -58,15 +66,31 @@ fn percentile_plot(comparison: &Comparison) -> Option<Plot> {
         brief(servers[0].runs[0].report.rate?.into())
     );
     let lines = servers.iter().map(line).collect();
-    Some(Plot::new(title, Axis::percentiles("percentile"), "latency (log scale)", lines))
+    Some(Plot::new(
+        title,
+        Axis::percentiles("percentile"),
+        "latency (log scale; lower is better)",
+        lines,
+    ))
 }
 
 struct Page<'a>(&'a Comparison);
 
 impl Page<'_> {
+    fn write_summary(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let sentences = words::summary(self.0);
+        writeln!(f, "<p>{}</p>\n<ul>", Escaped(&sentences[0]))?;
+        sentences[1..].iter().try_for_each(|it| writeln!(f, "<li>{}</li>", Escaped(it)))?;
+        writeln!(f, "</ul>\n<h2>How to read it</h2>\n<dl>")?;
+        for (term, meaning) in words::TERMS {
+            writeln!(f, "<dt>{}</dt><dd>{}</dd>", Escaped(term), Escaped(meaning))?;
+        }
+        writeln!(f, "</dl>")
+    }
+
     fn write_table(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(f, "<h2>Results</h2>\n<div class='wide'><table>")?;
-        for (index, line) in self.0.table().iter().enumerate() {
+        for (index, line) in self.0.table(" *").iter().enumerate() {
             let tag = if index == 0 { "th" } else { "td" };
             f.write_str(if line[0].is_empty() { "<tr>" } else { "<tr class='first'>" })?;
             line.iter().try_for_each(|cell| write!(f, "<{tag}>{}</{tag}>", Escaped(cell)))?;
@@ -111,7 +135,9 @@ impl fmt::Display for Page<'_> {
         writeln!(f, "<meta name='viewport' content='width=device-width, initial-scale=1'>")?;
         writeln!(f, "<title>corecache benchmarks</title>")?;
         writeln!(f, "<style>\n{}</style>", include_str!("style.css"))?;
-        writeln!(f, "<h1>corecache benchmarks</h1>\n<dl>")?;
+        writeln!(f, "<h1>corecache benchmarks</h1>")?;
+        self.write_summary(f)?;
+        writeln!(f, "<h2>What was measured</h2>\n<dl>")?;
         for (label, fact) in self.0.facts() {
             writeln!(f, "<dt>{}</dt><dd>{}</dd>", Escaped(&label), Escaped(&fact))?;
         }

@@ -17,8 +17,8 @@ const STROKES: [(&str, &str); 4] =
 
 pub struct Line {
     pub name: String,
-    /// The second of each pair is a latency in microseconds.
-    pub points: Vec<(f64, f64)>,
+    /// The second of each is a latency in microseconds, and the third says that it is unreliable.
+    pub points: Vec<(f64, f64, bool)>,
 }
 
 pub struct Plot {
@@ -64,11 +64,15 @@ impl Plot {
         let (colour, dashes) = STROKES[index % STROKES.len()];
         let stroke =
             format!("fill='none' stroke='{colour}' stroke-width='2' stroke-dasharray='{dashes}'");
-        let places = || line.points.iter().map(|&(x, y)| (self.x_of(x), self.y_of(y)));
+        let places = || line.points.iter().map(|&(x, y, _)| (self.x_of(x), self.y_of(y)));
         let points: Vec<_> = places().map(|(x, y)| format!("{x:.1},{y:.1}")).collect();
         writeln!(f, "<polyline points='{}' {stroke}/>", points.join(" "))?;
-        for (x, y) in places() {
-            writeln!(f, "<circle cx='{x:.1}' cy='{y:.1}' r='3' fill='{colour}'/>")?;
+        for ((x, y), &(.., is_unreliable)) in places().zip(&line.points) {
+            let (radius, fill) = if is_unreliable { (5, "#fff") } else { (3, colour) };
+            writeln!(
+                f,
+                "<circle cx='{x:.1}' cy='{y:.1}' r='{radius}' fill='{fill}' stroke='{colour}'/>"
+            )?;
         }
         let key_x = LEFT + index as f64 * (RIGHT - LEFT) / self.lines.len().max(3) as f64;
         writeln!(f, "<path d='M{key_x:.1} 52h28' {stroke}/>")?;
@@ -97,10 +101,24 @@ impl fmt::Display for Plot {
         // A background of its own keeps it readable on a dark page.
         writeln!(f, "<rect width='{WIDTH}' height='{HEIGHT}' fill='#fff'/>")?;
         write_text(f, (LEFT, 26.0), "font-size='16' font-weight='bold'", &self.title)?;
+        if self.lines.iter().flat_map(|line| &line.points).any(|point| point.2) {
+            write_text(f, (RIGHT, 26.0), "text-anchor='end'", "hollow points are unreliable")?;
+        }
         self.write_axes(f)?;
         for (index, line) in self.lines.iter().enumerate() {
             self.write_line(f, index, line)?;
         }
         writeln!(f, "</svg>")
     }
+}
+
+#[test]
+fn an_unreliable_point_is_hollow_and_explained() {
+    let plot = |is_unreliable| {
+        let line =
+            Line { name: "a".into(), points: vec![(1.0, 10.0, false), (2.0, 20.0, is_unreliable)] };
+        let svg = Plot::new("title".into(), Axis::linear("x", 2.0), "y", vec![line]).to_string();
+        (svg.matches("r='5' fill='#fff'").count(), svg.contains("hollow points are unreliable"))
+    };
+    assert_eq!([false, true].map(plot), [(0, false), (1, true)]);
 }
