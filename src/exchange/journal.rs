@@ -17,6 +17,8 @@ pub struct Replication {
     pub rank: u8,
     /// The greatest version that this node has made or seen.
     clock: CachePadded<AtomicU64>,
+    /// That clock is past those of the node's earlier runs.
+    pub has_caught_up: AtomicBool,
     /// Keys may have had changes up to this version that no shard remembers.
     pub floor: AtomicU64,
     /// What to add for Unix time, wrapping.
@@ -85,6 +87,7 @@ impl Replication {
             rules: regions.rules.clone(),
             rank: regions.rank,
             clock: CachePadded::default(),
+            has_caught_up: false.into(),
             floor: 0.into(),
             unix_offset_millis: 0.into(),
             fresh_until_millis: regions.lag_max.map_or(u64::MAX, |_| 0).into(),

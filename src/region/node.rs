@@ -50,6 +50,7 @@ impl<'a, B: Bus> Node<'a, B> {
         let mut saved = Saved::decode(start.saved, settings);
         if let Some(saved) = &saved {
             post.replication.observe(saved.clock);
+            post.replication.has_caught_up.store(true, SeqCst);
             post.replication.floor.store(saved.clock, SeqCst);
             post.settled.store(saved.settled, SeqCst);
             for (tenant, records) in saved.repeats() {

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::bus::{Micros, SECOND};
-use crate::config::Mode;
 use crate::exchange::{Charge, Log, Replication, SpaceId};
 use crate::protocol::Invalidation;
 use crate::protocol::region::{Change, HEADER_BYTES, Header, Record, Records, Section};
@@ -15,8 +14,6 @@ use crate::protocol::region::{Change, HEADER_BYTES, Header, Record, Records, Sec
 pub struct Mark {
     pub position: u64,
     pub at: Micros,
-    /// Versions from then on are later than those of the node's earlier runs.
-    pub has_caught_up: bool,
 }
 
 /// What one collection found in one space.
@@ -48,10 +45,8 @@ pub struct Outbox {
 
 impl Outbox {
     pub fn new(replication: Arc<Replication>, (origin, node): (u64, u64), now: Micros) -> Self {
-        let (header, start) = (
-            Header { origin, node, ..Header::default() },
-            Mark { position: 0, at: now, has_caught_up: false },
-        );
+        let (header, start) =
+            (Header { origin, node, ..Header::default() }, Mark { position: 0, at: now });
         let (queue, changes, collapses) = Default::default();
         Self {
             replication,
@@ -73,10 +68,8 @@ impl Outbox {
             logs.iter().all(|it| !it.has_gaps && it.flushes.len() == logs[0].flushes.len());
         let records = if rules == 0 {
             return &[];
-        } else if is_whole && before.has_caught_up {
-            merge(logs)
         } else if is_whole {
-            self.with_deletes(&merge(logs))
+            merge(logs)
         } else {
             place = self.queue.iter().position(|it| it.space == space).unwrap_or(place);
             before = self.queue.get(place).map_or(before, |it| it.before);
@@ -95,19 +88,6 @@ impl Outbox {
     /// All spaces have been added.
     pub fn end_collection(&mut self, mark: Mark) {
         self.collected = mark;
-    }
-
-    /// A change that may lose to an earlier run's first removes its key, whatever that has seen.
-    fn with_deletes(&self, records: &[u8]) -> Vec<u8> {
-        let mut all = Vec::new();
-        for record in Records(records) {
-            let is_copy = self.replication.rules.mode_of(record.key) == Some(Mode::Copies);
-            if is_copy && !record.key.is_empty() {
-                Record { version: 0, change: Change::Delete, ..record }.push(&mut all);
-            }
-            record.push(&mut all);
-        }
-        all
     }
 
     fn flushes_of(&self, rules: u32) -> Vec<u8> {

@@ -29,8 +29,6 @@ pub struct Sender<'a, B> {
     second_line: tokio::sync::Mutex<B>,
     /// Of this run, and of all runs of the node.
     ids: (u64, u64),
-    /// This clock is past those of the node's earlier runs.
-    has_caught_up: Cell<bool>,
     outbox: RefCell<Outbox>,
     has_collected: Notify,
     is_ending: Cell<bool>,
@@ -47,7 +45,6 @@ impl<'a, B: Bus> Sender<'a, B> {
             bus,
             second_line: second_line.into(),
             ids,
-            has_caught_up: false.into(),
             outbox,
             has_collected: Notify::new(),
             is_ending: false.into(),
@@ -102,11 +99,7 @@ impl<'a, B: Bus> Sender<'a, B> {
     }
 
     fn begin_collection(&self) -> Mark {
-        Mark {
-            has_caught_up: self.has_caught_up.get(),
-            at: self.host.now(),
-            position: self.host.post().rounds.fetch_add(1, SeqCst) + 1,
-        }
+        Mark { at: self.host.now(), position: self.host.post().rounds.fetch_add(1, SeqCst) + 1 }
     }
 
     fn end_collection(
@@ -143,9 +136,7 @@ impl<'a, B: Bus> Sender<'a, B> {
         let roster = self.second_line.lock().await.roster().await.ok()?;
         let words = || roster.iter().filter_map(|it| Some((Header::parse(&it.payload)?, it.stamp)));
         words().for_each(|(it, _)| self.host.post().replication.observe(it.clock));
-        if !self.has_caught_up.replace(true) {
-            self.host.post().replication.bell.notify_one();
-        }
+        self.host.post().replication.has_caught_up.store(true, SeqCst);
         let latest = words().map(|it| it.1).max().unwrap_or(0);
         Some(words().any(|(it, stamp)| {
             it.node != self.ids.1 && !it.is_last && latest - stamp < SIBLING_SILENCE
@@ -184,7 +175,7 @@ impl<'a, B: Bus> Sender<'a, B> {
             }
             self.note_acknowledged();
             // Now there is a stream to ask.
-            if std::mem::take(&mut is_first) && !self.has_caught_up.get() {
+            if std::mem::take(&mut is_first) {
                 self.look_around().await;
             }
             if std::mem::take(&mut is_failing) {

@@ -29,6 +29,7 @@ pub struct Journal {
     /// No version here is greater, nor is the wall clock's.
     clock: u64,
     has_stamped: bool,
+    has_caught_up: bool,
 }
 
 impl Journal {
@@ -37,12 +38,21 @@ impl Journal {
         // Changes for a tenant that was not here yet have been passed over.
         versions.raise_floor(clock);
         let log = Log::new(&shared.backlogs[usize::from(space)]);
-        Self { shared: shared.clone(), versions, room_bytes: 0, log, clock, has_stamped: false }
+        Self {
+            shared: shared.clone(),
+            versions,
+            room_bytes: 0,
+            log,
+            clock,
+            has_stamped: false,
+            has_caught_up: false,
+        }
     }
 
     /// Before a batch. Returns whether replicated keys must miss.
     #[inline]
     pub fn begin(&mut self, millis: u64) -> bool {
+        self.has_caught_up = self.shared.has_caught_up.load(SeqCst);
         self.clock = self.clock.max(self.shared.clock()).max(self.shared.wall_clock(millis));
         millis >= self.shared.fresh_until_millis.load(SeqCst)
     }
@@ -73,7 +83,7 @@ impl Journal {
             Copy { value, flags: put.flags, ttl: ttl_of(put.expiry, clock), ..Copy::default() };
         let change =
             if self.has_room_for(value.len()) { Change::Put(copy) } else { Change::Delete };
-        let version = self.stamp_key(key);
+        let version = self.stamp_key(key, key.hash, rule);
         self.push(1 << rule, |out| Record { version, key: key.bytes, change }.push(out));
     }
 
@@ -90,8 +100,8 @@ impl Journal {
             (Mode::Deletes, Op::Delete(_), _) => Change::Delete,
             // It sends no value and wins against nothing, so that a read cannot undo a write elsewhere.
             (Mode::Copies, &Op::Get(Get { touch: Some(expiry), .. }), Status::Done) => {
-                let (change, version) = (Change::Touch(ttl(expiry)), self.stamp());
-                self.versions.note(touches_of(key.hash), version);
+                let (change, version) =
+                    (Change::Touch(ttl(expiry)), self.stamp_key(key, touches_of(key.hash), rule));
                 return self
                     .push(1 << rule, |out| Record { version, key: key.bytes, change }.push(out));
             }
@@ -107,7 +117,7 @@ impl Journal {
     }
 
     fn note_item(&mut self, key: Key, rule: usize, store: &mut Store) {
-        let (version, items) = (self.stamp_key(key), &mut store.items);
+        let (version, items) = (self.stamp_key(key, key.hash, rule), &mut store.items);
         let record = |change| Record { version, key: key.bytes, change };
         let found = items.find_with_tags(key).filter(|(item, _)| {
             // It may be no more than a lease.
@@ -148,10 +158,17 @@ impl Journal {
         self.clock
     }
 
+    /// For a change under `copies`, which is remembered under `hash`.
     #[inline]
-    fn stamp_key(&mut self, key: Key) -> u64 {
+    fn stamp_key(&mut self, key: Key, hash: u64, rule: usize) -> u64 {
+        if !self.has_caught_up {
+            // It may lose to a write of the node's earlier run, so it first removes whatever is there.
+            self.push(1 << rule, |out| {
+                Record { version: 0, key: key.bytes, change: Change::Delete }.push(out)
+            });
+        }
         let version = self.stamp();
-        self.versions.note(key.hash, version);
+        self.versions.note(hash, version);
         version
     }
 
