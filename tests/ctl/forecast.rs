@@ -22,7 +22,7 @@ fn need(ahead: f64, daily_growth: f64) -> f64 {
 }
 
 /// Of two servers of 1 GiB, with noise of 3%, a gap, and hours after a restart.
-fn forecast(days: i64, daily_growth: f64, target: &str) -> Value {
+fn forecast(days: i64, need: impl Fn(f64) -> f64, target: &str) -> Value {
     let (servers, now) = ([(); 2].map(|()| server_with("")), (unix_now() / 3600) as i64);
     let mut random = fastrand::Rng::with_seed(1);
     let mut past = |server: &SocketAddr| {
@@ -30,7 +30,7 @@ fn forecast(days: i64, daily_growth: f64, target: &str) -> Value {
             let needed = if ahead % 50 == -40 {
                 4.0
             } else {
-                need(ahead as f64, daily_growth) * (0.97 + 0.06 * random.f64())
+                need(ahead as f64) * (0.97 + 0.06 * random.f64())
             };
             json!([
                 now + ahead,
@@ -50,7 +50,7 @@ fn forecast(days: i64, daily_growth: f64, target: &str) -> Value {
 
 #[test]
 fn it_finds_the_first_daily_peak_that_will_not_fit_and_the_memory_for_the_last() {
-    let forecast = forecast(14, 0.02, "90%");
+    let forecast = forecast(14, |ahead| need(ahead, 0.02), "90%");
     let number = |it: &Value| it.as_f64().unwrap();
     let first_hour = (0..).map(f64::from).find(|&ahead| need(ahead, 0.02) > 1.0).unwrap();
     let most = (0..=14 * 24).map(|ahead| need(ahead.into(), 0.02)).fold(0.0, f64::max);
@@ -78,10 +78,25 @@ fn it_says_when_nothing_is_due_and_what_it_cannot_know() {
         (2, "90%", "needs 3 days of history"),
         (14, "99%", "even four times the memory"),
     ] {
-        let forecast = forecast(days, 0.0, target);
+        let forecast = forecast(days, |ahead| need(ahead, 0.0), target);
         assert_holds(forecast["message"].as_str().unwrap(), words);
         assert!(forecast["falls_below_in_secs"].is_null());
     }
+}
+
+#[test]
+fn a_lasting_step_counts_and_a_fall_is_not_carried_on() {
+    for (days, before, since_days, now) in
+        [(25, 0.6, 3.0, 1.8), (4, 3.5, 2.0, 0.6), (4, 3.8, 2.0, 1.5)]
+    {
+        let forecast =
+            forecast(days, |ahead| if ahead < -24.0 * since_days { before } else { now }, "90%");
+        let needed = forecast["needed_bytes"].as_f64().expect("a forecast") / (2.0 * GIB * now);
+        assert!((0.9..1.4).contains(&needed), "{forecast}");
+        assert_eq!(forecast["falls_below_in_secs"] == 0, now > 1.0, "{forecast}");
+    }
+    let nightly = forecast(6, |ahead| if ahead.rem_euclid(24.0) == 3.0 { 9.0 } else { 0.5 }, "90%");
+    assert_holds(nightly["message"].as_str().unwrap(), "in 1 of the day's hours, even four times");
 }
 
 #[test]

@@ -2,7 +2,8 @@
 //!
 //! Each hour's miss-ratio curve says how much memory that hour needed. That need is taken as a straight
 //! line over the days, times a factor for each hour of the day. Medians keep a restart or a flush from
-//! moving either. To tell its error, it is first fitted without the last days, and compared with them.
+//! moving either. The line never falls, and passes through the last day, so a lasting step counts at once.
+//! To tell its error, it is first fitted without the last days, and compared with them.
 
 use std::collections::BTreeMap;
 
@@ -76,9 +77,21 @@ pub fn forecast<'a>(
     };
     let (held_out, horizon_days, target) =
         (trial.error(&points[split..]), days.min(HORIZON_DAYS_MAX), percent(hit_ratio));
-    let latest = &points[points.len().saturating_sub(DAY as usize)..];
-    if median(latest.iter().map(|it| it.curve.best()).collect()) < hit_ratio {
-        let message = format!("even four times the memory does not give a hit ratio of {target}");
+    let is_hopeless = |time_of_day| {
+        let same = points.iter().rev().filter(|it| it.hour % DAY == time_of_day);
+        same.take(2).filter(|it| it.curve.best() < hit_ratio).count() == 2
+    };
+    let (hopeless, age) = (
+        (0..DAY).filter(|&it| is_hopeless(it)).count(),
+        now.saturating_sub(points[points.len() - 1].hour),
+    );
+    if age > DAY {
+        let message = format!("the last miss-ratio curve is {age} hours old");
+        return Forecast { message, hit_ratio, ..Forecast::default() };
+    } else if hopeless > 0 {
+        let message = format!(
+            "in {hopeless} of the day's hours, even four times the memory does not give a hit ratio of {target}"
+        );
         return Forecast { message, hit_ratio, ..Forecast::default() };
     }
     let needs = (0..=horizon_days * DAY).map(|ahead| model.need_at(now + ahead));
@@ -141,21 +154,30 @@ impl Model {
         let slopes: Vec<_> = pairs
             .map(|(a, b)| (b.needed_bytes - a.needed_bytes) / (b.hour - a.hour) as f64)
             .collect();
-        let slope = (slopes.len() >= DAY as usize / 2).then(|| median(slopes))?;
+        let slope = (slopes.len() >= DAY as usize / 2).then(|| median(slopes).max(0.0))?;
         let start = median(
             points
                 .iter()
                 .map(|it| it.needed_bytes - slope * (it.hour - first_hour) as f64)
                 .collect(),
         );
-        let line = Self { first_hour, start, slope, factors: [1.0; _] };
+        // Against the day around it and not against the line, so that a step is not taken for a cycle.
+        let share_of_its_day = |point: &&Point| {
+            let from = points.partition_point(|it| it.hour + DAY / 2 < point.hour);
+            let day = &points[from.min(points.len().saturating_sub(DAY as usize))..];
+            point.needed_bytes
+                / median(day.iter().take(DAY as usize).map(|it| it.needed_bytes).collect())
+        };
         let factor = |same: Vec<&Point>| match same.is_empty() {
             true => 1.0,
-            false => {
-                median(same.iter().map(|it| it.needed_bytes / line.need_at(it.hour)).collect())
-            }
+            false => median(same.iter().map(share_of_its_day).collect()),
         };
-        Some(Self { factors: by_time_of_day.map(factor), ..line })
+        let mut model = Self { first_hour, start, slope, factors: by_time_of_day.map(factor) };
+        let last_day = &points[points.len().saturating_sub(DAY as usize)..];
+        let level =
+            median(last_day.iter().map(|it| it.needed_bytes / model.need_at(it.hour)).collect());
+        model.factors.iter_mut().for_each(|it| *it *= level);
+        Some(model)
     }
 
     fn need_at(&self, hour: u64) -> f64 {
