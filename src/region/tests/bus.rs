@@ -81,6 +81,10 @@ impl Server {
         self.drop_connections();
     }
 
+    pub fn last(&self) -> u64 {
+        self.extent().map_or(0, |it| it.last)
+    }
+
     pub fn trim(&self, kept: usize) {
         for Stream { extent, messages } in self.stream.borrow_mut().iter_mut() {
             for (stamp, _) in messages.drain(..messages.len().saturating_sub(kept)) {

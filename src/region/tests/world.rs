@@ -360,8 +360,20 @@ impl World {
             9 if self.is_known(site) => self.sites[site].running = None,
             10 if self.is_known(site) => self.restart_warm(site).await,
             11 => sleep(Duration::from_secs(self.random.u64(..8))).await,
+            12 => self.lose_unread(own_bus).await,
             _ => self.heal().await,
         }
+    }
+
+    /// The readers find their places again, and only the origins' own numbers show the loss.
+    async fn lose_unread(&mut self, region: usize) {
+        let abroad = self.sites.iter().filter(|it| it.region != region);
+        abroad.for_each(|it| it.links[region].1.is_cut.set(true));
+        let last = self.servers[region].last();
+        (0..KEYS).for_each(|user| self.visit(region, user));
+        sleep(Duration::from_millis(20)).await;
+        self.servers[region].lose_tail(self.servers[region].last().saturating_sub(last) as usize);
+        self.heal().await;
     }
 
     /// More deletes than the queue holds, and then one that matters.
