@@ -187,3 +187,11 @@ pub fn adopt_inherited(fd: i32) -> io::Result<OwnedFd> {
     // SAFETY: it is open, and has no other owner.
     Ok(unsafe { std::os::fd::FromRawFd::from_raw_fd(fd) })
 }
+
+/// Whether a TCP socket holds output that has not left yet, which a reset would discard.
+pub fn has_unsent(fd: i32) -> bool {
+    const SIOCOUTQNSD: libc::Ioctl = 0x894b;
+    let mut bytes: libc::c_int = 0;
+    // SAFETY: the call writes one `int`, and the pointer is valid.
+    unsafe { libc::ioctl(fd, SIOCOUTQNSD, &mut bytes) == 0 && bytes > 0 }
+}

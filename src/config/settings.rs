@@ -37,6 +37,8 @@ use crate::{logging, sys};
 pub struct Config {
     /// Never empty.
     pub(crate) listeners: Vec<Listener>,
+    /// The places of those whose sockets came from systemd, once they are bound.
+    pub(crate) inherited_listeners: Vec<usize>,
     pub(crate) backlog: i32,
     pub(crate) tls: Option<Tls>,
     /// As at the start.
@@ -188,6 +190,7 @@ impl Config {
         let warnings = access.warnings.into_iter().map(|line| (Level::Warn, line));
         Ok(Self {
             listeners: access.listeners,
+            inherited_listeners: Vec::new(),
             backlog: flags.listen_backlog,
             tls: access.tls,
             passwords: access.passwords,

@@ -120,7 +120,9 @@ async fn run(mut core: Core, sockets: Sockets, udp: Vec<OwnedFd>, mut alarm: Ala
     let woken = Arc::new(SegQueue::new());
     let waker_for =
         |source| Waker::from(Arc::new(Signal { source, woken: woken.clone(), task: task.clone() }));
-    let mut listeners: Vec<_> = sockets.listeners.into_iter().map(Listener::new).collect();
+    let inherited = &core.wiring.shared.facts.config.inherited_listeners;
+    let mut listeners: Vec<_> =
+        sockets.listeners.into_iter().map(|it| Listener::new(it, inherited)).collect();
     let watch = |socket| Watch { socket: Rc::new(adopt(socket)), peek: None };
     let mut watches: Vec<_> = udp.into_iter().map(watch).collect();
     let datagram_waker = waker_for(Source::Datagrams);
@@ -209,15 +211,14 @@ async fn run(mut core: Core, sockets: Sockets, udp: Vec<OwnedFd>, mut alarm: Ala
 struct Listener {
     index: usize,
     socket: TcpListener,
-    /// Unless it is one of the server's own on a shared port, and so ends with it.
+    /// If it came from systemd, and so outlasts the server.
     lasting_address: Option<SockAddr>,
     is_closing: bool,
 }
 
 impl Listener {
-    fn new((index, socket): (usize, Socket)) -> Self {
-        let lasting_address =
-            socket.local_addr().ok().filter(|_| !socket.reuse_port().unwrap_or(false));
+    fn new((index, socket): (usize, Socket), inherited: &[usize]) -> Self {
+        let lasting_address = socket.local_addr().ok().filter(|_| inherited.contains(&index));
         Self { index, socket: adopt(socket), lasting_address, is_closing: false }
     }
 

@@ -24,7 +24,6 @@ pub struct Endpoints(Vec<Share>);
 impl Endpoints {
     /// Binds TCP and UDP, which may need root, and writes the ports in use back into `config`.
     pub fn bind_ports(config: &mut Config, mut inherited: Inherited) -> Result<Self, StartError> {
-        inherited.check(config.listeners.iter().map(|it| &it.address)).map_err(StartError)?;
         drop_unsupported_wildcards(config);
         let cores = config.threads;
         let mut shares: Vec<_> = (0..cores).map(|_| Share::default()).collect();
@@ -36,6 +35,7 @@ impl Endpoints {
                     Address::Udp(_) => share.datagrams.push((index, socket.into())),
                     _ => share.streams.push((index, socket)),
                 }
+                config.inherited_listeners.push(index);
                 continue;
             }
             let failed = cannot(format!("listen on {}", listener.address));
@@ -64,7 +64,7 @@ impl Endpoints {
     pub fn bind_paths(&mut self, config: &Config) -> Result<Vec<SocketFile>, StartError> {
         let mut files = Vec::new();
         for (index, listener) in config.listeners.iter().enumerate() {
-            let is_inherited = self.0[0].streams.iter().any(|it| it.0 == index);
+            let is_inherited = config.inherited_listeners.contains(&index);
             if let (Address::Unix { path, mode }, false) = (&listener.address, is_inherited) {
                 let (socket, file) = listen::unix(path, *mode, config.backlog)
                     .map_err(cannot(format!("listen on {}", listener.address)))?;

@@ -204,7 +204,7 @@ impl Server {
     }
 
     /// Leaves the fleet, stops accepting, and waits until each connection has closed between two requests.
-    pub(crate) fn drain(&mut self) {
+    pub(crate) fn drain(&mut self, is_hurried: impl Fn() -> bool) {
         const PAUSE: Duration = Duration::from_millis(2);
         let (shared, started) = (&self.wiring.shared, Instant::now());
         if self.control.was_shut_down_abruptly() {
@@ -215,7 +215,9 @@ impl Server {
         shared.fleet.iter().for_each(|post| post.bell.notify_one());
         let open = || shared.residents.iter().map(|it| it.load(Relaxed)).sum::<usize>();
         while self.wiring.accepting_cores.load(Relaxed) + open() > 0 {
-            if started.elapsed() >= shared.facts.config.drain_timeout {
+            if self.wiring.is_stopping() || is_hurried() {
+                return;
+            } else if started.elapsed() >= shared.facts.config.drain_timeout {
                 return log::warn!(
                     "closing the connections that are still busy after --drain-timeout: {}",
                     open()

@@ -38,6 +38,7 @@ fn run() -> Result<u8, Failure> {
         }
         Err(error) => return Err(usage(error)),
     };
+    inherited.check(config.listeners.iter().map(|it| &it.address)).map_err(usage)?;
     if config.process.only_checks {
         check(&config)?;
     } else if let Some(restart) = config.restart.as_ref().filter(|_| config.process.only_rekeys) {
@@ -116,7 +117,7 @@ fn serve(config: Config, inherited: Inherited, daemon: Option<Daemon>) -> Result
     };
     announce::notify_systemd("STOPPING=1");
     if drains {
-        server.drain();
+        server.drain(|| events.try_iter().any(|it| !matches!(it, Event::Reload)));
     }
     let saved = server.stop();
     drop(server);

@@ -49,6 +49,33 @@ fn a_drain_refuses_newcomers_and_finishes_what_is_under_way(driver: Driver) {
 }
 
 #[test]
+fn a_reply_that_waits_in_the_kernel_is_not_reset_by_a_further_request() {
+    let mut server = Site::new().start("-t 1 --drain-timeout 1m");
+    let (mut idle, mut slow, value) =
+        (server.connect(), server.connect(), seeded_bytes(1, 900 * KIB));
+    idle.set("big", &value);
+    socket2::SockRef::from(slow.socket()).set_recv_buffer_size(64 * KIB).unwrap();
+    slow.send("get big\r\n");
+    slow.expect("VALUE big ");
+    server.process.signal(libc::SIGTERM);
+    idle.expect_last("");
+    slow.send("mn\r\n");
+    assert!(slow.read_until_closed().ends_with(&[&value[..], b"\r\nEND\r\nMN\r\n"].concat()));
+}
+
+#[test]
+fn a_second_signal_ends_a_drain() {
+    let mut server = Site::new().start("-t 1 --drain-timeout 1h");
+    let (mut idle, mut stalled) = (server.connect(), server.connect());
+    idle.set("k", "v");
+    stalled.send("mn\r\nset k 0 0 5\r\nab");
+    stalled.expect("MN\r\n");
+    server.process.signal(libc::SIGTERM);
+    idle.expect_last("");
+    stop(server);
+}
+
+#[test]
 fn a_drain_ends_at_its_timeout() {
     let server = Site::new().start("-t 1 --drain-timeout 50ms");
     let mut stalled = server.connect();
