@@ -1,9 +1,12 @@
 //! `rebalance`, on pools whose load is skewed.
 
+use std::net::SocketAddr;
+
 use corecache::client::{Client, Node, Raw};
 
+use crate::scripted::scripted;
 use crate::support::server::Server;
-use crate::support::time::{PATIENCE, wait_until};
+use crate::support::time::PATIENCE;
 use crate::tool::{assert_holds, ctl, server};
 
 const NAMES: [&str; 4] = ["a", "b", "c", "d"];
@@ -19,8 +22,20 @@ fn read(servers: &[Server], weights: &[u32], keys: &[String]) -> f64 {
     busiest as f64 * servers.len() as f64 / keys.len() as f64
 }
 
-fn rebalance(servers: &[Server], flags: &str) -> crate::tool::Outcome {
-    let addresses: Vec<_> = servers.iter().map(|server| server.address.to_string()).collect();
+/// Repeats the server's statistics. Rates since the start come from whole seconds, so the young
+/// servers of a test are comparable only at one age.
+fn one_second_old(server: &Server) -> SocketAddr {
+    let [general, hot_keys] = ["stats", "stats hotkeys"].map(|command| {
+        let mut stats = server.connect().stats(command);
+        stats.entry("uptime".into()).and_modify(|it| *it = "1".into());
+        let lines = stats.iter().map(|(name, value)| format!("STAT {name} {value}\r\n"));
+        lines.collect::<String>() + "END\r\n"
+    });
+    scripted(move |line| if line == "stats" { general.clone() } else { hot_keys.clone() })
+}
+
+fn rebalance(servers: [SocketAddr; 4], flags: &str) -> crate::tool::Outcome {
+    let addresses = servers.map(|it| it.to_string());
     ctl(format!("rebalance -s {} --names {} {flags}", addresses.join(","), NAMES.join(",")))
 }
 
@@ -44,14 +59,8 @@ fn check_pools(pools: [(u64, [u32; 4]); 2], bound: f64) {
         let servers = NAMES.map(|_| server(""));
         let before = read(&servers, &weights, &keys);
         let list = weights.map(|it| it.to_string()).join(",");
-        let uptimes = || servers.iter().map(|server| server.connect().stat("uptime").max(1));
-        let mut report = serde_json::Value::Null;
-        // Rates since the start come from whole seconds.
-        wait_until("the servers agree on their age", || {
-            let age = uptimes().min().unwrap();
-            report = rebalance(&servers, &format!("--interval 0 --weights {list} --json")).json(0);
-            uptimes().all(|it| it == age)
-        });
+        let flags = format!("--interval 0 --weights {list} --json");
+        let report = rebalance(servers.each_ref().map(one_second_old), &flags).json(0);
         let proposed =
             [0, 1, 2, 3].map(|at| report["nodes"][at]["proposed_weight"].as_u64().unwrap() as u32);
         let (after, moved) =
@@ -69,8 +78,9 @@ fn check_pools(pools: [(u64, [u32; 4]); 2], bound: f64) {
 #[test]
 fn it_says_when_weights_cannot_help_or_nothing_is_known() {
     let servers = NAMES.map(|_| server(""));
-    rebalance(&servers, "--interval 10ms").fails_with("no requests");
-    rebalance(&servers, "--weights 1,2").fails_with("--weights has 2 entries for 4 servers");
+    let addresses = servers.each_ref().map(|it| it.address);
+    rebalance(addresses, "--interval 10ms").fails_with("no requests");
+    rebalance(addresses, "--weights 1,2").fails_with("--weights has 2 entries for 4 servers");
     read(&servers, &[1; 4], &vec!["hot".to_owned(); 2000]);
-    assert_holds(&rebalance(&servers, "--interval 0").text(0), "look for hot keys");
+    assert_holds(&rebalance(addresses, "--interval 0").text(0), "look for hot keys");
 }
