@@ -188,10 +188,13 @@ pub fn adopt_inherited(fd: i32) -> io::Result<OwnedFd> {
     Ok(unsafe { std::os::fd::FromRawFd::from_raw_fd(fd) })
 }
 
-/// Whether a TCP socket holds output that has not left yet, which a reset would discard.
-pub fn has_unsent(fd: i32) -> bool {
+/// Whether a socket holds output that has not left yet, or input that has not been read.
+pub fn has_queued_bytes(fd: i32) -> bool {
     const SIOCOUTQNSD: libc::Ioctl = 0x894b;
-    let mut bytes: libc::c_int = 0;
-    // SAFETY: the call writes one `int`, and the pointer is valid.
-    unsafe { libc::ioctl(fd, SIOCOUTQNSD, &mut bytes) == 0 && bytes > 0 }
+    // Input comes last, so that a request is seen if it arrived before the output had left.
+    [SIOCOUTQNSD, libc::FIONREAD].into_iter().any(|queue| {
+        let mut bytes: libc::c_int = 0;
+        // SAFETY: either call writes one `int`, and the pointer is valid.
+        unsafe { libc::ioctl(fd, queue, &mut bytes) == 0 && bytes > 0 }
+    })
 }

@@ -184,7 +184,9 @@ impl Core {
         if (last_tick..self.now).contains(&(since + SLEEP_BRIEF)) {
             self.wiring.accepting_cores.fetch_sub(1, Relaxed);
         }
-        self.worker.clients.close_resting(self.now >= since + FIRST_REQUEST_WAIT, sys::has_unsent);
+        self.worker
+            .clients
+            .close_resting(self.now >= since + FIRST_REQUEST_WAIT, sys::has_queued_bytes);
     }
 
     pub fn tick(&mut self) {

@@ -531,13 +531,13 @@ impl Clients {
 
     /// For a drain: closes the connections that are between two requests, or that only watch. One that has
     /// had no reply yet is left unless `closes_new`, since its request may be on its way.
-    pub fn close_resting(&mut self, closes_new: bool, has_unsent: impl Fn(i32) -> bool) {
+    pub fn close_resting(&mut self, closes_new: bool, has_queued_bytes: impl Fn(i32) -> bool) {
         let is_between = |it: &Connection| {
             it.is_at_rest()
                 && !it.is_awaited()
                 && !it.is_datagram
                 && (closes_new || it.reply_bytes > 0)
-                && !has_unsent(it.origin.fd)
+                && !has_queued_bytes(it.origin.fd)
         };
         for id in self
             .connections
