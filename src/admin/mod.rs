@@ -21,7 +21,7 @@ use std::thread::{self, JoinHandle};
 use mio::Waker;
 use socket2::{Domain, Socket, Type};
 
-use crate::io::Wiring;
+use crate::io::{Wiring, once_released};
 use serve::HttpServer;
 
 /// The connections, one that is about to replace another, the listener, the poller and its waker.
@@ -32,7 +32,7 @@ const BACKLOG: i32 = 128;
 pub fn bind(address: &mut SocketAddr) -> io::Result<TcpListener> {
     let socket = Socket::new(Domain::for_address(*address), Type::STREAM.nonblocking(), None)?;
     socket.set_reuse_address(true)?;
-    socket.bind(&(*address).into())?;
+    once_released(|| socket.bind(&(*address).into()))?;
     socket.listen(BACKLOG)?;
     let listener = TcpListener::from(socket);
     *address = listener.local_addr()?;

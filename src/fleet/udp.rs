@@ -13,6 +13,7 @@ use super::frame::{Body, Frame, Keys};
 use super::seeds::Scout;
 use super::wire::Network;
 use crate::config;
+use crate::io::once_released;
 
 /// For several long messages at once. The kernel may grant less.
 const BUFFER_BYTES: usize = 1 << 20;
@@ -21,7 +22,7 @@ const REFUSAL_WAIT: Duration = Duration::from_millis(200);
 
 /// Writes the port in use back into `address`.
 pub fn bind(address: &mut SocketAddr) -> io::Result<UdpSocket> {
-    let socket = UdpSocket::bind(*address)?;
+    let socket = once_released(|| UdpSocket::bind(*address))?;
     socket.set_nonblocking(true)?;
     SockRef::from(&socket).set_recv_buffer_size(BUFFER_BYTES)?;
     SockRef::from(&socket).set_send_buffer_size(BUFFER_BYTES)?;

@@ -4,15 +4,11 @@ use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
 use std::os::unix::fs::{FileTypeExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant};
-use std::{fs, path, thread};
+use std::{fs, path};
 
 use socket2::{Domain, SockAddr, Socket, Type};
 
-/// The kernel closes a killed server's rings, and the sockets in them, some milliseconds after the
-/// process is gone.
-const RELEASE_PATIENCE: Duration = Duration::from_secs(1);
-const RELEASE_POLL: Duration = Duration::from_millis(5);
+use super::release::once_released;
 
 /// One listener for each core. `address` gets the port that they share.
 pub fn tcp(address: &mut SocketAddr, cores: usize, backlog: i32) -> io::Result<Vec<Socket>> {
@@ -76,18 +72,6 @@ pub fn unix(path: &Path, mode: u32, backlog: i32) -> io::Result<(Socket, SocketF
     fs::set_permissions(path, fs::Permissions::from_mode(mode))?;
     socket.listen(backlog)?;
     Ok((socket, file))
-}
-
-fn once_released(claim: impl Fn() -> io::Result<()>) -> io::Result<()> {
-    let started = Instant::now();
-    loop {
-        let result = claim();
-        let is_taken = result.as_ref().is_err_and(|error| error.kind() == ErrorKind::AddrInUse);
-        if !is_taken || started.elapsed() > RELEASE_PATIENCE {
-            return result;
-        }
-        thread::sleep(RELEASE_POLL);
-    }
 }
 
 /// Removes a Unix socket's file when dropped, unless another has taken its place.

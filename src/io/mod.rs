@@ -11,6 +11,7 @@ pub mod listen;
 mod pinning;
 pub mod polling;
 mod readiness;
+mod release;
 mod slots;
 mod timebase;
 pub mod tls;
@@ -24,6 +25,7 @@ use std::os::unix::net::UnixStream;
 
 pub use self::core::Core;
 pub use pinning::Pinning;
+pub use release::once_released;
 pub use wiring::{Phase, Wiring};
 
 use crate::config::Driver;

@@ -3,7 +3,7 @@
 //! It exists only between a complete save and the next start, which removes it before reading it.
 //! So no kill or crash can leave a file that is older than a write that was served.
 
-use std::fs::{self, File, Metadata, TryLockError};
+use std::fs::{self, File, Metadata};
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
@@ -17,6 +17,7 @@ use super::load::{Load, Snapshot};
 use super::progress::Progress;
 use super::{Fault, Moment, save};
 use crate::config::{MasterKeys, Restart};
+use crate::io::once_released;
 use crate::protocol::time::Clock;
 use crate::store::Store;
 
@@ -89,9 +90,9 @@ impl MemoryFile {
             .custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK)
             .open(&lock_path)
             .map_err(|error| format!("cannot write {lock_path:?}: {error}"))?;
-        lock.try_lock().map_err(|error| match error {
-            TryLockError::WouldBlock => format!("{path:?} is in use by another server"),
-            TryLockError::Error(error) => format!("cannot lock {lock_path:?}: {error}"),
+        once_released(|| Ok(lock.try_lock()?)).map_err(|error| match error.kind() {
+            ErrorKind::WouldBlock => format!("{path:?} is in use by another server"),
+            _ => format!("cannot lock {lock_path:?}: {error}"),
         })?;
         Ok(Self {
             path,

@@ -8,8 +8,6 @@ use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::Path;
-use std::thread;
-use std::time::{Duration, Instant};
 
 use rustix::fs::{
     Access, FallocateFlags, OFlags, SeekFrom, access, fallocate, fcntl_getfl, fcntl_setfl,
@@ -18,6 +16,7 @@ use rustix::fs::{
 
 use crate::config::FlashPath;
 use crate::flash::{BLOCK_ALIGN, Buffer, FILE_HEADER_BYTES};
+use crate::io::once_released;
 
 const MAGIC: &[u8; 16] = b"corecache flash\n";
 const VERSION: u32 = 1;
@@ -25,10 +24,6 @@ const MODE: u32 = 0o600;
 /// The signatures of file systems, volume managers and partition tables all lie within this.
 const BLANK_BYTES: usize = 1 << 20;
 const SECTOR_BYTES: usize = 512;
-/// The kernel holds a killed server's files until the transfers in its rings have ended, which can be
-/// after the process has been reaped.
-const RELEASE_WAIT_MAX: Duration = Duration::from_secs(3);
-const RELEASE_PAUSE: Duration = Duration::from_millis(10);
 
 pub struct DiskFile {
     pub file: File,
@@ -129,20 +124,6 @@ impl DiskFile {
         header.as_bytes_mut()[..fields.len()].copy_from_slice(&fields);
         self.file.write_all_at(header.as_bytes(), 0)?;
         self.file.sync_all()
-    }
-}
-
-fn once_released<T>(mut take: impl FnMut() -> io::Result<T>) -> io::Result<T> {
-    let started = Instant::now();
-    let is_held =
-        |it: &io::Error| matches!(it.kind(), ErrorKind::WouldBlock | ErrorKind::ResourceBusy);
-    loop {
-        match take() {
-            Err(error) if is_held(&error) && started.elapsed() < RELEASE_WAIT_MAX => {
-                thread::sleep(RELEASE_PAUSE)
-            }
-            outcome => return outcome,
-        }
     }
 }
 

@@ -125,6 +125,21 @@ fn a_start_that_fails_leaves_the_file_and_its_server_alone() {
     assert_eq!(site.start("").connect().get("k").unwrap(), b"a");
 }
 
+/// A child of a program that embeds a server holds the lock in this way, until its `exec`.
+#[test]
+fn a_start_waits_until_a_copy_of_the_last_servers_lock_is_closed() {
+    let site = new_site();
+    let held = fs::File::create(site.path("cache.lock")).unwrap();
+    held.lock().unwrap();
+    thread::scope(|scope| {
+        scope.spawn(move || {
+            thread::sleep(Duration::from_millis(300));
+            drop(held);
+        });
+        site.start("").connect().set("key", "value");
+    });
+}
+
 #[test]
 fn the_file_is_that_of_the_user_of_u() {
     if !geteuid().is_root() {
