@@ -208,7 +208,7 @@ impl Core {
         while let Some(pool) = disk_pool
             && let Some(job) = self.worker.clients.next_job()
         {
-            pool.submit(self.number, job);
+            pool.submit(self.number, job.transfer.file, job);
         }
         while let Some(fd) = self.worker.clients.next_cut_off() {
             log::debug!("a client that holds memory which others need is cut off");

@@ -13,7 +13,7 @@ use super::tls::Certificates;
 use super::{Doorbell, Timebase};
 use crate::config::Driver;
 use crate::protocol::StatsPage;
-use crate::worker::Shared;
+use crate::worker::{Job, Shared};
 
 pub struct Wiring {
     pub shared: Arc<Shared>,
@@ -22,7 +22,7 @@ pub struct Wiring {
     pub(super) doorbells: Arc<[Doorbell]>,
     pub(super) disks: Option<Arc<Disks>>,
     /// With disks, unless the driver has a ring.
-    pub(super) disk_pool: Option<DiskPool>,
+    pub(super) disk_pool: Option<DiskPool<Job>>,
     pub(super) polling: Mode,
     /// By core: the connections on their way to it.
     pub(super) dealt: Vec<SegQueue<Dealt>>,
@@ -48,9 +48,11 @@ impl Wiring {
         disks: Option<Arc<Disks>>,
     ) -> std::io::Result<Self> {
         let doorbells: Arc<[_]> = doorbells.into();
-        let start_pool = |disks| {
+        let start_pool = |disks: &Arc<Disks>| {
             let doorbells = doorbells.clone();
-            DiskPool::start(disks, doorbells.len(), move |core| doorbells[core].ring())
+            let (counts, disks) = ((disks.files(), doorbells.len()), disks.clone());
+            let carry_out = move |job: &mut Job| disks.carry_out(&mut job.transfer);
+            DiskPool::start(counts, carry_out, move |core| doorbells[core].ring())
         };
         let has_ring = shared.facts.driver == Driver::Uring;
         Ok(Self {

@@ -41,6 +41,10 @@ impl Disks {
         Ok(Self(files))
     }
 
+    pub fn files(&self) -> usize {
+        self.0.len()
+    }
+
     pub fn read_align(&self) -> usize {
         self.0.iter().map(|it| it.direct_align.unwrap_or(1)).max().unwrap_or(1)
     }
