@@ -7,7 +7,7 @@ const DAY_SECS: f64 = 86_400.0;
 /// The bucket holds this part of a day's budget, and the rest comes over the day.
 const BURST_SHARE: f64 = 1.0 / 24.0;
 
-#[derive(Debug, Clone, Copy, PartialEq, PartialOrd)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Promise {
     Unread,
     /// It was read once, or its key has come back after an eviction.

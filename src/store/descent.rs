@@ -95,7 +95,8 @@ fn lead<'a>(arena: &Arena, item: &Item, start: &'a mut [u8; NUMBER_BYTES_MAX]) -
         .filter(|lead| 2 * lead.len() <= item.value_bytes as usize)
 }
 
-fn promise(item: &Item, now: u32) -> Promise {
+/// By its reads in memory.
+pub fn promise(item: &Item, now: u32) -> Promise {
     let (marks, secs) = (item.meta.marks, item.meta.deadline.0.saturating_sub(now));
     match (marks & mark::USES, marks & (mark::FETCHED | mark::AGAIN)) {
         _ if secs < PROMISING_SECS_MIN => Promise::Unread,

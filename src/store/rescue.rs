@@ -1,7 +1,7 @@
 //! What becomes of the live records in a stretch of flash that is about to be lost.
 
 use super::ascent::find_stub;
-use super::descent::stream_for;
+use super::descent::{promise, stream_for};
 use super::item::{Item, Stub};
 use super::items::Items;
 use super::key::Key;
@@ -60,8 +60,9 @@ fn decide(
             [is_wanted.then_some(fast), (is_wanted || pass.keeps_all).then_some(Stream::Slow)]
         }
     };
-    let promise =
+    let by_reads =
         [Promise::Unread, Promise::Wanted, Promise::Proven][usize::from(stub.reads.min(2))];
+    let promise = by_reads.max(promise(item, now));
     let mut refusal = Refusal::Full;
     for stream in streams.into_iter().flatten() {
         let fill = |out: &mut [u8]| out.copy_from_slice(value);

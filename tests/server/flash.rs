@@ -157,6 +157,22 @@ fn each_tenant_has_its_share_and_its_own_keys() {
 }
 
 #[test]
+fn a_tenants_share_of_flash_follows_its_quota() {
+    let site = Site::new();
+    let tenant = |mib| format!("[tenants.t{mib}]\npassword = \"pw\"\nmemory = \"{mib}m\"\n");
+    fs::write(site.path("tenants"), tenant(2) + &tenant(6)).unwrap();
+    let server = site.start("-t 1 -m 8 -I 64k --tenants tenants -o ext_path=f:32m");
+    let [small, large] = [2, 6].map(|mib| {
+        let mut client = server.connect();
+        client.set("login", format!("t{mib} pw"));
+        fill(&mut client, 0..10_000);
+        assert!(client.stat("flash_dropped_full") > 0);
+        client.stat("extstore_bytes_used")
+    });
+    assert!(small <= 8 << 20 && (16 << 20..=24 << 20).contains(&large), "{small} and {large}");
+}
+
+#[test]
 fn many_tenants_that_write_a_little_lose_nothing() {
     let site = Site::new();
     let tenant = |name| format!("[tenants.t{name}]\npassword = \"pw\"\nmemory = \"4m\"\n");

@@ -6,6 +6,20 @@ use crate::stats::flash::FlashCount::{self, *};
 const REASONS: [FlashCount; 5] =
     [DroppedFull, DroppedBusy, DroppedBudget, DroppedMemory, DroppedErrors];
 
+const TWO_SPEEDS: &str =
+    "-t 1 -m 2 -I 64k -o ext_path=fast:4m,ext_path=slow:64m:coldcompact,ext_recache_rate=0";
+
+/// 19,200 items that are never read, and 4,800 that are read once.
+fn write_for_a_day(lab: &mut Lab) {
+    for round in 0..480 {
+        lab.fill("cold", round * 40..(round + 1) * 40, 4000);
+        lab.fill("read", round * 10..(round + 1) * 10, 4000);
+        lab.hits("read", round * 10..(round + 1) * 10, 4000);
+        lab.rig.clock.secs += 179;
+        lab.pass_secs(1);
+    }
+}
+
 /// Each item that is gone must have been counted, and for this reason.
 #[track_caller]
 fn check_dropped(lab: &mut Lab, reason: FlashCount, gone: usize) {
@@ -121,9 +135,7 @@ fn a_cleaner_gets_through_the_largest_records_with_any_budget() {
 
 #[test]
 fn what_is_read_most_stays_on_the_fast_path() {
-    let mut lab = Lab::new(
-        "-t 1 -m 2 -I 64k -o ext_path=fast:4m,ext_path=slow:64m:coldcompact,ext_recache_rate=0",
-    );
+    let mut lab = Lab::new(TWO_SPEEDS);
     lab.fill("hot", 0..100, 4000);
     for round in 0..20 {
         lab.fill("k", round * 500..(round + 1) * 500, 4000);
@@ -132,6 +144,65 @@ fn what_is_read_most_stays_on_the_fast_path() {
     lab.reads = [0; 2];
     assert_eq!((lab.hits("hot", (0..100).rev(), 4000), lab.reads), (100, [100, 0]));
     assert_eq!((lab.hits("k", (0..8000).rev(), 4000), lab.reads), (8000, [100, 8000]));
+}
+
+#[test]
+fn of_values_that_are_read_equally_often_the_small_ones_stay_on_the_fast_path() {
+    let mut lab = Lab::new(TWO_SPEEDS);
+    lab.fill("small", 0..20, 1000);
+    lab.fill("large", 0..20, 60_000);
+    let read = |lab: &mut Lab, (prefix, bytes)| {
+        lab.reads = [0; 2];
+        assert_eq!(lab.hits(prefix, (0..20).rev(), bytes), 20);
+        lab.reads
+    };
+    let kinds = [("small", 1000), ("large", 60_000)];
+    for round in 0..20 {
+        lab.fill("k", round * 500..(round + 1) * 500, 4000);
+        kinds.into_iter().for_each(|kind| _ = read(&mut lab, kind));
+    }
+    assert_eq!(kinds.map(|kind| read(&mut lab, kind)), [[20, 0], [0, 20]]);
+}
+
+#[test]
+fn what_is_read_on_the_slow_path_returns_to_the_fast_one() {
+    let mut lab = Lab::new(&TWO_SPEEDS.replace("64m", "16m"));
+    lab.fill("hot", 0..100, 4000);
+    lab.fill("k", 0..2500, 4000);
+    let mut reads = Vec::new();
+    for round in 5..20 {
+        lab.reads = [0; 2];
+        assert_eq!(lab.hits("hot", (0..100).rev(), 4000), 100);
+        reads.push(lab.reads);
+        lab.fill("k", round * 500..(round + 1) * 500, 4000);
+    }
+    assert_eq!([reads[0], reads[14]], [[0, 100], [100, 0]]);
+}
+
+#[test]
+fn what_the_write_budget_has_let_in_is_not_refused_on_its_way_to_the_slow_path() {
+    let mut lab = Lab::new(&format!("{TWO_SPEEDS} --flash-write-budget 48m"));
+    write_for_a_day(&mut lab);
+    let read = lab.hits("read", 0..4800, 4000);
+    assert!(read > 4700, "{read}");
+}
+
+#[test]
+fn a_write_budget_is_shared_by_the_shards_and_prefers_what_is_read_more() {
+    let mut lab = Lab::new("-t 2 -m 2 -I 64k -o ext_path=f:1g --flash-write-budget 24m");
+    for round in 0..480 {
+        let numbers = || round * 10..(round + 1) * 10;
+        for (prefix, reads) in [("once", 1), ("thrice", 3)] {
+            lab.fill(prefix, numbers(), 4000);
+            (0..reads).for_each(|_| _ = lab.hits(prefix, numbers(), 4000));
+        }
+        lab.rig.clock.secs += 179;
+        lab.pass_secs(1);
+    }
+    let written_bytes = lab.count(DeviceBytesWritten);
+    assert!((18 << 20..=24 << 20).contains(&written_bytes), "{written_bytes}");
+    let [once, thrice] = ["once", "thrice"].map(|prefix| lab.hits(prefix, 0..4800, 4000));
+    assert!(thrice > 4700 && once < 2000, "{thrice} and {once}");
 }
 
 #[test]
@@ -181,13 +252,7 @@ fn a_disk_that_fails_its_writes_leaves_a_cache_in_memory() {
 #[test]
 fn a_write_budget_holds_for_a_day_and_goes_to_what_is_read() {
     let mut lab = Lab::new("-t 1 -m 2 -I 64k -o ext_path=f:1g --flash-write-budget 24m");
-    for round in 0..480 {
-        lab.fill("cold", round * 40..(round + 1) * 40, 4000);
-        lab.fill("read", round * 10..(round + 1) * 10, 4000);
-        lab.hits("read", round * 10..(round + 1) * 10, 4000);
-        lab.rig.clock.secs += 179;
-        lab.pass_secs(1);
-    }
+    write_for_a_day(&mut lab);
     let written_bytes = lab.count(DeviceBytesWritten);
     assert!((20 << 20..=24 << 20).contains(&written_bytes), "{written_bytes}");
     let [read, cold] =
