@@ -96,12 +96,13 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "{{ $labels.instance }} keeps refusing logins."
-          description: A client has an old password, or is guessing. A server's log has its address.
+          description: A client has an old password, or is guessing. The log has its address.
 
       - alert: CorecacheTlsErrors
         expr: |
           rate(corecache_tls_handshake_errors_total[5m]) + rate(corecache_tls_protocol_errors_total[5m])
             > 0.1
+          or rate(corecache_proxy_tls_handshake_errors_total[5m]) > 0.1
         for: 10m
         labels: { severity: warning }
         annotations:
@@ -109,14 +110,18 @@ groups:
           description: Check that the clients use TLS, trust the certificate, and have valid ones themselves.
 
       - alert: CorecacheCertificateExpiresSoon
-        expr: corecache_tls_certificate_expiry_timestamp_seconds - time() < 14 * 86400 >= 2 * 86400
+        expr: |
+          corecache_tls_certificate_expiry_timestamp_seconds - time() < 14 * 86400 >= 2 * 86400
+          or corecache_proxy_tls_certificate_expiry_timestamp_seconds - time() < 14 * 86400 >= 2 * 86400
         labels: { severity: warning }
         annotations:
           summary: "A certificate of {{ $labels.instance }} expires within 14 days."
           description: Replace the files of the chain and the key, and send SIGHUP.
 
       - alert: CorecacheCertificateExpiresNow
-        expr: corecache_tls_certificate_expiry_timestamp_seconds - time() < 2 * 86400
+        expr: |
+          corecache_tls_certificate_expiry_timestamp_seconds - time() < 2 * 86400
+          or corecache_proxy_tls_certificate_expiry_timestamp_seconds - time() < 2 * 86400
         labels: { severity: critical }
         annotations:
           summary: "A certificate of {{ $labels.instance }} has expired, or will within 2 days."

@@ -1,4 +1,4 @@
-//! The commands that are about no one key: flushes, statistics and dumps.
+//! The commands that are about no one key: flushes and statistics.
 
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
@@ -6,13 +6,12 @@ use std::time::{Duration, Instant};
 use futures_util::future::join_all;
 
 use super::report::Proxy;
-use super::stream::{Stalled, Stream};
 use super::worker::Entrance;
-use crate::client::wire::{Connection, Endpoint, in_time, is_error_line, unix_now};
+use crate::client::wire::{Connection, in_time, unix_now};
 use crate::client::{Error, Flush};
 use crate::protocol::time::Expiry;
 use crate::protocol::words::Words;
-use crate::protocol::{Admin, DumpFormat, MEMCACHED_VERSION, StatsPage, Voice};
+use crate::protocol::{Admin, MEMCACHED_VERSION, StatsPage, Voice};
 use crate::{logging, sys};
 
 /// What `stats` adds up over the nodes.
@@ -41,8 +40,6 @@ const SUMMED: [&str; 20] = [
 /// Of the figures for size classes, those of which the largest counts.
 const NOT_SUMMED: [&str; 5] =
     [":chunk_size", ":chunks_per_page", ":age", ":evicted_time", "active_slabs"];
-const DUMP_LINE_WAIT: Duration = Duration::from_secs(30);
-const DUMP_PIECE_BYTES: usize = 32 << 10;
 
 pub struct Desk<'a> {
     pub proxy: &'a Proxy,
@@ -53,10 +50,9 @@ pub struct Desk<'a> {
 }
 
 impl Desk<'_> {
-    /// Returns the answer, or for a dump its end.
-    pub async fn run(&self, command: Admin, stream: &mut Stream) -> Result<Vec<u8>, Stalled> {
+    pub async fn run(&self, command: Admin) -> Vec<u8> {
         let word = || Words(self.line.trim_ascii_end()).nth(1).unwrap_or_default().to_vec();
-        Ok(match command {
+        match command {
             Admin::FlushAll(when) => self.flush(delayed(when), false).await,
             Admin::Invalidate(it) | Admin::InvalidateFleet(it) => {
                 let flush =
@@ -77,7 +73,6 @@ impl Desk<'_> {
                 logging::set_verbosity(level);
                 self.voice.answer(true, "OK")
             }
-            Admin::Dump(dump) => return self.dump(dump.format, stream).await,
             // As from a server that lacks them, so that clients which probe go on without.
             Admin::Stats(_) | Admin::ListNodes | Admin::Position => {
                 self.voice.answer(false, "ERROR")
@@ -86,7 +81,7 @@ impl Desk<'_> {
                 false,
                 "CLIENT_ERROR the proxy does not pass this on; send it to each node",
             ),
-        })
+        }
     }
 
     async fn flush(&self, flush: Flush, is_for_fleet: bool) -> Vec<u8> {
@@ -154,7 +149,7 @@ impl Desk<'_> {
 
     /// The numbers of one page, over the nodes that answer.
     async fn merged(&self, page: &[&[u8]]) -> Vec<(String, String)> {
-        let (_turn, endpoints) = (self.proxy.inquiries.acquire().await, self.endpoints());
+        let (_turn, endpoints) = (self.proxy.inquiries.acquire().await, self.entrance.endpoints());
         let mut inquiries = Vec::new();
         for endpoint in &endpoints {
             inquiries.push(in_time(endpoint.timeout, async {
@@ -173,61 +168,6 @@ impl Desk<'_> {
             }
         }
         sums.into_iter().map(|(name, sum)| (name, sum.to_string())).collect()
-    }
-
-    /// Each node that is up, once.
-    fn endpoints(&self) -> Vec<Endpoint> {
-        let mut endpoints = Vec::<Endpoint>::new();
-        for endpoint in self.entrance.clients.iter().flat_map(|(_, client)| client.endpoints_up()) {
-            if endpoints.iter().all(|known| known.address != endpoint.address) {
-                endpoints.push(endpoint);
-            }
-        }
-        endpoints
-    }
-
-    async fn dump(&self, format: DumpFormat, stream: &mut Stream) -> Result<Vec<u8>, Stalled> {
-        let mut out = Vec::new();
-        for endpoint in self.endpoints() {
-            if let Err(error) = self.dump_node(&endpoint, format, &mut out, stream).await? {
-                out.extend(self.voice.fail(format_args!("{}: {error}", endpoint.address)));
-                return Ok(out);
-            }
-        }
-        out.extend(format.end());
-        Ok(out)
-    }
-
-    async fn dump_node(
-        &self,
-        endpoint: &Endpoint,
-        format: DumpFormat,
-        out: &mut Vec<u8>,
-        stream: &mut Stream,
-    ) -> Result<Result<(), String>, Stalled> {
-        let opening = async {
-            let mut connection = Connection::open(endpoint).await?;
-            connection.send(self.line).await.map(|()| connection)
-        };
-        let mut connection = match opening.await {
-            Ok(connection) => connection,
-            Err(error) => return Ok(Err(error.to_string())),
-        };
-        loop {
-            match in_time(DUMP_LINE_WAIT, connection.incoming.line()).await {
-                Ok(b"END" | b"EN") => return Ok(Ok(())),
-                Ok(line) if is_error_line(line) || line.starts_with(b"BUSY") => {
-                    return Ok(Err(line.escape_ascii().to_string()));
-                }
-                Ok(line) => out.extend(line),
-                Err(error) => return Ok(Err(error.to_string())),
-            }
-            out.extend(if format == DumpFormat::Metadata { &b"\n"[..] } else { b"\r\n" });
-            if out.len() >= DUMP_PIECE_BYTES {
-                stream.write(out).await?;
-                out.clear();
-            }
-        }
     }
 }
 

@@ -4,6 +4,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use tokio::task::JoinHandle;
 
@@ -13,6 +14,8 @@ use super::report::Proxy;
 use super::worker::{Current, Entrance};
 use crate::client::{Client, Pools};
 use crate::config::Address;
+
+const DRAIN_PAUSE: Duration = Duration::from_millis(5);
 
 pub struct Control {
     proxy: Arc<Proxy>,
@@ -77,13 +80,15 @@ impl Control {
             .pools
             .set(pools.iter().map(|it| (it.spec.name.clone(), it.forks.clone())).collect());
         self.proxy.connections_max.store(spec.connections_max, Relaxed);
+        let expiries = spec.doors.iter().filter_map(|door| Some(door.tls.as_ref()?.1));
+        self.proxy.certificate_expires_at.set(expiries.min());
         self.pools = pools;
         for (mut open, door) in std::mem::take(&mut self.doors).into_iter().zip(kept) {
             match door {
                 Some(door) => open.door = door.clone(),
                 None => open.listening.take().into_iter().for_each(|(_, task)| task.abort()),
             }
-            open.welcome.tls.set(open.door.tls.clone());
+            open.welcome.tls.set(open.door.tls_settings());
             for (worker, entrance) in open.welcome.entrances.iter().enumerate() {
                 entrance.set(self.entrance(&open.door, worker, spec));
             }
@@ -94,11 +99,23 @@ impl Control {
         Ok(())
     }
 
-    /// Closes the listeners, and names the nodes that have yet to be repaired.
-    pub async fn stop(self) {
+    /// Closes the listeners, and lets the requests under way finish until `cut_off`. Then it names the
+    /// nodes that have yet to be repaired.
+    pub async fn stop(self, cut_off: impl Future) {
         for (_, task) in self.doors.into_iter().filter_map(|open| open.listening) {
             task.abort();
             let _ = task.await;
+        }
+        self.proxy.workers.iter().for_each(|worker| _ = worker.drain.set(()));
+        let drained = async {
+            while self.proxy.connections() > 0 {
+                tokio::time::sleep(DRAIN_PAUSE).await;
+            }
+        };
+        tokio::select! {
+            biased;
+            () = drained => {}
+            _ = cut_off => log::warn!("closing {} connections that are still busy", self.proxy.connections()),
         }
         for node in self
             .pools
@@ -139,7 +156,7 @@ impl Control {
     fn open(&mut self, door: &Door, listener: Listener, spec: &Spec) {
         let entrance = |worker| Current::new(self.entrance(door, worker, spec)).into();
         let entrances = (0..self.proxy.workers.len()).map(entrance).collect();
-        let welcome = Arc::new(Welcome { tls: Current::new(door.tls.clone()), entrances });
+        let welcome = Arc::new(Welcome { tls: Current::new(door.tls_settings()), entrances });
         let address = listener.address.clone();
         let task = tokio::spawn(listener.run(self.proxy.clone(), welcome.clone()));
         self.doors.push(Open { door: door.clone(), welcome, listening: Some((address, task)) });

@@ -50,7 +50,11 @@ impl Inlet {
                 Box::pin(self.make_room(needed_bytes, is_open_ended, worker)).await?;
                 stream.set_holding(true);
             }
-            match stream.read(&mut self.bytes).await? {
+            let bytes = match self.bytes.is_empty() {
+                true => stream.read_first(&mut self.bytes).await,
+                false => stream.read(&mut self.bytes).await?,
+            };
+            match bytes {
                 0 => return Ok(false),
                 bytes => worker.add(Count::BytesRead, bytes),
             }

@@ -1,6 +1,7 @@
 //! Accepting connections, and dealing each to the worker that has the fewest.
 
 use std::io::{self, Write};
+use std::net::SocketAddr;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -56,17 +57,22 @@ impl Listener {
     }
 
     /// The socket belongs to no runtime yet.
-    async fn accept(&self) -> io::Result<Socket> {
+    async fn accept(&self) -> io::Result<(Socket, Option<SocketAddr>)> {
         Ok(match &self.socket {
-            Listening::Tcp(listener) => listener.accept().await?.0.into_std()?.into(),
-            Listening::Unix { listener, .. } => listener.accept().await?.0.into_std()?.into(),
+            Listening::Tcp(listener) => {
+                let (socket, peer) = listener.accept().await?;
+                (socket.into_std()?.into(), Some(peer))
+            }
+            Listening::Unix { listener, .. } => {
+                (listener.accept().await?.0.into_std()?.into(), None)
+            }
         })
     }
 
     pub async fn run(self, proxy: Arc<Proxy>, welcome: Arc<Welcome>) {
         loop {
             match self.accept().await {
-                Ok(socket) => self.deal(socket, &proxy, &welcome),
+                Ok(accepted) => self.deal(accepted, &proxy, &welcome),
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
                 Err(error) => {
                     log::debug!("cannot accept on {}: {error}", self.address);
@@ -76,7 +82,12 @@ impl Listener {
         }
     }
 
-    fn deal(&self, mut socket: Socket, proxy: &Arc<Proxy>, welcome: &Welcome) {
+    fn deal(
+        &self,
+        (mut socket, peer): (Socket, Option<SocketAddr>),
+        proxy: &Arc<Proxy>,
+        welcome: &Welcome,
+    ) {
         let pairs = proxy.workers.iter().zip(&welcome.entrances);
         let least = pairs.min_by_key(|(worker, _)| worker.connections.load(Relaxed));
         let Some((worker, entrance)) = least else { return };
@@ -91,13 +102,16 @@ impl Listener {
         let tls = (*welcome.tls.get()).clone().filter(|_| is_tcp);
         let (shared, entrance) = ((proxy.clone(), worker.clone()), entrance.clone());
         worker.runtime.spawn(async move {
-            let worker: Arc<Worker> = shared.1.clone();
+            let (worker, has_tls): (Arc<Worker>, _) = (shared.1.clone(), tls.is_some());
             match Box::pin(greet(socket.into(), is_tcp, tls)).await {
-                Ok(socket) => Session::new(socket, shared, entrance).run().await,
-                Err(error) => log::debug!(
-                    "a connection failed at its start: {}",
-                    error.to_string().escape_debug()
-                ),
+                Ok(socket) => Session::new((socket, peer), shared, entrance).run().await,
+                Err(error) => {
+                    worker.add(Count::FailedHandshakes, has_tls.into());
+                    log::debug!(
+                        "a connection failed at its start: {}",
+                        error.to_string().escape_debug()
+                    );
+                }
             }
             worker.connections.fetch_sub(1, Relaxed);
         });

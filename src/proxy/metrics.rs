@@ -56,6 +56,9 @@ async fn exchange(mut socket: TcpStream, proxy: Arc<Proxy>) -> io::Result<u64> {
 fn respond(request: &Request, proxy: &Proxy) -> Response {
     match (request.method, request.path) {
         ("GET" | "HEAD", "/metrics") => Response::ok(CONTENT_TYPE, &scrape(proxy)),
+        ("GET" | "HEAD", "/readyz") if proxy.is_draining() => {
+            Response::text(Status::Unavailable, "draining")
+        }
         ("GET" | "HEAD", "/healthz" | "/readyz") => Response::text(Status::Ok, "ok"),
         ("GET" | "HEAD", _) => Status::NotFound.into(),
         _ => Status::MethodNotAllowed.into(),

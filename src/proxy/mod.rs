@@ -15,6 +15,7 @@ mod batch;
 mod carrier;
 mod config;
 mod control;
+mod dump;
 mod inlet;
 mod listener;
 mod metrics;

@@ -99,7 +99,8 @@ async fn serve(flags: &Flags, spec: Spec, signals: Signals) -> Result<(), Failur
         }
     }
     notify_systemd("STOPPING=1");
-    control.stop().await;
+    let second_signal = async { while received.recv().await == Some(libc::SIGHUP) {} };
+    control.stop(tokio::time::timeout(flags.drain_timeout, second_signal)).await;
     log::info!("corecache-proxy stopped");
     Ok(())
 }

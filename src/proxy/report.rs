@@ -21,6 +21,8 @@ pub struct Proxy {
     pub connections_max: AtomicUsize,
     /// Those that have succeeded, and the others.
     pub reloads: [AtomicU64; 2],
+    /// In Unix time, if it serves TLS.
+    pub certificate_expires_at: Current<Option<u64>>,
     pub inquiries: Semaphore,
     pub started: Instant,
 }
@@ -39,7 +41,20 @@ impl Proxy {
     pub fn new(workers: Vec<Arc<Worker>>) -> Self {
         let (connections_max, reloads) = Default::default();
         let (pools, inquiries) = (Current::new(Vec::new()), Semaphore::new(INQUIRIES_MAX));
-        Self { workers, pools, connections_max, reloads, inquiries, started: Instant::now() }
+        let (certificate_expires_at, started) = (Current::new(None), Instant::now());
+        Self {
+            workers,
+            pools,
+            connections_max,
+            reloads,
+            certificate_expires_at,
+            inquiries,
+            started,
+        }
+    }
+
+    pub fn is_draining(&self) -> bool {
+        self.workers.iter().any(|worker| worker.drain.initialized())
     }
 
     pub fn connections(&self) -> usize {
@@ -55,7 +70,7 @@ impl Proxy {
             .map(|worker| worker.budget.used_bytes() + worker.input_budget.used_bytes())
             .sum();
         let [reloads, failed_reloads] = self.reloads.each_ref().map(|it| it.load(Relaxed) as f64);
-        vec![
+        let mut figures = vec![
             ("threads", false, "Threads that serve.", self.workers.len() as f64),
             (
                 "max_connections",
@@ -96,7 +111,24 @@ impl Proxy {
             ("buffer_bytes", false, "The part of the buffer budget in use.", buffered as f64),
             ("reloads", true, "Reloads that succeeded.", reloads),
             ("failed_reloads", true, "Reloads that kept the old settings.", failed_reloads),
-        ]
+        ];
+        if let Some(expires_at) = *self.certificate_expires_at.get() {
+            figures.extend([
+                (
+                    "tls_handshake_errors",
+                    true,
+                    "Failed TLS handshakes.",
+                    sum(Count::FailedHandshakes),
+                ),
+                (
+                    "tls_certificate_expiry_timestamp_seconds",
+                    false,
+                    "When the first certificate of the proxy's chain expires.",
+                    expires_at as f64,
+                ),
+            ]);
+        }
+        figures
     }
 
     pub fn pool_reports(&self) -> Vec<PoolReport> {

@@ -2,10 +2,12 @@
 //!
 //! The pools are looked up anew after each wait for the client, since a reload may have come between.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use super::admin::Desk;
 use super::batch::{Batch, Progress};
+use super::dump::Dump;
 use super::inlet::Inlet;
 use super::outlet::Outlet;
 use super::report::Proxy;
@@ -32,6 +34,7 @@ enum End {
 pub struct Session {
     proxy: Arc<Proxy>,
     entrance: Arc<Current<Entrance>>,
+    peer: Option<SocketAddr>,
     inlet: Inlet,
     decoder: Decoder,
     batch: Batch,
@@ -42,7 +45,7 @@ pub struct Session {
 
 impl Session {
     pub fn new(
-        socket: Box<dyn Socket>,
+        (socket, peer): (Box<dyn Socket>, Option<SocketAddr>),
         (proxy, worker): (Arc<Proxy>, Arc<Worker>),
         entrance: Arc<Current<Entrance>>,
     ) -> Self {
@@ -52,6 +55,7 @@ impl Session {
         Self {
             proxy,
             entrance,
+            peer,
             inlet,
             decoder,
             batch,
@@ -121,7 +125,7 @@ impl Session {
                     self.decoder.set_logged_in(is_known);
                     self.outlet.worker.add(Count::Logins, 1);
                     self.outlet.worker.add(Count::FailedLogins, (!is_known).into());
-                    (!is_known).then(|| logging::failed_login(None));
+                    (!is_known).then(|| logging::failed_login(self.peer));
                     let line =
                         if is_known { "STORED" } else { "CLIENT_ERROR authentication failure" };
                     self.batch.push_answer(&voice.answer(is_known, line));
@@ -170,10 +174,17 @@ impl Session {
         );
         self.outlet.worker.add(Count::Flushes, is_flush.into());
         self.outlet.flush().await?;
-        let (entrance, line) =
-            (&*self.entrance.get(), &self.inlet.bytes[at..self.inlet.used_bytes]);
-        let desk = Desk { proxy: &self.proxy, entrance, voice, line };
-        self.outlet.output = desk.run(command, &mut self.outlet.stream).await?;
+        let line = &self.inlet.bytes[at..self.inlet.used_bytes];
+        self.outlet.output = if let Admin::Dump(dump) = command {
+            let endpoints = self.entrance.get().endpoints();
+            Dump { endpoints, format: dump.format, voice, line }
+                .run(&mut self.outlet.stream)
+                .await?
+        } else {
+            Desk { proxy: &self.proxy, entrance: &self.entrance.get(), voice, line }
+                .run(command)
+                .await
+        };
         Ok(())
     }
 }

@@ -4,21 +4,24 @@
 //! [`CREDIT`] in hand, and earns more by each byte. One that runs out is closed.
 
 use std::io;
+use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::worker::Worker;
+use crate::sys::has_queued_bytes;
 
 const CREDIT: Duration = Duration::from_secs(1);
 const BYTES_PER_SEC_MIN: f64 = (128 << 10) as f64;
 const CHECK_INTERVAL: Duration = Duration::from_millis(100);
+const DRAIN_PAUSE: Duration = Duration::from_millis(5);
 const CLOSE_WAIT: Duration = Duration::from_secs(1);
 
-pub trait Socket: AsyncRead + AsyncWrite + Send + Sync + Unpin {}
-impl<T: AsyncRead + AsyncWrite + Send + Sync + Unpin> Socket for T {}
+pub trait Socket: AsyncRead + AsyncWrite + AsRawFd + Send + Sync + Unpin {}
+impl<T: AsyncRead + AsyncWrite + AsRawFd + Send + Sync + Unpin> Socket for T {}
 
 /// The connection was too slow for the memory that it held, or got none in time.
 pub struct Stalled;
@@ -52,6 +55,23 @@ impl Stream {
             Some(deadline) => Box::pin(paced(reading, deadline, &self.worker)).await?,
         };
         Ok(bytes.unwrap_or(0))
+    }
+
+    /// The same between two requests, where a drain ends the input.
+    #[inline]
+    pub async fn read_first(&mut self, input: &mut Vec<u8>) -> usize {
+        let fd = self.socket.as_raw_fd();
+        let drained = async {
+            self.worker.drain.wait().await;
+            while has_queued_bytes(fd) {
+                Box::pin(sleep(DRAIN_PAUSE)).await;
+            }
+        };
+        tokio::select! {
+            biased;
+            bytes = self.socket.read_buf(input) => bytes.unwrap_or(0),
+            () = drained => 0,
+        }
     }
 
     #[inline]

@@ -8,9 +8,9 @@ use std::thread;
 
 use crossbeam_utils::CachePadded;
 use tokio::runtime::{self, Handle};
-use tokio::sync::Notify;
+use tokio::sync::{Notify, SetOnce};
 
-use crate::client::wire::Budget;
+use crate::client::wire::{Budget, Endpoint};
 use crate::client::{Client, Pools};
 use crate::config::Credentials;
 use crate::io::Timebase;
@@ -29,6 +29,7 @@ pub enum Count {
     Refetches,
     Logins,
     FailedLogins,
+    FailedHandshakes,
     BytesRead,
     BytesWritten,
 }
@@ -42,6 +43,8 @@ pub struct Worker {
     /// Whoever holds a part of it may wait for the other, but never the other way round.
     pub input_budget: Budget,
     pub connections: CachePadded<AtomicUsize>,
+    /// From then on, a connection is closed once it is between two requests.
+    pub drain: SetOnce<()>,
     work: Arc<Work>,
     counts: CachePadded<[AtomicU64; size_of::<Counts>() / 8]>,
 }
@@ -81,8 +84,16 @@ impl Worker {
         };
         thread::Builder::new().name(format!("proxy-{number}")).spawn(serve)?;
         let [budget, input_budget] = [buffer_bytes / 2; 2].map(Budget::new);
-        let (connections, counts) = Default::default();
-        Ok(Self { runtime: handle, budget: budget.into(), input_budget, connections, work, counts })
+        let (connections, drain, counts) = Default::default();
+        Ok(Self {
+            runtime: handle,
+            budget: budget.into(),
+            input_budget,
+            connections,
+            drain,
+            work,
+            counts,
+        })
     }
 
     #[inline]
@@ -119,6 +130,19 @@ pub struct Entrance {
     pub clients: Vec<(String, Client)>,
     pub users: Option<Credentials>,
     pub item_bytes_max: usize,
+}
+
+impl Entrance {
+    /// Each node that is up, once.
+    pub fn endpoints(&self) -> Vec<Endpoint> {
+        let mut endpoints = Vec::<Endpoint>::new();
+        for endpoint in self.clients.iter().flat_map(|(_, client)| client.endpoints_up()) {
+            if endpoints.iter().all(|known| known.address != endpoint.address) {
+                endpoints.push(endpoint);
+            }
+        }
+        endpoints
+    }
 }
 
 /// A value that a reload replaces. It is held only while it is used.

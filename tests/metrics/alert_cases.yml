@@ -249,7 +249,7 @@ tests:
           - exp_labels: { severity: warning, job: cache, instance: a }
             exp_annotations:
               summary: a keeps refusing logins.
-              description: &FailedLogins A client has an old password, or is guessing. A server's log has its address.
+              description: &FailedLogins A client has an old password, or is guessing. The log has its address.
           - exp_labels: { severity: warning, job: cache, instance: proxy }
             exp_annotations:
               summary: proxy keeps refusing logins.
@@ -345,6 +345,34 @@ tests:
       - alertname: CorecacheCertificateExpiresNow
         eval_time: 1m
         exp_alerts: []
+
+  - name: a proxy's handshakes fail, and its certificate runs out
+    interval: 1m
+    input_series:
+      - { series: 'corecache_proxy_tls_handshake_errors_total{job="proxies", instance="p"}', values: 0+10x30 }
+      - { series: 'corecache_proxy_tls_certificate_expiry_timestamp_seconds{job="proxies", instance="p"}', values: 173400x30 }
+    alert_rule_test:
+      - alertname: CorecacheCertificateExpiresSoon
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: { severity: warning, job: proxies, instance: p }
+            exp_annotations:
+              summary: A certificate of p expires within 14 days.
+              description: *CertificateExpiresNow
+      - alertname: CorecacheCertificateExpiresNow
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { severity: critical, job: proxies, instance: p }
+            exp_annotations:
+              summary: A certificate of p has expired, or will within 2 days.
+              description: *CertificateExpiresNow
+      - alertname: CorecacheTlsErrors
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { severity: warning, job: proxies, instance: p }
+            exp_annotations:
+              summary: TLS connections to p keep failing.
+              description: *TlsErrors
 
   - name: a reload has failed
     interval: 1m

@@ -39,7 +39,7 @@ class Site:
     busy: Server
     # With TLS, tenants and flash. Its certificate has a week left, and some of its clients fail.
     secure: Server
-    # Before `busy` and a dead node.
+    # Before `busy` and a dead node. Its certificate and its handshakes are as those of `secure`.
     proxy: Server
 
     @property
@@ -101,6 +101,18 @@ def secured(directory: Path, *flags: str, days: int) -> Iterator[Server]:
         yield replace(server, tls=ssl.create_default_context(cafile=chain), login=login(b"secret"))
 
 
+@contextmanager
+def secured_proxy(directory: Path, nodes: list[str], *, days: int) -> Iterator[Server]:
+    directory.mkdir()
+    chain, key = certify(directory, days)
+    settings = directory / "proxy.toml"
+    settings.write_text(
+        f"tls = {{ certificate = '{chain}', key = '{key}' }}\n[pools.main]\nnodes = {nodes}\n"
+    )
+    with proxying("--config", str(settings)) as proxy:
+        yield replace(proxy, tls=ssl.create_default_context(cafile=chain))
+
+
 def fail_to_log_in(server: Server) -> None:
     with server.connect() as wire:
         wire.sendall(login(b"outdated"))
@@ -152,7 +164,7 @@ def monitored(directory: Path) -> Iterator[Site]:
         idle_proxy = start(proxying("--node", f"{HOST}:{plain.port}"))
         busy = start(running(*fleet, *region_flags(nobody)))
         secure = start(secured(troubled, *flash_flags(troubled), days=7))
-        proxy = start(proxying("--node", f"{HOST}:{busy.port},{nobody}"))
+        proxy = start(secured_proxy(directory / "proxy", [f"{HOST}:{busy.port}", nobody], days=7))
         jobs = {"corecache": [plain, featured, busy, secure], "proxies": [idle_proxy, proxy]}
         url = start(prometheus(directory, jobs))
         site = Site(url, [plain, featured, idle_proxy], busy, secure, proxy)
@@ -162,6 +174,7 @@ def monitored(directory: Path) -> Iterator[Site]:
                 server.read_through(keys=10)
             fail_to_log_in(secure)
             fail_to_shake_hands(secure)
+            fail_to_shake_hands(proxy)
 
         busy.fill_the_curve()
         start(repeating(use, pause=0.2))

@@ -86,6 +86,8 @@ def test_real_faults_meet_their_rules(site: Site) -> None:
         ("CorecacheReloadFailed", site.secure.instance),
         ("CorecacheFailedLogins", site.secure.instance),
         ("CorecacheTlsErrors", site.secure.instance),
+        ("CorecacheCertificateExpiresSoon", site.proxy.instance),
+        ("CorecacheTlsErrors", site.proxy.instance),
         ("CorecacheProxyNodeDown", None),
     }
     wait_for(lambda: expected <= holding(site), pause=0.5)

@@ -29,15 +29,11 @@ fn both_sides_can_have_tls_and_logins_of_their_own() {
          tls = {{ authorities = 'ca.pem', certificate = 'chain.pem', key = 'key.pem', name = 'localhost' }}",
         node.address
     );
-    let proxy = Proxy::start_in(directory, &settings, "");
+    let mut proxy = Proxy::start_in(directory, &settings, "");
+    let address = proxy.server.address;
     let connect = |identity| {
         let settings = authority.client(&TLS13, identity);
-        TlsClient::greet(
-            proxy.server.address,
-            &settings,
-            b"get k\r\n",
-            b"CLIENT_ERROR unauthenticated\r\n",
-        )
+        TlsClient::greet(address, &settings, b"get k\r\n", b"CLIENT_ERROR unauthenticated\r\n")
     };
     assert!(connect(None).is_err());
     let mut client = connect(Some(authority.issue())).unwrap();
@@ -45,6 +41,7 @@ fn both_sides_can_have_tls_and_logins_of_their_own() {
     client.expect(
         "CLIENT_ERROR authentication failure\r\nCLIENT_ERROR unauthenticated\r\nSTORED\r\n",
     );
+    proxy.server.process.wait_for_line("a login from 127.0.0.1:");
     let value = "v".repeat(500_000);
     client.check(
         format!("ms k 500000\r\n{value}\r\nmg k v\r\n"),

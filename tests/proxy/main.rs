@@ -11,6 +11,7 @@ mod support;
 
 mod access;
 mod changes;
+mod drain;
 mod encryption;
 mod failures;
 mod history;

@@ -72,8 +72,13 @@ fn read_settings(config: &Config) -> Result<Settings, String> {
     Ok(Settings { by_listener: by_listener.collect::<Result<_, _>>()?, expires_at })
 }
 
-pub fn server_settings(tls: &Tls, asked: ClientCertificate) -> Result<Arc<ServerConfig>, String> {
-    read_files(tls)?.0(asked)
+/// Also returns when the chain expires.
+pub fn server_settings(
+    tls: &Tls,
+    asked: ClientCertificate,
+) -> Result<(Arc<ServerConfig>, u64), String> {
+    let (settings, expires_at) = read_files(tls)?;
+    Ok((settings(asked)?, expires_at))
 }
 
 type Outcome = Result<Arc<ServerConfig>, String>;

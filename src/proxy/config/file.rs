@@ -128,7 +128,7 @@ impl Reader<'_> {
         Ok(addresses.into_iter().map(door).collect())
     }
 
-    fn server_tls(&self, section: &Section) -> Result<Arc<ServerConfig>, Fault> {
+    fn server_tls(&self, section: &Section) -> Result<(Arc<ServerConfig>, u64), Fault> {
         let chain =
             self.path(section, "certificate")?.ok_or_else(|| section.lacks("a certificate"))?;
         let client_authorities = self.path(section, "client_authorities")?;

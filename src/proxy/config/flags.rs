@@ -12,7 +12,7 @@ use super::spec::{self, DEFAULT_PORT, Door, Spec, THREADS_MAX, number_up_to};
 use super::{file, twemproxy};
 use crate::client::{KeyHash, Node};
 use crate::config::{self, Address};
-use crate::units::parse_nonzero_duration;
+use crate::units::{parse_duration, parse_nonzero_duration};
 
 const SIGNALS: &str =
     "SIGHUP reads the file again, and drops no connection. SIGTERM and SIGINT stop the proxy.";
@@ -87,6 +87,9 @@ pub struct Flags {
     /// Microseconds to poll before sleeping, 0 for never [default: up to 50, while it pays]
     #[arg(long, value_name = "MICROS", value_parser = clap::value_parser!(u64).range(..=1_000_000))]
     pub busy_poll: Option<u64>,
+    /// How long a stop waits for requests that are under way
+    #[arg(long, value_name = "TIME", default_value = "3s", value_parser = parse_duration)]
+    pub drain_timeout: Duration,
     /// Serve /metrics and /healthz over HTTP here
     #[arg(long, value_name = "HOST:PORT", value_parser = config::socket_address)]
     metrics: Option<SocketAddr>,

@@ -32,7 +32,8 @@ pub struct Door {
     pub address: Address,
     /// The one pool that it leads to. Otherwise a key's prefix chooses among all.
     pub pool: Option<String>,
-    pub tls: Option<Arc<ServerConfig>>,
+    /// With the Unix time at which its chain expires.
+    pub tls: Option<(Arc<ServerConfig>, u64)>,
     pub users: Option<Credentials>,
 }
 
@@ -54,6 +55,10 @@ impl Default for Spec {
 impl Door {
     pub fn open_to_all(address: Address) -> Self {
         Self { address, pool: None, tls: None, users: None }
+    }
+
+    pub fn tls_settings(&self) -> Option<Arc<ServerConfig>> {
+        self.tls.as_ref().map(|(settings, _)| settings.clone())
     }
 
     pub fn is_exposed(&self) -> bool {
