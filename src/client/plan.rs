@@ -46,6 +46,9 @@ impl Plan {
         predecessor: Option<&Self>,
     ) -> Result<Self, Error> {
         let roster = predecessor.map_or_else(Arc::default, |it| it.roster.clone());
+        let mut forerunners = predecessor.map_or_else(Vec::new, |it| it.forerunners.clone());
+        forerunners.retain(|it| it.strong_count() > 0);
+        forerunners.extend(predecessor.map(|it| Arc::downgrade(&it.pulse)));
         let (mut gutter, mut shadow, mut previous) = (None, None, None);
         if let Some((nodes, _)) = &settings.gutter {
             let members = enlist(nodes, &roster, &settings).map_err(|it| it.at("the gutter"))?;
@@ -70,18 +73,19 @@ impl Plan {
                 before.present().any(|it| ring.present().any(|other| Arc::ptr_eq(it, other)))
             };
             let begun = predecessor.and_then(|it| it.previous.as_ref()).filter(is_same);
-            let ramp = begun.map_or_else(|| Ramp::new(pace).into(), |(_, ramp)| Arc::clone(ramp));
+            let ramp = begun.map_or_else(
+                || Ramp::after(&forerunners, pace).into(),
+                |(_, ramp)| Arc::clone(ramp),
+            );
             previous = Some((ring, ramp));
         }
         let before = predecessor.map(|it| (it.layout(), &it.previous));
         let before = before.as_ref().map(|(layout, previous)| (&**layout, previous.is_some()));
-        let layout = Arc::new(arrange(nodes, before, &previous, (&roster, &settings))?).into();
+        let layout =
+            Arc::new(arrange(nodes, before, &previous, (&roster, &settings, &forerunners))?).into();
         let (changing, version) = Default::default();
         let id = predecessor.map_or(0, |it| it.id + 1);
         let near = settings.near_cache.clone().map(|options| Near::new(options).into());
-        let mut forerunners = predecessor.map_or_else(Vec::new, |it| it.forerunners.clone());
-        forerunners.retain(|it| it.strong_count() > 0);
-        forerunners.extend(predecessor.map(|it| Arc::downgrade(&it.pulse)));
         let pulse = Arc::default();
         Ok(Self {
             settings,
@@ -124,8 +128,13 @@ impl Plan {
             return Ok(());
         }
         let before = Some((&*old, self.previous.is_some()));
-        *self.current() =
-            arrange(nodes, before, &self.previous, (&self.roster, &self.settings))?.into();
+        *self.current() = arrange(
+            nodes,
+            before,
+            &self.previous,
+            (&self.roster, &self.settings, &self.forerunners),
+        )?
+        .into();
         self.version.fetch_add(1, Release);
         self.take_office();
         Ok(())
@@ -151,7 +160,7 @@ fn arrange(
     nodes: Vec<Node>,
     before: Option<(&Layout<Standing>, bool)>,
     previous: &Option<(Ring<Standing>, Arc<Ramp>)>,
-    (roster, settings): (&Roster, &Settings),
+    (roster, settings, forerunners): (&Roster, &Settings, &[Weak<()>]),
 ) -> Result<Layout<Standing>, Error> {
     let members = enlist(&nodes, roster, settings)?;
     let mut staying = members.clone();
@@ -159,7 +168,7 @@ fn arrange(
     let kept = |ring: &Ring<Standing>| ring.map(|it| holds(&staying, it).then(|| it.clone()));
     let mut earlier = Vec::new();
     if let Some((old, was_migrating)) = before {
-        earlier.push((kept(&old.ring), Arc::new(Ramp::new(settings.pace()))));
+        earlier.push((kept(&old.ring), Arc::new(Ramp::after(forerunners, settings.pace()))));
         let older = &old.earlier[..old.earlier.len() - usize::from(was_migrating)];
         earlier.extend(older.iter().map(|(ring, ramp)| (kept(ring), ramp.clone())));
         earlier.retain(|(_, ramp)| ramp.stage() != Stage::Over);

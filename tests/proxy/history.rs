@@ -3,11 +3,13 @@
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::thread;
+use std::time::Duration;
 
 use crate::items::key;
 use crate::support::client::Client;
 use crate::support::data::parse_number;
 use crate::support::proxy::{Node, Proxy, list, nodes, pool};
+use crate::support::server::reserve_address;
 use crate::support::time::wait_until;
 
 const CLIENTS: usize = 4;
@@ -124,5 +126,42 @@ fn no_read_is_stale_while_nodes_join_leave_and_are_migrated() {
                 go_on();
             }
         });
+    }
+}
+
+/// `stats` would wait for the frozen node, so the figures come from `/metrics`.
+#[test]
+fn keys_move_only_after_the_writes_from_before_a_reload_but_do_not_wait_for_a_dump() {
+    for (request, holds_keys) in
+        [("set k 0 0 1\r\nv\r\n", true), ("lru_crawler metadump all\r\n", false)]
+    {
+        let (mut nodes, (_held, metrics)) = (nodes::<2>(), reserve_address());
+        let (settings, flags) = ("ramp = '10ms'\ntimeout = 600", format!("--metrics {metrics}"));
+        let mut proxy =
+            Proxy::start_in(tempfile::tempdir().unwrap(), &pool(&nodes[..1], settings), &flags);
+        let shows = |line: &str| {
+            let mut scraper = Client::connect(metrics);
+            scraper.send("GET /metrics HTTP/1.0\r\n\r\n");
+            String::from_utf8(scraper.read_until_closed()).unwrap().lines().any(|it| it == line)
+        };
+        let labels = format!("pool=\"main\",node=\"{}\",role=\"member\"", nodes[1].address);
+        let has_share =
+            |share: u8| shows(&format!("corecache_proxy_node_read_share{{{labels}}} {share}"));
+        let mut client = proxy.connect();
+        nodes[0].freeze();
+        client.send(request);
+        let under_way = match holds_keys {
+            true => "corecache_proxy_pool_requests_total{pool=\"main\"} 1".into(),
+            false => format!("corecache_proxy_bytes_read_total {}", request.len()),
+        };
+        wait_until("it is under way", || shows(&under_way));
+        assert!(proxy.reload(&pool(&nodes, settings)).starts_with("reloaded"));
+        if holds_keys {
+            thread::sleep(Duration::from_millis(50));
+            assert!(has_share(0));
+            nodes[0].thaw();
+            client.expect("STORED\r\n");
+        }
+        wait_until("the keys have moved", || has_share(1));
     }
 }

@@ -1,12 +1,12 @@
 //! How far new owners have taken over from the previous ones.
 //!
 //! A ramp begins with one step in which nothing moves, so that writes which are under way end, and
-//! other clients learn of the change. Then the new owners take the reads of a tenth of the keys. Each
+//! other clients learn of the change. After a reload it lasts until nobody uses the old settings. Then the new owners take the reads of a tenth of the keys. Each
 //! further step adds a tenth if those reads did as well as the others, and takes one away if not.
 
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard, PoisonError, Weak};
 use std::time::{Duration, Instant};
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
@@ -55,6 +55,8 @@ struct State {
     /// When the present step began, or the last one ended.
     since: Instant,
     reads: [Reads; 2],
+    /// While one lives, a write may be on its way to the previous owners alone.
+    writers: Vec<Weak<()>>,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -78,8 +80,14 @@ impl Reads {
 
 impl Ramp {
     pub fn new(pace: Pace) -> Self {
+        Self::after(&[], pace)
+    }
+
+    /// Nothing moves until all `writers` are gone.
+    pub fn after(writers: &[Weak<()>], pace: Pace) -> Self {
         let tenths = if pace.period.is_zero() { TENTHS } else { 0 };
-        let state = State { tenths, since: Instant::now(), reads: Default::default() }.into();
+        let (since, reads, writers) = (Instant::now(), Default::default(), writers.to_vec());
+        let state = State { tenths, since, reads, writers }.into();
         Self { pace, is_over: false.into(), state }
     }
 
@@ -94,6 +102,11 @@ impl Ramp {
 
     fn stage_at(&self, now: Instant) -> Stage {
         let mut state = self.state();
+        state.writers.retain(|it| it.strong_count() > 0);
+        if !state.writers.is_empty() {
+            state.since = state.since.max(now.checked_sub(self.pace.notice).unwrap_or(now));
+            return Stage::Notice;
+        }
         while state.tenths < TENTHS {
             let step = if state.tenths == 0 { self.pace.notice } else { self.pace.period / TENTHS };
             if now.saturating_duration_since(state.since) < step {
@@ -161,4 +174,18 @@ fn the_share_rises_only_while_hits_and_latency_hold() {
     assert_eq!(steps.map(|(hits, millis)| step(hits, millis * milli)), [1, 2, 3, 2, 1, 1, 2]);
     let stages = [12, 13, 18].map(|secs| ramp.stage_at(now + secs * second));
     assert_eq!(stages, [Stage::Warming, Stage::Parting, Stage::Over]);
+}
+
+#[test]
+fn nothing_moves_while_an_earlier_writer_is_left() {
+    let second = Duration::from_secs(1);
+    for (period, share) in [(10 * second, 0.1), (Duration::ZERO, 1.0)] {
+        let (writer, pace) =
+            (std::sync::Arc::new(()), Pace { period, notice: period / 10, handover: second });
+        let ramp = Ramp::after(&[std::sync::Arc::downgrade(&writer)], pace);
+        let later = Instant::now() + 100 * second;
+        assert_eq!(ramp.stage_at(later), Stage::Notice);
+        drop(writer);
+        assert_eq!((ramp.stage_at(later), ramp.share()), (Stage::Warming, share));
+    }
 }
