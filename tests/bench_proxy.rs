@@ -1,10 +1,14 @@
 //! `corecache-bench proxy`, with twemproxy if that is installed.
 
 use std::process::Command;
+use std::sync::{Mutex, PoisonError};
 
 use serde_json::Value;
 
 fn check(flags: &[&str], columns: &[(&str, usize)]) {
+    // Two runs could pick the same free port.
+    static TURN: Mutex<()> = Mutex::new(());
+    let _turn = TURN.lock().unwrap_or_else(PoisonError::into_inner);
     let output = Command::new(env!("CARGO_BIN_EXE_corecache-bench"))
         .args(["proxy", "--quick", "--json", "--corecache", env!("CARGO_BIN_EXE_corecache")])
         .args(flags)
@@ -20,7 +24,7 @@ fn check(flags: &[&str], columns: &[(&str, usize)]) {
 
 #[test]
 fn every_load_and_every_call_gets_a_rate() {
-    check(&[], &[("corecache-proxy requests/s", 4), ("keys/s", 5)]);
+    check(&[], &[("corecache-proxy requests/s", 5), ("keys/s", 5)]);
 }
 
 #[test]

@@ -13,6 +13,8 @@ pub enum Schedule {
     Closed {
         end_ns: u64,
         remaining: u64,
+        /// Even past the end, so that a thread which starts late still measures something.
+        owes_one: bool,
     },
     Open(Arrivals),
 }
@@ -29,12 +31,12 @@ pub struct Arrivals {
 
 impl Schedule {
     pub fn for_count(remaining: u64) -> Self {
-        Self::Closed { end_ns: u64::MAX, remaining }
+        Self::Closed { end_ns: u64::MAX, remaining, owes_one: false }
     }
 
     pub fn for_time(end_ns: u64, rate: Option<u32>, thread: u32, threads: u32) -> Self {
         let Some(rate) = rate else {
-            return Self::Closed { end_ns, remaining: u64::MAX };
+            return Self::Closed { end_ns, remaining: u64::MAX, owes_one: end_ns > 0 };
         };
         let end = (u128::from(end_ns) * u128::from(rate)).div_ceil(NANOS_PER_SECOND.into());
         let mut arrivals = Arrivals {
@@ -72,7 +74,9 @@ impl Schedule {
 
     pub fn advance(&mut self) {
         match self {
-            Self::Closed { remaining, .. } => *remaining -= 1,
+            Self::Closed { remaining, owes_one, .. } => {
+                (*remaining, *owes_one) = (*remaining - 1, false)
+            }
             Self::Open(arrivals) => arrivals.move_to(arrivals.next + arrivals.stride),
         }
     }
@@ -80,7 +84,9 @@ impl Schedule {
     /// Whether nothing more will be sent.
     pub fn is_over(&self, now_ns: u64) -> bool {
         match self {
-            Self::Closed { end_ns, remaining } => now_ns >= *end_ns || *remaining == 0,
+            Self::Closed { end_ns, remaining, owes_one } => {
+                !*owes_one && now_ns >= *end_ns || *remaining == 0
+            }
             Self::Open(arrivals) if arrivals.next >= arrivals.end => now_ns >= arrivals.end_ns,
             Self::Open(arrivals) => now_ns >= arrivals.end_ns + GRACE_NS,
         }
@@ -154,4 +160,13 @@ mod tests {
         let mut latency_ns = Histogram::new_with_max(u64::MAX, 3).unwrap();
         assert_eq!(schedule.record_backlog(9 * MS + 1, &mut latency_ns), 10);
     }
+}
+
+#[test]
+fn a_closed_loop_that_starts_after_its_end_sends_one_request() {
+    let mut schedule = Schedule::for_time(50, None, 0, 1);
+    assert_eq!(schedule.due(60), Some(60));
+    schedule.advance();
+    assert!(schedule.is_over(60) && !schedule.is_over(49));
+    assert!(Schedule::for_time(0, None, 0, 1).is_over(0));
 }

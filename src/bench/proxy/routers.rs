@@ -1,4 +1,4 @@
-//! The same loads through each proxy, with its default settings.
+//! The same loads through each proxy, with its default settings. Only the last row has one hash for both.
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
@@ -17,13 +17,17 @@ use crate::bench::workload::{Popularity, ValueSizes, Workload};
 pub const VALUE_BYTES: u32 = 100;
 const SET_SHARE: f64 = 0.1;
 
-/// Each with its connections, commands per write and keys per get.
-const LOADS: [(&str, u32, u32, u32); 4] = [
+/// A label, and the connections, commands per write and keys per get.
+type Shape = (&'static str, u32, u32, u32);
+
+const LOADS: [Shape; 4] = [
     ("1 connection", 1, 1, 1),
     ("64 connections", 64, 1, 1),
     ("64 connections, 16 per write", 64, 16, 1),
     ("64 connections, 32-key multigets", 64, 1, 32),
 ];
+/// twemproxy's default hash is cheaper than md5, and a proxy that takes its place must use it too.
+const SAME_HASH_LOAD: Shape = ("the same, both with fnv1a_64", 64, 1, 32);
 
 struct Run {
     per_s: f64,
@@ -37,20 +41,12 @@ pub fn measure(lab: &Lab, corecache: &Path) -> Result<Table, Error> {
     proxies.extend(
         twemproxy(lab).map(|path| start_twemproxy(lab, path, directory.path())).transpose()?,
     );
-    let names: Vec<_> = proxies.iter().map(|proxy| proxy.name).collect();
-    for proxy in &mut proxies {
-        let plan = plan(lab, proxy.address, 1);
-        Load::connect(&plan).and_then(|mut it| it.preload()).map_err(|it| proxy.blame(it))?;
-    }
-    let mut rows = Vec::new();
-    for (label, connections, pipeline, multiget) in LOADS {
-        let results = take_turns((&lab.progress, lab.args.runs), label, &names, |index, seed| {
-            let proxy = &mut proxies[index];
-            let plan = Plan { connections, pipeline, seed, ..plan(lab, proxy.address, multiget) };
-            run_once(lab, proxy, &plan).map_err(|error| proxy.blame(error))
-        })?;
-        rows.push(row(label, &results));
-    }
+    proxies.iter_mut().try_for_each(|proxy| preload(lab, proxy))?;
+    let compare_under = |load| compare(lab, &mut proxies, load);
+    let mut rows: Vec<_> = LOADS.into_iter().map(compare_under).collect::<Result<_, _>>()?;
+    proxies[0] = start_own(lab, corecache, &["--hash=fnv1a_64".into()])?;
+    preload(lab, &mut proxies[0])?;
+    rows.push(compare(lab, &mut proxies, SAME_HASH_LOAD)?);
     let notes = vec![format!(
         "{} keys with values of {VALUE_BYTES} bytes, and {:.0}% sets, but none among the multigets. The \
          proxy has CPU {}, and the {} nodes share CPU {} with the load. Runs: {} of {:?}.",
@@ -63,6 +59,22 @@ pub fn measure(lab: &Lab, corecache: &Path) -> Result<Table, Error> {
         lab.args.duration,
     )];
     Ok(Table { title: "Proxies", heading: "load", rows, notes })
+}
+
+fn preload(lab: &Lab, proxy: &mut Server) -> Result<(), Error> {
+    let plan = plan(lab, proxy.address, 1);
+    Load::connect(&plan).and_then(|mut it| it.preload()).map_err(|it| proxy.blame(it))
+}
+
+fn compare(lab: &Lab, proxies: &mut [Server], shape: Shape) -> Result<Row, Error> {
+    let (label, connections, pipeline, multiget) = shape;
+    let names: Vec<_> = proxies.iter().map(|proxy| proxy.name).collect();
+    let results = take_turns((&lab.progress, lab.args.runs), label, &names, |index, seed| {
+        let proxy = &mut proxies[index];
+        let plan = Plan { connections, pipeline, seed, ..plan(lab, proxy.address, multiget) };
+        run_once(lab, proxy, &plan).map_err(|error| proxy.blame(error))
+    })?;
+    Ok(row(label, &results))
 }
 
 fn row(label: &str, results: &[(&str, Runs<Run>)]) -> Row {
