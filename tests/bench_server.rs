@@ -13,7 +13,7 @@ use std::{fs, thread};
 
 use serde_json::Value;
 use support::process::Process;
-use support::server::{Server, corecache, free_address};
+use support::server::{Server, corecache, reserve_address};
 use support::time::PATIENCE;
 use support::tls::Authority;
 
@@ -87,7 +87,7 @@ fn the_floor_answers_everything_with_values_that_fail_the_check() {
         .setup_single_issuer()
         .setup_defer_taskrun()
         .build(2);
-    let address = free_address();
+    let (_held, address) = reserve_address();
     let mut floor = command(&format!("floor --spin 0 -p {}", address.port()));
     if ring.is_err() {
         return assert!(run(&mut floor).unwrap_err().contains("io_uring"));

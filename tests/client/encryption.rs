@@ -85,3 +85,14 @@ async fn a_value_of_version_1_opens() {
     let opened = with_keys(&host, &[9, 7]).await.get("s:fixture").await.unwrap();
     assert_eq!(opened, Some(Raw { bytes: b"kept secret".into(), flags: 258 }));
 }
+
+#[tokio::test]
+async fn the_longest_prefix_chooses_the_master() {
+    let host = Host::start().await;
+    let both = builder([host.node()]).encrypt("s:", [[1; 32]]).encrypt("s:x:", [[2; 32]]);
+    both.build().await.unwrap().warm([("s:a", 1), ("s:x:a", 2)], HOUR).await.unwrap();
+    for (master, values) in [(1, [Some(1), None]), (2, [None, Some(2)])] {
+        let found = with_keys(&host, &[master]).await.get_many::<u64>(["s:a", "s:x:a"]).await;
+        assert_eq!(Vec::from_iter(found.into_iter().flatten()), values);
+    }
+}

@@ -31,6 +31,22 @@ fn reads(host: &Host) -> u64 {
 }
 
 #[tokio::test]
+async fn a_flush_of_one_prefix_drops_its_copies_among_those_of_several() {
+    let host = Host::start().await;
+    host.direct.warm([("a1", 1), ("b1", 2), ("b2", 3)], HOUR).await.unwrap();
+    let options = NearCache::new(["a", "b"]).staleness(HOUR);
+    let cache = builder([host.node()]).near_cache(options).build().await.unwrap();
+    for (key, value) in [("a1", 1), ("b1", 2), ("b2", 3)] {
+        copy(&cache, key, value).await;
+    }
+    host.server.connect().check("flush_prefix b\r\n", "OK\r\n");
+    eventually("it is gone", async || get(&cache, "b1").await.is_none()).await;
+    assert_eq!([get(&cache, "b2").await, get(&cache, "a1").await], [None, Some(1)]);
+    host.direct.set("a1", &4, HOUR).await.unwrap();
+    copy(&cache, "a1", 4).await;
+}
+
+#[tokio::test]
 async fn concurrent_misses_share_a_fetch_and_later_reads_need_none() {
     let host = Host::start().await;
     host.direct.warm([("k", 1), ("other", 2)], HOUR).await.unwrap();

@@ -6,7 +6,7 @@ use std::process::Command;
 
 use crate::support::client::Client;
 use crate::support::process::Process;
-use crate::support::server::free_address;
+use crate::support::server::reserve_address;
 use crate::support::time::wait_until;
 
 /// The release that corecache follows.
@@ -20,7 +20,7 @@ pub struct Memcached {
 
 impl Memcached {
     pub fn start(binary: &OsStr) -> Self {
-        let address = free_address();
+        let (_held, address) = reserve_address();
         let mut command = Command::new(binary);
         command
             .args(["-l", "127.0.0.1", "-p", &address.port().to_string()])

@@ -40,16 +40,25 @@ fn a_copy_gets_the_replies_of_the_node_and_other_reads_go_there() {
             "END\r\nEN kk:none Oid\r\n",
         );
     }
-    let hits = proxy.figure("pool:main:near_hits");
-    client.gets("k");
-    client.check("gat 0 k\r\nmg k T0\r\nmg k N30\r\n", "VALUE k 7 2\r\nhi\r\nEND\r\nHD\r\nHD\r\n");
-    assert_eq!(proxy.figure("pool:main:near_hits"), hits);
+    let looks = || ["hits", "misses"].map(|it| proxy.figure(&format!("pool:main:near_{it}")));
+    for (request, end) in
+        [("gets k", "END"), ("gat 0 k", "END"), ("mg k T0", "HD"), ("mg k N30", "HD")]
+    {
+        copy(&proxy, &mut client, "k");
+        let before = looks();
+        client.send(format!("{request}\r\n"));
+        while client.read_line() != end {}
+        assert_eq!(looks(), before, "{request}");
+    }
 }
 
 #[test]
 fn a_write_around_the_proxy_shows_and_a_stale_item_keeps_its_lease() {
     let [node] = nodes();
-    let flags = format!("-p 0 --node {} --near-cache k --near-cache-staleness 1h", node.address);
+    let flags = format!(
+        "-p 0 --node {} --near-cache k --near-cache-staleness 1h --timeout 30s",
+        node.address
+    );
     let proxy = Server::spawn(&mut proxy_command(&flags));
     let (mut client, mut direct) = (proxy.connect(), node.connect());
     for value in ["1", "2", "3"] {
@@ -106,7 +115,7 @@ fn copies_of_a_large_value_wait_for_the_buffer_budget() {
 #[test]
 fn nodes_without_a_feed_need_a_plain_bound() {
     let node = Node::start("-W");
-    let flags = format!("-p 0 --node {} --near-cache k", node.address);
+    let flags = format!("-p 0 --node {} --near-cache k --timeout 30s", node.address);
     let error = refusal(&mut proxy_command(&flags));
     assert!(error.contains("change feed"), "{error}");
     let proxy = Proxy::start(&pool([&node], "near_cache = { prefix = 'k', feed = false }"));

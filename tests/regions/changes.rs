@@ -128,10 +128,16 @@ fn a_value_too_large_for_the_bus_or_the_reader_travels_as_a_delete() {
 #[ignore = "needs nats-server"]
 fn a_delete_is_repeated_in_both_regions_for_a_replica_that_lagged() {
     let earth = Earth::new();
-    let (_servers, [mut eu, mut us]) = earth.pair("--region-repeat-deletes 3s");
+    let servers = [EU, US].map(|region| earth.start(region, "--region-repeat-deletes 3s"));
+    let mut clients = servers.each_ref().map(|server| server.connect());
+    assert!(
+        count(&mut clients[1], "repeat_bytes") > 0,
+        "a new node must make up for earlier deletes"
+    );
+    meet(&mut clients);
+    let [mut eu, mut us] = clients;
     let await_repeats =
         |it: &mut Client| wait_until("none waits", || count(it, "repeat_bytes") == 0);
-    assert!(count(&mut us, "repeat_bytes") > 0, "a new node must make up for earlier deletes");
     [&mut eu, &mut us].into_iter().for_each(await_repeats);
     eu.check(
         "delete db:row\r\ndelete s:cart\r\nflush_prefix s:\r\n",

@@ -8,6 +8,7 @@ use std::os::unix::net::{UnixListener, UnixStream};
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 use std::thread;
+use std::time::{Duration, Instant};
 
 use crate::support::client::Client;
 use crate::support::data::{KIB, hit, seeded_bytes};
@@ -125,20 +126,28 @@ fn with_socket(site: &Site, socket: &impl AsRawFd, flags: &str) -> Command {
     command
 }
 
+/// A drain closes a connection that stays silent for 250 ms. So one on which this thread was held up
+/// for most of that time may be closed, and then the request is repeated.
+fn ask_in_time(address: SocketAddr) -> String {
+    loop {
+        let (started, mut client) = (Instant::now(), Client::connect(address));
+        let is_sent = client.try_send("incr n 1\r\n").is_ok();
+        let is_late = started.elapsed() > Duration::from_millis(200);
+        if !is_late || is_sent && client.socket().peek(&mut [0]).is_ok_and(|bytes| bytes > 0) {
+            return client.read_line();
+        }
+    }
+}
+
 /// Each request has a connection of its own, and none may fail.
 fn count_up_while(address: SocketAddr, restart: impl FnOnce() + Send) {
     Client::connect(address).set("n", "0");
     thread::scope(|scope| {
         let (restart, mut counts) = (scope.spawn(restart), 1..);
-        let mut count = || {
-            assert_eq!(
-                Client::connect(address).ask("incr n 1\r\n"),
-                counts.next().unwrap().to_string()
-            )
-        };
+        let mut count = || assert_eq!(ask_in_time(address), counts.next().unwrap().to_string());
         while !restart.is_finished() {
             count();
-            thread::sleep(std::time::Duration::from_micros(200));
+            thread::sleep(Duration::from_micros(200));
         }
         count();
     });

@@ -4,7 +4,7 @@ use std::net::Ipv4Addr;
 
 use crate::procfs::{self, Status};
 use crate::support::driver::{Driver, skip};
-use crate::support::server::{Server, corecache, free_address, refusal};
+use crate::support::server::{Server, corecache, refusal, reserve_address};
 
 crate::on_each_driver!(every_thread_drops_root_for_the_given_user,);
 
@@ -15,7 +15,7 @@ fn memcached_flags_work_in_short_and_long_form() {
         "--listen 127.0.0.1 --port PORT --memory-limit 32 --threads 3 --conn-limit 100 \
          --max-item-size 2097152 --verbose",
     ] {
-        let address = free_address();
+        let (_held, address) = reserve_address();
         let port = address.port().to_string();
         let server =
             Server::spawn(corecache(&flags.replace("PORT", &port)).env_remove("CORECACHE_LISTEN"));
@@ -42,7 +42,7 @@ fn the_default_address_is_loopback() {
 
 #[test]
 fn the_environment_sets_the_address_unless_a_flag_does() {
-    let address = free_address();
+    let (_held, address) = reserve_address();
     let start =
         |flags| Server::spawn(corecache(flags).env("CORECACHE_LISTEN", address.to_string()));
     let from_environment = start("-t 1");

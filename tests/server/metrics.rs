@@ -11,7 +11,7 @@ use std::net::{Ipv4Addr, TcpListener};
 use crate::procfs;
 use crate::support::driver::skip;
 use crate::support::process::Process;
-use crate::support::server::{Server, corecache, free_address, refusal};
+use crate::support::server::{Server, corecache, refusal, reserve_address};
 use crate::support::time::wait_until;
 use site::Site;
 
@@ -85,7 +85,7 @@ fn a_low_port_is_bound_before_root_is_dropped() {
 
 #[test]
 fn an_embedded_server_gives_its_port_back() {
-    let address = free_address();
+    let (_held, address) = reserve_address();
     let flags = ["-l", "127.0.0.1:0", "-t", "1", "--metrics", &address.to_string()];
     let server = corecache::Server::start(corecache::Config::from_args(flags).unwrap()).unwrap();
     assert_eq!(site::exchange(address, "GET / HTTP/1.0\r\n\r\n").status, 200);

@@ -5,7 +5,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
 use super::process::Process;
-use super::server::free_address;
+use super::server::reserve_address;
 use super::time::wait_until;
 
 pub struct Memcached {
@@ -15,7 +15,7 @@ pub struct Memcached {
 
 /// With its crawler on, unlike that of the differential test.
 pub fn memcached(flags: &str) -> Memcached {
-    let address = free_address();
+    let (_held, address) = reserve_address();
     let mut command = Command::new(std::env::var_os("MEMCACHED").expect("MEMCACHED is set"));
     // `-u` is required of root and ignored for others.
     let flags = format!("-l 127.0.0.1 -p {} -u nobody -t 1 {flags}", address.port());

@@ -1,6 +1,6 @@
 //! Starts corecache on a free loopback port.
 
-use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::net::{Ipv4Addr, SocketAddr};
 use std::process::Command;
 
 use socket2::{Domain, Socket, Type};
@@ -82,12 +82,6 @@ pub fn refusal(command: &mut Command) -> String {
     assert!(matches!(status.code(), Some(1..)), "{command:?}: {status}");
     assert_eq!(process.log().len(), 1, "stderr lines of {command:?}");
     line
-}
-
-/// A loopback address on which nothing listened a moment ago.
-pub fn free_address() -> SocketAddr {
-    let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).expect("a free port");
-    listener.local_addr().expect("a bound listener")
 }
 
 /// An address that a server can listen on, and that the kernel gives to no one else meanwhile.

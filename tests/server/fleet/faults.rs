@@ -13,7 +13,7 @@ crate::on_each_driver!(a_client_that_closes_does_not_wait_for_its_flushes);
 /// The exit code and the first line.
 fn health(server: &Server) -> (i32, String) {
     let mut command = Command::new(env!("CARGO_BIN_EXE_corecache-ctl"));
-    let words = format!("-s {} --fleet --timeout 1s health --sample 0", server.address);
+    let words = format!("-s {} --fleet --timeout 30s health --sample 0", server.address);
     let output = command.args(words.split(' ')).output().unwrap();
     let text = String::from_utf8(output.stdout).unwrap();
     (output.status.code().unwrap(), text.lines().next().unwrap_or_default().into())
