@@ -18,6 +18,10 @@ use crate::protocol::region::{Header, MESSAGE_BYTES_MAX};
 
 /// Between two collections, so that changes travel in batches.
 const BEAT: Duration = Duration::from_millis(4);
+/// After a collection of this size the next comes sooner. Larger buffers fall out of the CPU's cache, and
+/// the allocator gives their pages back each time.
+const LARGE_BYTES: usize = 64 << 10;
+const QUICK_BEAT: Duration = Duration::from_millis(1);
 const HEARTBEAT: Duration = Duration::from_millis(250);
 const SIBLING_SILENCE: Micros = 5 * SECOND;
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
@@ -75,13 +79,13 @@ impl<'a, B: Bus> Sender<'a, B> {
             let take = |pile: Arc<Mutex<_>>| {
                 std::mem::take(&mut *pile.lock().unwrap_or_else(PoisonError::into_inner))
             };
-            self.end_collection(
+            let bytes = self.end_collection(
                 mark,
                 piles.into_iter().map(|(space, pile)| (space, take(pile))),
                 repeats,
             );
             drop(held);
-            sleep(BEAT).await;
+            sleep(if bytes < LARGE_BYTES { BEAT } else { QUICK_BEAT }).await;
         }
     }
 
@@ -102,19 +106,22 @@ impl<'a, B: Bus> Sender<'a, B> {
         Mark { at: self.host.now(), position: self.host.post().rounds.fetch_add(1, SeqCst) + 1 }
     }
 
+    /// Returns how many bytes it has queued.
     fn end_collection(
         &self,
         mark: Mark,
         piles: impl Iterator<Item = (SpaceId, Vec<Log>)>,
         repeats: &RefCell<Repeats>,
-    ) {
+    ) -> usize {
         let (mut outbox, replication) = (self.outbox.borrow_mut(), &self.host.post().replication);
         // So that other regions keep up with this clock while nothing is written.
         replication.observe(replication.wall_clock(mark.at as u64 / 1000));
+        let mut bytes = 0;
         for (space, logs) in piles {
             let records =
                 outbox.add((space, self.host.shared().cache.pool(space).tenant.clone()), logs);
             repeats.borrow_mut().note(space, records, self.host.now());
+            bytes += records.len();
         }
         outbox.end_collection(mark);
         let before =
@@ -128,6 +135,7 @@ impl<'a, B: Bus> Sender<'a, B> {
             );
         }
         self.has_collected.notify_one();
+        bytes
     }
 
     /// Reads the last words of the region's origins, for the clocks of this node's earlier runs. Returns

@@ -18,7 +18,7 @@ use crate::store::{Key, Store};
 
 /// The shards share a backlog's count, so they raise it in steps.
 const CHARGE_STEP_BYTES: usize = 4 << 10;
-const KEPT_BYTES_MAX: usize = 256 << 10;
+const KEPT_BYTES_MAX: usize = 512 << 10;
 
 pub struct Journal {
     pub shared: Arc<Replication>,
@@ -72,7 +72,8 @@ impl Journal {
     pub fn take_log(&mut self) -> Log {
         let fresh = Log::new(&self.log.charge.backlog);
         let log = std::mem::replace(&mut self.log, fresh);
-        self.log.records.reserve(log.records.len().min(KEPT_BYTES_MAX));
+        // With room to spare, since growing would copy it.
+        self.log.records.reserve((2 * log.records.len()).min(KEPT_BYTES_MAX));
         log
     }
 
