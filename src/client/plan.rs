@@ -14,9 +14,11 @@ use super::node::Node;
 use super::placement::{Ketama, KeyHash};
 use super::settings::Settings;
 use super::shadow::Comparison;
-use super::standing::{Pace, Ramp, Roster, Stage, Standing};
+use super::standing::{Era, Pace, Pass, Ramp, Roster, Stage, Standing};
 
 const EARLIER_RINGS_MAX: usize = 16;
+
+type Reign = (Arc<Layout<Standing>>, Era);
 
 pub struct Plan {
     pub settings: Settings,
@@ -30,7 +32,7 @@ pub struct Plan {
     forerunners: Vec<Weak<()>>,
     /// The pool that is being left.
     previous: Option<(Ring<Standing>, Arc<Ramp>)>,
-    layout: Mutex<Arc<Layout<Standing>>>,
+    layout: Mutex<Reign>,
     /// Held through a change, so that readers are not kept waiting while a ring is built.
     changing: Mutex<()>,
     version: AtomicU64,
@@ -81,8 +83,8 @@ impl Plan {
         }
         let before = predecessor.map(|it| (it.layout(), &it.previous));
         let before = before.as_ref().map(|(layout, previous)| (&**layout, previous.is_some()));
-        let layout =
-            Arc::new(arrange(nodes, before, &previous, (&roster, &settings, &forerunners))?).into();
+        let layout = arrange(nodes, before, &previous, (&roster, &settings, &forerunners))?;
+        let layout = (layout.into(), Era::default()).into();
         let (changing, version) = Default::default();
         let id = predecessor.map_or(0, |it| it.id + 1);
         let near = settings.near_cache.clone().map(|options| Near::new(options).into());
@@ -128,14 +130,11 @@ impl Plan {
             return Ok(());
         }
         let before = Some((&*old, self.previous.is_some()));
-        *self.current() = arrange(
-            nodes,
-            before,
-            &self.previous,
-            (&self.roster, &self.settings, &self.forerunners),
-        )?
-        .into();
+        let writers = [&self.forerunners[..], &[self.current().1.pulse()]].concat();
+        let new = arrange(nodes, before, &self.previous, (&self.roster, &self.settings, &writers))?;
+        let ended = std::mem::replace(&mut *self.current(), (new.into(), Era::default()));
         self.version.fetch_add(1, Release);
+        drop(ended);
         self.take_office();
         Ok(())
     }
@@ -147,10 +146,16 @@ impl Plan {
     }
 
     pub fn layout(&self) -> Arc<Layout<Standing>> {
-        self.current().clone()
+        self.current().0.clone()
     }
 
-    fn current(&self) -> MutexGuard<'_, Arc<Layout<Standing>>> {
+    /// For one thread. If the pass is gone, the version has risen.
+    pub fn layout_with_pass(&self) -> (Arc<Layout<Standing>>, Weak<Pass>) {
+        let (layout, era) = &mut *self.current();
+        (layout.clone(), era.issue())
+    }
+
+    fn current(&self) -> MutexGuard<'_, Reign> {
         self.layout.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
@@ -160,7 +165,7 @@ fn arrange(
     nodes: Vec<Node>,
     before: Option<(&Layout<Standing>, bool)>,
     previous: &Option<(Ring<Standing>, Arc<Ramp>)>,
-    (roster, settings, forerunners): (&Roster, &Settings, &[Weak<()>]),
+    (roster, settings, writers): (&Roster, &Settings, &[Weak<()>]),
 ) -> Result<Layout<Standing>, Error> {
     let members = enlist(&nodes, roster, settings)?;
     let mut staying = members.clone();
@@ -168,7 +173,7 @@ fn arrange(
     let kept = |ring: &Ring<Standing>| ring.map(|it| holds(&staying, it).then(|| it.clone()));
     let mut earlier = Vec::new();
     if let Some((old, was_migrating)) = before {
-        earlier.push((kept(&old.ring), Arc::new(Ramp::after(forerunners, settings.pace()))));
+        earlier.push((kept(&old.ring), Arc::new(Ramp::after(writers, settings.pace()))));
         let older = &old.earlier[..old.earlier.len() - usize::from(was_migrating)];
         earlier.extend(older.iter().map(|(ring, ramp)| (kept(ring), ramp.clone())));
         earlier.retain(|(_, ramp)| ramp.stage() != Stage::Over);

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard};
+use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard, Weak};
 use std::time::Instant;
 
 use tokio::runtime::Handle;
@@ -16,10 +16,13 @@ use super::plan::Plan;
 use super::route::Route;
 use super::settings::Settings;
 use super::shadow::Shadow;
-use super::standing::{Stage, Standing};
+use super::standing::{Pass, Stage, Standing};
 use super::wire::{Budget, Verb, unix_now};
 
 const COPY_BYTES_MAX: usize = 2 << 20;
+
+/// The version of the plan that it follows, the layout, and the pass for calls that go by it.
+type View = (u64, Layout<Member>, Weak<Pass>);
 
 pub struct Pool {
     pub plan: Arc<Plan>,
@@ -27,8 +30,7 @@ pub struct Pool {
     /// For the items that are being copied on behalf of others.
     pub copy_budget: Budget,
     recruiter: Recruiter,
-    /// With the version of the plan that it follows.
-    layout: RwLock<(u64, Layout<Member>)>,
+    layout: RwLock<View>,
     gutter: Option<Ring<Member>>,
     reads: AtomicUsize,
 }
@@ -51,8 +53,9 @@ impl Recruiter {
     }
 
     /// Nodes that stay keep their members, and so their connections.
-    fn follow(&self, plan: &Plan, old: Option<&Layout<Member>>) -> (u64, Layout<Member>) {
-        let (version, shared, settings) = (plan.version(), plan.layout(), &plan.settings);
+    fn follow(&self, plan: &Plan, old: Option<&Layout<Member>>) -> View {
+        let (version, (shared, pass), settings) =
+            (plan.version(), plan.layout_with_pass(), &plan.settings);
         let mut known: Vec<_> = old.into_iter().flat_map(Layout::members).cloned().collect();
         let mut member = |standing: &Arc<Standing>| {
             let at = shared.ring.present().position(|it| Arc::ptr_eq(it, standing));
@@ -68,7 +71,7 @@ impl Recruiter {
         };
         let ring = shared.ring.map(&mut member);
         let earlier = shared.earlier.iter().map(|(it, ramp)| (it.map(&mut member), ramp.clone()));
-        (version, Layout { nodes: shared.nodes.clone(), ring, earlier: earlier.collect() })
+        (version, Layout { nodes: shared.nodes.clone(), ring, earlier: earlier.collect() }, pass)
     }
 }
 
@@ -149,7 +152,12 @@ impl Pool {
         if key.as_bytes().is_empty() {
             return Err(Error::invalid("a key cannot be empty"));
         }
-        Route::find(&self.layout().1, key.route())
+        loop {
+            let (_, layout, pass) = &*self.layout();
+            if let Some(pass) = pass.upgrade() {
+                return Route::find(layout, pass, key.route());
+            }
+        }
     }
 
     /// Queues a command for the key's first owner, if that is all that the key needs for now. A write
@@ -166,7 +174,8 @@ impl Pool {
         }
         let layout = self.layout();
         let owner = self.sole_owner(&layout.1, route, is_write)?;
-        owner.try_send(key, |out| word(owner.target(), out))
+        let pass = if is_write { Some(layout.2.upgrade()?) } else { None };
+        owner.try_send(key, |out| word(owner.target(), out)).map(|it| it.holding(pass))
     }
 
     /// The first owner of a key that is not moving, if reads may go there.
@@ -232,7 +241,7 @@ impl Pool {
     }
 
     #[inline]
-    fn layout(&self) -> RwLockReadGuard<'_, (u64, Layout<Member>)> {
+    fn layout(&self) -> RwLockReadGuard<'_, View> {
         loop {
             let layout = self.layout.read().unwrap_or_else(PoisonError::into_inner);
             if layout.0 == self.plan.version() {

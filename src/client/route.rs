@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::error::Error;
 use super::layout::{Layout, holds};
 use super::member::Member;
-use super::standing::{Ramp, Stage};
+use super::standing::{Pass, Ramp, Stage};
 
 /// All but `owners` are empty unless a recent change has moved the key, or an owner has returned.
 #[derive(Default)]
@@ -20,11 +20,14 @@ pub struct Route {
     /// Set if reads move from the sources gradually.
     pub ramp: Option<Arc<Ramp>>,
     newcomers: Vec<Arc<Member>>,
+    /// While it is held, a later change of the pool moves no key.
+    pub pass: Option<Arc<Pass>>,
 }
 
 impl Route {
-    pub fn find(layout: &Layout<Member>, key: &[u8]) -> Result<Self, Error> {
-        let mut route = Self { owners: layout.ring.owners(key)?, ..Self::default() };
+    pub fn find(layout: &Layout<Member>, pass: Arc<Pass>, key: &[u8]) -> Result<Self, Error> {
+        let mut route =
+            Self { owners: layout.ring.owners(key)?, pass: Some(pass), ..Self::default() };
         for (ring, ramp) in &layout.earlier {
             match ramp.stage() {
                 Stage::Over => {}

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use corecache::client::{Ketama, KeyHash};
+use futures_util::future::join_all;
 
 use crate::relay::Mode;
 use crate::rig::{HOUR, Host, builder, eventually, hits, numbered, server, ttl_of};
@@ -36,6 +37,27 @@ async fn a_slow_new_node_gets_no_further_than_its_first_steps() {
         stats.read_share < highest || stats.read_share == 0.1 && stats.hits > 1000
     })
     .await;
+}
+
+#[tokio::test]
+async fn a_write_from_before_a_change_is_not_undone_by_a_copy() {
+    let (old, new) = (Host::start().await, Host::start().await);
+    let cache = builder([old.node()]).warm_new_nodes_for(HOUR).build().await.unwrap();
+    cache.warm((0..50).map(|it| (format!("k{it}"), 1)), HOUR).await.unwrap();
+    // It has connections of its own, so its reads pass the writes that are held.
+    let reader = cache.fork(&tokio::runtime::Handle::current());
+    let read = async || reader.get_many::<u64>((0..50).map(|it| format!("k{it}"))).await;
+    old.relay.set(Mode::Hold("ms "));
+    let writes = join_all((0..50).map(|it| cache.set(format!("k{it}"), &2, HOUR)));
+    let (writes, ()) = tokio::join!(writes, async {
+        old.relay.until_holding().await;
+        cache.set_nodes([old.node(), new.node()]).unwrap();
+        assert!(read().await.iter().all(|it| matches!(it, Ok(Some(1)))));
+        old.relay.set(Mode::Pass);
+    });
+    assert!(writes.iter().all(Result::is_ok));
+    assert!(read().await.iter().all(|it| matches!(it, Ok(Some(2)))));
+    assert!(new.server.connect().stat("curr_items") > 0);
 }
 
 #[tokio::test]

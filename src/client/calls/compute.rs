@@ -55,7 +55,9 @@ impl Client {
 
 impl Pool {
     async fn claim<T: Decode>(&self, key: &Key, policy: &Policy) -> Result<Claim<T>, Error> {
-        let route = self.route(key)?;
+        let mut route = self.route(key)?;
+        // The caller's load may never end.
+        route.pass = None;
         // Leases are on the first owner, but a fresh value may come from any replica.
         if (route.owners.len() > 1 || !route.sources.is_empty() || self.shadow_of(key).is_some())
             && let item = self.read(key, &route, Query::Value).await?

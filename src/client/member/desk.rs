@@ -15,7 +15,7 @@ use super::choice::{self, Candidate};
 use super::dialer::Dialer;
 use super::stats::NodeStats;
 use crate::client::error::{Error, ErrorKind};
-use crate::client::standing::{Pace, Standing};
+use crate::client::standing::{self, Pace, Standing};
 use crate::client::wire::{Budget, Reply, Source, Status, Verb};
 
 /// Of one lane. Further calls wait for room, within their timeout.
@@ -64,7 +64,15 @@ impl Call {
 }
 
 /// Its call is carried out and counted whether or not it is kept.
-pub struct Ticket(oneshot::Receiver<Result<Reply, Error>>);
+pub struct Ticket(oneshot::Receiver<Result<Reply, Error>>, Option<Arc<standing::Pass>>);
+
+impl Ticket {
+    #[inline]
+    pub fn holding(mut self, pass: Option<Arc<standing::Pass>>) -> Self {
+        self.1 = pass;
+        self
+    }
+}
 
 impl Future for Ticket {
     type Output = Result<Reply, Error>;
@@ -184,7 +192,7 @@ impl Desk {
         if only_on.is_some_and(|it| it.generation != queue.generation) {
             breaker.abandon(pass);
             let _ = caller.send(Ok(declined()));
-            return (Ok(Ticket(ticket)), is_new);
+            return (Ok(Ticket(ticket, None)), is_new);
         }
         let bytes_before = queue.bytes.len();
         let verb = word(&mut queue.bytes);
@@ -194,7 +202,7 @@ impl Desk {
         let link = queue.link.take();
         drop(guard);
         link.into_iter().for_each(Waker::wake);
-        (Ok(Ticket(ticket)), is_new)
+        (Ok(Ticket(ticket, None)), is_new)
     }
 
     /// The lane's next connection, once there are calls for it. `None` if none will come.

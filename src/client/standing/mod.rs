@@ -4,9 +4,11 @@
 //! share no cache line that changes.
 
 mod arrears;
+mod era;
 mod ramp;
 mod record;
 
 pub use arrears::{Flush, Missed};
+pub use era::{Era, Pass};
 pub use ramp::{Pace, Ramp, Side, Stage};
 pub use record::{Roster, Standing};

@@ -1,8 +1,9 @@
 //! How far new owners have taken over from the previous ones.
 //!
-//! A ramp begins with one step in which nothing moves, so that writes which are under way end, and
-//! other clients learn of the change. After a reload it lasts until nobody uses the old settings. Then the new owners take the reads of a tenth of the keys. Each
-//! further step adds a tenth if those reads did as well as the others, and takes one away if not.
+//! A ramp begins with one step in which nothing moves, so that other clients learn of the change. That
+//! step lasts until this client's writes from before the change have ended. Then the new owners take the
+//! reads of a tenth of the keys. Each further step adds a tenth if those reads did as well as the others,
+//! and takes one away if not.
 
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -83,10 +84,12 @@ impl Ramp {
         Self::after(&[], pace)
     }
 
-    /// Nothing moves until all `writers` are gone.
+    /// If items are to be copied, nothing moves until all `writers` are gone.
     pub fn after(writers: &[Weak<()>], pace: Pace) -> Self {
         let tenths = if pace.period.is_zero() { TENTHS } else { 0 };
-        let (since, reads, writers) = (Instant::now(), Default::default(), writers.to_vec());
+        let copies = !pace.period.is_zero() || !pace.handover.is_zero();
+        let writers = if copies { writers.to_vec() } else { Vec::new() };
+        let (since, reads) = (Instant::now(), Default::default());
         let state = State { tenths, since, reads, writers }.into();
         Self { pace, is_over: false.into(), state }
     }
@@ -129,7 +132,8 @@ impl Ramp {
 
     /// Of the keys whose reads the new owners take, from 0 to 1.
     pub fn share(&self) -> f64 {
-        f64::from(self.state().tenths) / f64::from(TENTHS)
+        let state = self.state();
+        if state.writers.is_empty() { f64::from(state.tenths) / f64::from(TENTHS) } else { 0.0 }
     }
 
     pub fn side_of(&self, key: &[u8]) -> Side {
@@ -184,7 +188,7 @@ fn nothing_moves_while_an_earlier_writer_is_left() {
             (std::sync::Arc::new(()), Pace { period, notice: period / 10, handover: second });
         let ramp = Ramp::after(&[std::sync::Arc::downgrade(&writer)], pace);
         let later = Instant::now() + 100 * second;
-        assert_eq!(ramp.stage_at(later), Stage::Notice);
+        assert_eq!((ramp.stage_at(later), ramp.share()), (Stage::Notice, 0.0));
         drop(writer);
         assert_eq!((ramp.stage_at(later), ramp.share()), (Stage::Warming, share));
     }
