@@ -65,7 +65,10 @@ impl Control {
             match (0..self.doors.len()).find(is_it) {
                 Some(at) => kept[at] = Some(door),
                 None => {
-                    let listener = Listener::bind(door.address.clone());
+                    // It waits for an address that is taken, and this thread accepts the clients.
+                    let address = door.address.clone();
+                    let listener = tokio::task::spawn_blocking(|| Listener::bind(address)).await;
+                    let listener = listener.unwrap_or_else(|error| Err(error.into()));
                     added.push((
                         door,
                         listener

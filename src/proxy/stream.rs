@@ -4,7 +4,7 @@
 //! [`CREDIT`] in hand, and earns more by each byte. One that runs out is closed.
 
 use std::io;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, RawFd};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -17,6 +17,8 @@ use crate::sys::has_queued_bytes;
 const CREDIT: Duration = Duration::from_secs(1);
 const BYTES_PER_SEC_MIN: f64 = (128 << 10) as f64;
 const CHECK_INTERVAL: Duration = Duration::from_millis(100);
+/// In a drain, since the request of a new connection may be on its way.
+const FIRST_REQUEST_WAIT: Duration = Duration::from_millis(250);
 const DRAIN_PAUSE: Duration = Duration::from_millis(5);
 const CLOSE_WAIT: Duration = Duration::from_secs(1);
 
@@ -33,11 +35,12 @@ pub struct Stream {
     deadline: Option<Instant>,
     /// Its commands still take effect.
     is_deaf: bool,
+    is_new: bool,
 }
 
 impl Stream {
     pub fn new(socket: Box<dyn Socket>, worker: Arc<Worker>) -> Self {
-        Self { socket, worker, deadline: None, is_deaf: false }
+        Self { socket, worker, deadline: None, is_deaf: false, is_new: true }
     }
 
     /// To be called anew after each wait that was not the client's fault.
@@ -60,18 +63,19 @@ impl Stream {
     /// The same between two requests, where a drain ends the input.
     #[inline]
     pub async fn read_first(&mut self, input: &mut Vec<u8>) -> usize {
-        let fd = self.socket.as_raw_fd();
+        let (fd, is_new) = (self.socket.as_raw_fd(), std::mem::take(&mut self.is_new));
         let drained = async {
             self.worker.drain.wait().await;
-            while has_queued_bytes(fd) {
-                Box::pin(sleep(DRAIN_PAUSE)).await;
-            }
+            Box::pin(until_quiet(fd, is_new)).await
         };
         tokio::select! {
             biased;
-            bytes = self.socket.read_buf(input) => bytes.unwrap_or(0),
-            () = drained => 0,
+            bytes = self.socket.read_buf(input) => return bytes.unwrap_or(0),
+            () = drained => {}
         }
+        // With TLS it says that nothing was cut off.
+        let _ = Box::pin(timeout(CLOSE_WAIT, self.socket.shutdown())).await;
+        0
     }
 
     #[inline]
@@ -102,6 +106,15 @@ impl Stream {
             tokio::io::copy(&mut self.socket, &mut tokio::io::sink()).await
         };
         let _ = timeout(CLOSE_WAIT, closing).await;
+    }
+}
+
+async fn until_quiet(fd: RawFd, is_new: bool) {
+    if is_new {
+        sleep(FIRST_REQUEST_WAIT).await;
+    }
+    while has_queued_bytes(fd) {
+        sleep(DRAIN_PAUSE).await;
     }
 }
 

@@ -47,6 +47,8 @@ fn both_sides_can_have_tls_and_logins_of_their_own() {
         format!("ms k 500000\r\n{value}\r\nmg k v\r\n"),
         format!("HD\r\nVA 500000\r\n{value}\r\n"),
     );
+    proxy.server.process.signal(libc::SIGTERM);
+    assert_eq!(client.read_to_end().expect("a drain ends TLS in order"), b"");
 }
 
 #[test]

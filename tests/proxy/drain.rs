@@ -2,6 +2,7 @@
 
 use std::net::TcpStream;
 use std::thread;
+use std::time::{Duration, Instant};
 
 use crate::support::client::Client;
 use crate::support::data::{KIB, hit, seeded_bytes};
@@ -56,6 +57,19 @@ fn a_client_that_never_finishes_is_cut_off_at_the_limit_or_by_a_second_signal() 
 }
 
 #[test]
+fn a_new_connection_has_a_while_for_its_first_request() {
+    let [node] = nodes();
+    let mut proxy =
+        Proxy::start_in(tempfile::tempdir().unwrap(), &pool([&node], ""), "--drain-timeout 1m");
+    let mut silent = proxy.connect();
+    wait_until("it is accepted", || proxy.figure("curr_connections") >= 2.0);
+    let signalled = Instant::now();
+    proxy.server.process.signal(libc::SIGTERM);
+    silent.expect_last("");
+    assert!(signalled.elapsed() >= Duration::from_millis(250));
+}
+
+#[test]
 fn in_a_crowd_every_request_that_took_effect_was_answered() {
     let [node] = nodes();
     let directory = tempfile::tempdir().unwrap();
@@ -65,9 +79,8 @@ fn in_a_crowd_every_request_that_took_effect_was_answered() {
     let count_until_closed = |mut client: Client| {
         let mut is_answered = || {
             // A client that is never between requests would be served until the limit.
-            thread::sleep(std::time::Duration::from_millis(1));
-            let has_reply = client.try_send("incr n 1\r\n").is_ok()
-                && client.socket().peek(&mut [0]).is_ok_and(|bytes| bytes > 0);
+            thread::sleep(Duration::from_millis(1));
+            let has_reply = client.try_send("incr n 1\r\n").is_ok() && client.has_reply();
             has_reply && client.read_line().parse::<u64>().is_ok()
         };
         (0..).take_while(|_| is_answered()).count() as u64

@@ -133,7 +133,7 @@ fn ask_in_time(address: SocketAddr) -> String {
         let (started, mut client) = (Instant::now(), Client::connect(address));
         let is_sent = client.try_send("incr n 1\r\n").is_ok();
         let is_late = started.elapsed() > Duration::from_millis(200);
-        if !is_late || is_sent && client.socket().peek(&mut [0]).is_ok_and(|bytes| bytes > 0) {
+        if !is_late || is_sent && client.has_reply() {
             return client.read_line();
         }
     }

@@ -47,6 +47,16 @@ impl Client {
         self.unwrap_io(result);
     }
 
+    /// Waits for a byte or for the close, and takes nothing. All earlier replies must have been read.
+    pub fn has_reply(&self) -> bool {
+        loop {
+            match self.socket().peek(&mut [0]) {
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                peeked => return peeked.is_ok_and(|bytes| bytes > 0),
+            }
+        }
+    }
+
     pub fn half_close(&self) {
         self.socket().shutdown(Shutdown::Write).expect("shutdown");
     }

@@ -1,6 +1,6 @@
 //! Threads that wait for the disks, so that no core has to.
 //!
-//! Each file has a queue and threads of its own, so a disk that stalls holds up no other.
+//! Each file has a queue and threads of its own, so a disk that stalls takes none from another.
 
 use std::io;
 use std::sync::mpsc::{self, Sender};
