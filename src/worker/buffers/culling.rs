@@ -68,7 +68,13 @@ impl Culling {
             (connections[id].progressed_at, Reverse(held_bytes(&connections[id])))
         });
         let staying = connections.iter().filter(|(_, it)| !it.is_cut_off);
-        let bytes = shared.budget.excess_bytes(staying.map(|(_, it)| it.counted_bytes).sum());
+        let core_bytes = staying.map(|(_, it)| it.counted_bytes).sum();
+        // They stand still because we make them, so they are to blame only if they hold the memory.
+        let waiters = holders.iter().map(|&id| &connections[id]).filter(|it| is_small_waiter(it));
+        if 2 * waiters.map(|it| it.counted_bytes).sum::<usize>() < core_bytes {
+            holders.retain(|&id| !is_small_waiter(&connections[id]));
+        }
+        let bytes = shared.budget.excess_bytes(core_bytes);
         let mut overrun = Need { bytes, shortage: Shortage::Overrun };
         let spaces = 0..shared.cache.tenants.spaces();
         let mut needs: Vec<_> = spaces.map(|space| Need::of(shared, space, now)).collect();
@@ -153,6 +159,10 @@ impl Shortage {
 
 fn held_bytes(connection: &Connection) -> usize {
     connection.counted_bytes + connection.lent_bytes()
+}
+
+fn is_small_waiter(connection: &Connection) -> bool {
+    matches!(connection.arrival, Arrival::Waiting) && held_bytes(connection) <= SMALL_BYTES
 }
 
 fn is_recent(millis: u64, now: u64) -> bool {

@@ -289,6 +289,29 @@ fn past_every_bound_a_core_without_a_culprit_closes_nobody() {
 }
 
 #[test]
+fn past_every_bound_a_small_waiter_is_spared_while_others_hold_the_memory() {
+    let (mut scene, whole) = (Scene::new("-t 1 -m 2 --buffer-budget 8"), set(900_000));
+    let culprits = [(); 12].map(|()| scene.add(b"", 0));
+    scene.add(&whole[..100_000], 4096);
+    (0..10).for_each(|_| scene.pass_milli());
+    let waiter = scene.add(&whole, 4096);
+    (0..100).for_each(|_| scene.pass_milli());
+    let Sender { id, sent, .. } = scene.senders[waiter];
+    assert!(sent <= 8 << 10 && scene.kicks() == 0, "it does not wait");
+    for culprit in culprits {
+        scene.rig.workers[0].clients.receive(scene.senders[culprit].id, &b"get ".repeat(250_000));
+    }
+    (0..10).for_each(|_| scene.pass_milli());
+    assert!(scene.kicks() > 0 && scene.senders.last().is_some_and(|it| it.id == id));
+    for _ in 0..2000 {
+        // As a driver does.
+        scene.rig.shared.budget.repay(|| {});
+        scene.pass_milli();
+    }
+    assert_eq!(scene.senders.last().unwrap().replies, b"HD\r\n");
+}
+
+#[test]
 fn the_driver_is_told_when_a_waiter_gets_its_room() {
     let Scene { mut rig, millis, .. } = Scene::new("-t 1 -m 2 --buffer-budget 8");
     let ids: Vec<_> = (0..200).map(|_| rig.connect(0).unwrap()).collect();
