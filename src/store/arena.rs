@@ -123,7 +123,7 @@ impl Arena {
         (&frame.page, usize::from(slot.index()) * slot_bytes, slot_bytes)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn bytes(&self, slot: Slot) -> &[u8] {
         let (page, start, bytes) = self.locate(slot);
         page.get(start..start + bytes)

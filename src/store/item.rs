@@ -124,7 +124,7 @@ pub struct Item {
 }
 
 impl Meta {
-    #[inline]
+    #[inline(always)]
     fn shape(&self, now: u32) -> u32 {
         let flags_width = u32::from(self.flags != 0)
             + u32::from(self.flags > 0xff)

@@ -365,7 +365,7 @@ impl Items {
         Tags::default().with(self.tags_of(item)).unwrap_or_default()
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn is_dead(&self, item: &Item) -> bool {
         // The call is given the slot alone, so that the item can stay in registers.
         self.validity.clock().has_passed(item.meta.deadline)
@@ -467,7 +467,7 @@ impl Items {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn note_written(&mut self, item: &Item) {
         self.validity.raise_next_serial(item.meta.serial + 1);
         self.sweep.schedule(item.slot.page(), item.meta.deadline, self.validity.now());

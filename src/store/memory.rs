@@ -149,7 +149,7 @@ impl Page {
         unsafe { slice::from_raw_parts(self.locate(&range), range.end - range.start) }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn get_mut(&mut self, range: Range<usize>) -> &mut [u8] {
         // SAFETY: as in `get`, and the store writes no range that it has lent.
         unsafe { slice::from_raw_parts_mut(self.locate(&range), range.end - range.start) }

@@ -77,7 +77,7 @@ impl Table {
         (line & ((1 << self.page_shift) - 1)) * LINE_BYTES
     }
 
-    #[inline]
+    #[inline(always)]
     fn line(&self, line: usize) -> &[u8] {
         let at = self.offset(line);
         self.pages[line >> self.page_shift].get(at..at + LINE_BYTES)

@@ -67,11 +67,13 @@ impl Culling {
         holders.sort_unstable_by_key(|&id| {
             (connections[id].progressed_at, Reverse(held_bytes(&connections[id])))
         });
-        let staying = connections.iter().filter(|(_, it)| !it.is_cut_off);
-        let core_bytes = staying.map(|(_, it)| it.counted_bytes).sum();
+        let (mut core_bytes, mut waiters_bytes) = (0, 0);
+        for (_, it) in connections.iter().filter(|(_, it)| !it.is_cut_off) {
+            core_bytes += it.counted_bytes;
+            waiters_bytes += if is_small_waiter(it) { it.counted_bytes } else { 0 };
+        }
         // They stand still because we make them, so they are to blame only if they hold the memory.
-        let waiters = holders.iter().map(|&id| &connections[id]).filter(|it| is_small_waiter(it));
-        if 2 * waiters.map(|it| it.counted_bytes).sum::<usize>() < core_bytes {
+        if 2 * waiters_bytes < core_bytes {
             holders.retain(|&id| !is_small_waiter(&connections[id]));
         }
         let bytes = shared.budget.excess_bytes(core_bytes);
