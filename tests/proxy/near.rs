@@ -41,13 +41,16 @@ fn a_copy_gets_the_replies_of_the_node_and_other_reads_go_there() {
         );
     }
     let looks = || ["hits", "misses"].map(|it| proxy.figure(&format!("pool:main:near_{it}")));
-    for (request, end) in
-        [("gets k", "END"), ("gat 0 k", "END"), ("mg k T0", "HD"), ("mg k N30", "HD")]
-    {
+    let with_token = format!("VALUE k 7 2 {}\r\nhi\r\nEND\r\n", client.gets("k").1);
+    for (request, reply) in [
+        ("gets k", &*with_token),
+        ("gat 0 k", "VALUE k 7 2\r\nhi\r\nEND\r\n"),
+        ("mg k T0", "HD\r\n"),
+        ("mg k N30", "HD\r\n"),
+    ] {
         copy(&proxy, &mut client, "k");
         let before = looks();
-        client.send(format!("{request}\r\n"));
-        while client.read_line() != end {}
+        client.check(format!("{request}\r\n"), reply);
         assert_eq!(looks(), before, "{request}");
     }
 }
